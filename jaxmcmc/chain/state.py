@@ -1,0 +1,78 @@
+"""What a chain reads and what it carries.
+
+In the kernel, chains lie side by side along trailing *lane* axes: none, one or several. A model's
+lane axes may have size one, and then the chains share it. `build` puts the batch first,
+and the maps in `layout` move it.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from ..arrays import per_matrix
+from ..problem import Problem
+
+SCANS = ("sequential", "random")
+ENERGIES = ("squared", "norm2")
+FORMS = ("gram", "residual", "ql")
+VECTOR = 16  # float32 values that a CPU loop takes at once
+
+
+class Model(eqx.Module):
+    """Changing site j by δ subtracts `δ · columns[j]` from the state's `cache`."""
+
+    columns: Float[Array, "..."]  # [sites, cache, *lanes]
+    norms: Float[Array, "..."]  # [sites, *lanes]: ‖h_j‖²
+    penalty: Float[Array, "..."] | None  # [sites, levels, *lanes]
+    levels: tuple[float, ...] = eqx.field(static=True)
+    scan: str = eqx.field(static=True)
+    energy: str = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+
+    def shared(self) -> "Model":
+        """With a last axis of size one, to serve all of a problem's chains."""
+        return jax.tree.map(lambda x: x[..., None], self)
+
+
+class State(eqx.Module):
+    """`cache` is the field hᵀ(y − hx) in the Gram form, and the residual in the others."""
+
+    x: Float[Array, "..."]  # [sites, *lanes]
+    cache: Float[Array, "..."]  # [cache, *lanes]
+    cost: Float[Array, "..."]  # [*lanes]
+    best_x: Float[Array, "..."]
+    best_cost: Float[Array, "..."]
+    seed: UInt32[Array, "..."]  # [2, *lanes]
+
+
+def build(
+    problem: Problem,
+    indices: Int[Array, "batch chains sites"],
+    seed: UInt32[Array, "batch 2 chains"],
+    scan: str = "sequential",
+    energy: str = "squared",
+    form: str = "gram",
+) -> tuple[Model, State]:
+    """A model, and states at `indices` whose last axis is the chain. The batch comes first."""
+    h, residual = problem.h, problem.residual(indices).mT
+    if form == "gram":
+        columns, cache = problem.gram, h.mT @ residual
+    elif form == "ql":
+        q, r = per_matrix(jnp.linalg.qr, h[..., ::-1])
+        columns, cache = r[:, ::-1, ::-1].mT, q[..., ::-1].mT @ residual
+    else:
+        columns, cache = h.mT, residual
+    if cache.shape[1] > 2 * VECTOR:  # long rows are updated alone, fastest in whole vectors
+        spare = (0, -cache.shape[1] % VECTOR)
+        columns = jnp.pad(columns, [(0, 0), (0, 0), spare])
+        cache = jnp.pad(cache, [(0, 0), spare, (0, 0)])
+    model = Model(columns, jnp.sum(h**2, 1), problem.penalty, problem.levels, scan, energy, form)
+    x, cost = problem.level_array[indices].mT, problem.cost(indices)
+    return model, State(x, cache, cost, x, cost, seed)
+
+
+def inverse_temperature(alpha: Array, variance: Array, energy: str = "squared") -> Array:
+    """β, such that the stationary weight of a state is exp(−β·cost) or exp(−β·√cost)."""
+    noise = variance if energy == "squared" else jnp.sqrt(variance)
+    return jnp.minimum(1 / (2 * alpha**2 * noise), 1e30)

@@ -1,0 +1,188 @@
+"""A sweep of N updates. Its random numbers are drawn first; two drivers then walk the same path.
+
+`_visit` takes every update in turn, which suits many short chains in lockstep. `_jump` goes
+straight to the next update that changes a level, which is one in ten at N = 50.
+
+Both carry the drawn move into the next iteration and apply it there. If one iteration read the
+cache and then wrote it, XLA would copy the cache and draw the move again for each element.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from . import random, site
+from .layout import TILE, Layout, map_problems, map_tiles, row
+from .site import Move, take
+from .state import VECTOR, Model, State
+
+T = TypeVar("T")
+# From a state and a step, the next step that changes a level, and its move.
+_Seek = Callable[[State, Array], tuple[Array, Move]]
+
+_UNROLLED_SITES = 16
+
+
+def sweep(model: Model, state: State, beta: Array, index: Array, layout: Layout) -> State:
+    """Sweep number `index`, keeping the best state seen after any single update."""
+    plan = _Plan.draw(model, state, beta, index)
+    sites, is_alone = len(state.x), state.cost.ndim == 0
+    if layout is Layout.CPU:
+        if is_alone and len(model.levels) == 2 and model.form == "gram":
+            return _jump(plan, state, _scan_ahead(plan, state))
+        return _visit(plan, state)[0]
+    if sites <= _UNROLLED_SITES or model.form != "gram":
+        return _visit(plan, state, unroll=sites <= _UNROLLED_SITES)[0]
+    return _jump(plan, state, functools.partial(_look_ahead, plan))
+
+
+def scored_sweep(
+    model: Model, state: State, beta: Array, index: Array
+) -> tuple[State, Float[Array, "*lanes"]]:
+    """The same sweep, and ∂ ln P(its path) / ∂ ln β."""
+    return _visit(_Plan.draw(model, state, beta, index), state, scored=True)
+
+
+def map_chains(function: Callable[..., T], layout: Layout, model: Model, *args: PyTree) -> T:
+    """Map `function(model, *args)` over one chain a problem, side by side where that is faster."""
+    size, sites = model.norms.shape
+    longest = 32 if len(model.levels) == 2 and model.form == "gram" else 64
+    in_lockstep = model.scan == "sequential" and sites <= longest and size >= TILE // 2
+    if layout is Layout.WIDE or in_lockstep:
+        return map_tiles(function, layout, model, *args)
+    return map_problems(function, layout, model, *args)
+
+
+class _Plan(NamedTuple):
+    model: Model
+    beta: Array
+    noise: Array  # [steps, *lanes]
+    order: Array | None  # [steps, *lanes] for the random scan
+
+    @staticmethod
+    def draw(model: Model, state: State, beta: Array, index: Array) -> "_Plan":
+        sites = len(state.x)
+        # Whole vectors are cheaper for a lone chain; the stride must not depend on the layout.
+        stride = -(-sites // VECTOR) * VECTOR
+        count = stride if state.cost.ndim == 0 else sites
+        first = index.astype(jnp.uint32) * stride
+        uniform = random.uniform(random.words(state.seed, random.LEVEL, first, count), beta.dtype)
+        order = None
+        if model.scan == "random":
+            order = random.below(random.words(state.seed, random.SITE, first, count), sites)
+        return _Plan(model, beta, site.randomness(model, uniform), order)
+
+    def move(self, state: State, step: Array) -> Move:
+        """The move at `step`. Past the last step it is meaningless, but safe to compute."""
+        where = step if self.order is None else take(self.order, step)
+        return site.draw(self.model, state, where, take(self.noise, step), self.beta)
+
+
+class _Walk(NamedTuple):
+    """A sweep under way. A sequential one notes only *when* it was best, to spare a copy."""
+
+    state: State
+    best_step: Array
+
+    @staticmethod
+    def begin(state: State) -> "_Walk":
+        return _Walk(state, jnp.full(state.cost.shape, -1, jnp.int32))
+
+    def advance(self, plan: _Plan, step: Array, move: Move) -> "_Walk":
+        state = site.apply(plan.model, self.state, move)
+        improved = state.cost < state.best_cost
+        state = dataclasses.replace(state, best_cost=jnp.minimum(state.cost, state.best_cost))
+        if plan.order is None:
+            return _Walk(state, jnp.where(improved, step, self.best_step))
+        best_x = jnp.where(improved[None], state.x, state.best_x)
+        return _Walk(dataclasses.replace(state, best_x=best_x), self.best_step)
+
+    def end(self, before: State) -> State:
+        state, best_step = self.state, self.best_step[None]
+        updated = lax.broadcasted_iota(jnp.int32, state.x.shape, 0) <= best_step
+        best_x = jnp.where(best_step < 0, state.best_x, jnp.where(updated, state.x, before.x))
+        return dataclasses.replace(state, best_x=best_x)
+
+
+def _visit(
+    plan: _Plan, state: State, unroll: bool = False, scored: bool = False
+) -> tuple[State, Array]:
+    sites = len(state.x)
+
+    def draw(state: State, step: Array, total: Array) -> tuple[Move, Array]:
+        move = plan.move(state, step)
+        if scored:
+            total += jnp.where(step < sites, site.score(plan.model, state, move, plan.beta), 0)
+        return move, total
+
+    def update(step: Array, carry: tuple[_Walk, Move, Array]) -> tuple[_Walk, Move, Array]:
+        walk, move, total = carry
+        walk = walk.advance(plan, step.astype(jnp.int32), move)
+        return walk, *draw(walk.state, step.astype(jnp.int32) + 1, total)
+
+    first = (_Walk.begin(state), *draw(state, jnp.int32(0), jnp.zeros_like(state.cost)))
+    walk, _, total = lax.fori_loop(0, sites, update, first, unroll=unroll)
+    return walk.end(state), total
+
+
+def _jump(plan: _Plan, state: State, seek: _Seek) -> State:
+    sites = len(state.x)
+
+    def update(carry: tuple[_Walk, Array, Move]) -> tuple[_Walk, Array, Move]:
+        walk, step, move = carry
+        walk = walk.advance(plan, step, move)
+        return walk, *seek(walk.state, step + 1)
+
+    first = (_Walk.begin(state), *seek(state, jnp.zeros(state.cost.shape, jnp.int32)))
+    return lax.while_loop(lambda carry: jnp.any(carry[1] < sites), update, first)[0].end(state)
+
+
+def _scan_ahead(plan: _Plan, before: State) -> _Seek:
+    """For one two-level chain on a CPU: try the updates one by one."""
+    sites = len(before.x)
+
+    def first_step(flips: Callable[[Array], Array], start: Array) -> Array:
+        return lax.while_loop(lambda step: (step < sites) & ~flips(step), lambda s: s + 1, start)
+
+    def seek(state: State, start: Array) -> tuple[Array, Move]:
+        step = first_step(lambda step: plan.move(state, step).change != 0, start)
+        return step, plan.move(state, step)
+
+    if plan.order is not None or plan.model.energy != "squared":
+        return seek
+
+    # A site keeps its level until its turn, so all of its rule but the field is known ahead.
+    view = site.Site.all(plan.model, before.x, jnp.zeros_like(before.x))
+    other = view.other()
+    change, offset = other - before.x, view.gain(other)
+    limit = (offset - plan.noise[:sites] / plan.beta) / 2
+
+    def seek_by_field(state: State, start: Array) -> tuple[Array, Move]:
+        def pull(step: Array) -> Array:
+            return row(change, step) * row(state.cache, step)
+
+        step = first_step(lambda step: pull(step) > row(limit, step), start)
+        gain = row(offset, step) - 2 * pull(step)
+        return step, Move(step, row(other, step), row(change, step), gain)
+
+    return seek_by_field
+
+
+def _look_ahead(plan: _Plan, state: State, start: Array) -> tuple[Array, Move]:
+    """For an accelerator: try all the updates at once."""
+    sites = len(state.x)
+
+    def changes_at(step: Array) -> Array:
+        return jnp.where((step >= start) & (plan.move(state, step).change != 0), step, sites)
+
+    step = jax.vmap(changes_at)(jnp.arange(sites, dtype=jnp.int32)).min(0)
+    move = plan.move(state, step)
+    # Lanes that have finished the sweep idle until the last one has.
+    idle = Move(move.site, take(state.x, move.site), 0 * move.change, 0 * move.gain)
+    return step, jax.tree.map(lambda a, b: jnp.where(step >= sites, a, b), idle, move)

@@ -1,0 +1,139 @@
+"""Temperatures that vary by problem or by sweep. A detector takes one in place of a number."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import theory
+from ..arrays import as_alpha, as_key
+from ..checks import whole_number
+from ..problem import Problem
+
+MAX_KNOTS = 256
+
+
+class Temperature(eqx.Module):
+    """ln α as a line through evenly spaced knots, from the first sweep to the last."""
+
+    @abc.abstractmethod
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]: ...
+
+
+class Constant(Temperature):
+    """One α, held as its logarithm so that any gradient step leaves it positive."""
+
+    log_alpha: Float[Array, ""]
+
+    def __init__(self, alpha: Any) -> None:
+        self.log_alpha = jnp.log(as_alpha(alpha, max_rank=0))
+
+    @property
+    def alpha(self) -> Float[Array, ""]:
+        return jnp.exp(self.log_alpha)
+
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]:
+        return jnp.full((len(problem.y), 1), self.log_alpha, problem.y.dtype)
+
+
+class Schedule(Temperature):
+    """α by sweep: the given values, spread evenly over the run and joined geometrically.
+
+    `Schedule([4, 2])` cools from 4 to 2, however many sweeps there are.
+    """
+
+    log_alpha: Float[Array, " knots"]
+
+    def __init__(self, alpha: Any) -> None:
+        self.log_alpha = jnp.log(jnp.atleast_1d(as_alpha(alpha)))
+        whole_number("the number of values in alpha", len(self.log_alpha), 1, MAX_KNOTS)
+
+    @property
+    def alpha(self) -> Float[Array, " knots"]:
+        return jnp.exp(self.log_alpha)
+
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]:
+        return jnp.tile(self.log_alpha.astype(problem.y.dtype), (len(problem.y), 1))
+
+
+class Policy(Temperature):
+    """A small network that corrects the formula's α, per problem and knot. It starts at no change.
+
+    It sees the SNR, the size, the number of sweeps and statistics of y and h.
+    """
+
+    hidden: Float[Array, "features width"]
+    output: Float[Array, "width knots"]
+    offset: Float[Array, " knots"]
+
+    def __init__(self, knots: int = 8, width: int = 16, key: Any = 0) -> None:
+        knots = whole_number("knots", knots, 1, MAX_KNOTS)
+        width = whole_number("width", width, 1, 1024)
+        self.hidden = jax.random.normal(as_key(key), (_FEATURES, width)) / math.sqrt(_FEATURES)
+        self.output = jnp.zeros((width, knots))
+        self.offset = jnp.zeros(knots)
+
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]:
+        hidden, output, offset = (
+            x.astype(problem.y.dtype) for x in (self.hidden, self.output, self.offset)
+        )
+        correction = jnp.tanh(_features(problem, sweeps) @ hidden) @ output / len(output)
+        return formula(problem, energy) + correction + offset[None]
+
+
+def formula(problem: Problem, energy: str) -> Float[Array, "batch 1"]:
+    """ln α by the paper's rule for this energy, at each problem's own SNR."""
+    snr_db = 10 * jnp.log10(problem.snr)
+    is_squared = energy == "squared"
+    alpha = theory.alpha(problem.sites, snr_db) if is_squared else theory.norm2_alpha(snr_db)
+    return jnp.log(alpha).astype(problem.y.dtype)[:, None]
+
+
+def log_alpha_knots(
+    alpha: Any, problem: Problem, sweeps: int, energy: str
+) -> Float[Array, "batch knots"]:
+    """The knots of a `Temperature`, of one number, or of the formula if `alpha` is None."""
+    if alpha is None:
+        return formula(problem, energy)
+    temperature = alpha if isinstance(alpha, Temperature) else Constant(alpha)
+    return temperature.knots(problem, sweeps, energy)
+
+
+def knot_weights(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int) -> Array:
+    """How much each knot counts in sweep `index`; it broadcasts against `knots`."""
+    position = index.astype(knots.dtype) * ((len(knots) - 1) / max(sweeps - 1, 1))
+    place = jax.lax.broadcasted_iota(knots.dtype, (len(knots),) + (1,) * (knots.ndim - 1), 0)
+    return jax.nn.relu(1 - jnp.abs(place - position))
+
+
+def alpha_at(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int) -> Array:
+    if len(knots) == 1:
+        return jnp.exp(knots[0])
+    return jnp.exp(jnp.sum(knot_weights(knots, index, sweeps) * knots, 0))
+
+
+_FEATURES = 9
+
+
+def _features(problem: Problem, sweeps: int) -> Float[Array, "batch features"]:
+    """Each is of order one. Saved policies depend on this list, so a change needs a new format."""
+    rows, sites = problem.h.shape[1:]
+    gram = problem.gram
+    norms = jnp.sum(problem.h**2, 1)
+    coupling = jnp.sum(gram**2, (1, 2)) / sites - jnp.mean(norms**2, 1)
+    columns = [
+        jnp.clip(jnp.log(problem.snr) - 3, -6, 6) / 2,
+        math.log(sites / 16) / 2,
+        math.log(rows / sites),
+        math.log(max(sweeps, 1) / 30) / 2,
+        jnp.log(norms.min(1) + 0.05) + 0.7,
+        2 * jnp.log(norms.max(1) + 0.05) - 1,
+        2 * jnp.log(jnp.abs(coupling) + 0.05),
+        jnp.log(jnp.sum(problem.y**2, 1) / sites + 0.05),
+        1.0,
+    ]
+    return jnp.stack([column + jnp.zeros_like(problem.variance) for column in columns], -1)

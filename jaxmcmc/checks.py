@@ -1,0 +1,43 @@
+"""Checks of options, with errors that say what came and what was expected."""
+
+import difflib
+import math
+import operator
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def one_of(name: str, value: Any, known: Collection[str]) -> str:
+    """`value` in lower case, if it is among `known`."""
+    if isinstance(value, str) and value.lower() in known:
+        return value.lower()
+    hint = suggestion(str(value), known)
+    raise ValueError(f"{name} must be one of {', '.join(known)}; got {value!r}.{hint}")
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an int. A float such as 1e6 passes if it is whole."""
+    try:
+        is_whole_float = isinstance(value, float) and value.is_integer()
+        number = int(value) if is_whole_float else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool) or not least <= number <= most:
+        expected = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {expected}; got {value!r}")
+    return number
+
+
+def in_bytes(count: float) -> str:
+    """A size for people to read."""
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.4g} {unit}"
+        count /= 1024
+    return f"{count:.3g} PiB"

@@ -1,0 +1,1 @@
+"""One file a detector, behind the interface in `base`."""

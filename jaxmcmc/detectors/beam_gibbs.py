@@ -1,0 +1,1 @@
+BeamGibbs=None

@@ -1,0 +1,105 @@
+"""Expectation propagation (Céspedes, Olmos, Sánchez-Fernández and Pérez-Cruz, 2014)."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ..arrays import per_matrix
+from ..chain.layout import Layout
+from ..checks import whole_number
+from ..problem import Problem
+from .base import Detector, Solution
+from .linear import moments
+
+
+class EP(Detector):
+    """Refine a Gaussian stand-in for each site's discrete prior, by matching moments.
+
+    Args:
+        iterations: each inverts one matrix. One iteration is LMMSE.
+        damping: the share of the old stand-in that an iteration keeps, in [0, 1).
+    """
+
+    iterations: int = eqx.field(static=True)
+    damping: float = eqx.field(static=True)
+
+    def __init__(self, iterations: int = 10, damping: float = 0.8) -> None:
+        self.iterations = whole_number("iterations", iterations, 1, 10**6)
+        if not (isinstance(damping, int | float) and 0 <= damping < 1):
+            raise ValueError(f"damping must be a number in [0, 1); got {damping!r}")
+        self.damping = float(damping)
+
+    def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
+        logits, _ = propagate(problem, self.iterations, self.damping)
+        return Solution(logits.argmax(-1), logits)
+
+
+class Gaussians(NamedTuple):
+    """One a site, proportional to exp(shift·x − precision·x²/2)."""
+
+    precision: Float[Array, "batch sites"]
+    shift: Float[Array, "batch sites"]
+
+    @staticmethod
+    def like_prior(problem: Problem) -> "Gaussians":
+        mean, spread = moments(problem, problem.log_prior)
+        precision = 1 / jnp.maximum(spread, 1e-4)
+        return Gaussians(precision, precision * mean)
+
+
+def propagate(
+    problem: Problem, iterations: int, damping: float
+) -> tuple[Float[Array, "batch sites levels"], Gaussians]:
+    """The log-posteriors after the last iteration, and the stand-ins for a next one."""
+    gram, levels = problem.gram, problem.level_array[None, None]
+    # Below this much noise the Gram matrix's own rounding would dominate.
+    floor = 4 * float(jnp.finfo(gram.dtype).eps) * problem.sites**0.5
+    variance = jnp.maximum(problem.variance, floor)[:, None]
+    least_spread = 0.01 * (problem.levels[1] - problem.levels[0]) ** 2 / 4
+
+    def iterate(_: int, carry: tuple[Array, Gaussians]) -> tuple[Array, Gaussians]:
+        old = carry[1]
+        cavity = _cavity(problem, gram, variance, old)
+        evidence = levels * (cavity.shift[..., None] - cavity.precision[..., None] * levels / 2)
+        logits = evidence + problem.log_prior
+        mean, spread = moments(problem, logits)
+        precision = 1 / jnp.maximum(spread, least_spread)
+        new = Gaussians(precision - cavity.precision, precision * mean - cavity.shift)
+        step = jnp.where(new.precision > 0, 1 - damping, jnp.zeros_like(mean))
+        sharpened = evidence * (variance / problem.variance[:, None])[..., None]
+        return (
+            sharpened + problem.log_prior,
+            jax.tree.map(lambda a, b: a + step * (b - a), old, new),
+        )
+
+    first = (problem.log_prior, Gaussians.like_prior(problem))
+    return lax.fori_loop(0, iterations, iterate, first)
+
+
+def inverse(gram: Float[Array, "batch n n"], ridge: Float[Array, "batch n"]) -> Array:
+    """(gram + diag(ridge))⁻¹, with the ridge kept above the Gram matrix's rounding error."""
+    floor = 4 * float(jnp.finfo(gram.dtype).eps) * jnp.abs(gram).sum(-1)
+
+    def invert(matrix: Array) -> Array:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        root = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+        return root.T @ root
+
+    return per_matrix(invert, gram + jax.vmap(jnp.diag)(jnp.maximum(ridge, floor)))
+
+
+def _cavity(problem: Problem, gram: Array, variance: Array, sites: Gaussians) -> Gaussians:
+    """What y and the other sites say about each site."""
+    ridge, centre = variance * sites.precision, sites.shift / sites.precision
+    covariance = inverse(gram, ridge)
+    own = jnp.diagonal(covariance, axis1=1, axis2=2)
+    # Two forms of one quantity; each cancels badly where the other does not.
+    gain = jnp.where(ridge * own < 0.5, 1 - ridge * own, jnp.sum(covariance * gram, -1))
+    field = jnp.vecmat(problem.y - jnp.matvec(problem.h, centre), problem.h)
+    gain, scale = jnp.maximum(gain, 0), 1 / (own * variance)
+    return Gaussians(gain * scale, (gain * centre + jnp.matvec(covariance, field)) * scale)

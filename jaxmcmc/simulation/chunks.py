@@ -1,0 +1,157 @@
+"""The device's share of a run: draw a chunk of trials, detect, and count the errors."""
+
+import functools
+import zlib
+from concurrent.futures import Executor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, UInt32
+
+from ..arrays import float64, has_float64
+from ..chain import layout as layouts
+from ..chain.layout import Layout
+from ..channels import Channel, Transmission, transmit
+from ..constellation import Constellation
+from ..detectors.base import Detector
+from ..detectors.detect import Detection, bytes_per_problem, detect_range
+from ..detectors.linear import LMMSE
+from ..problem import check_inputs
+from .experiment import Experiment
+
+_EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
+
+
+def chunk_size(experiment: Experiment, memory: int | None) -> int:
+    """Trials per chunk. It ignores the detectors, so that a seed's draws do too."""
+    layout = Layout.CPU if jax.default_backend() == "cpu" else Layout.WIDE
+    points = experiment.constellation
+    each = bytes_per_problem(LMMSE(), *experiment.real_shape, points.levels)
+    size = layouts.chunk_size(layout.value if memory is None else memory, each)
+    if memory is None and layout is Layout.CPU:
+        size = min(size, 2**13)  # more gains nothing, and stops a point later
+    # The sum of squared bit errors must fit 32 bits.
+    return min(size, layouts.chunk_size(2**32 - 1, (experiment.tx * points.bits_per_symbol) ** 2))
+
+
+def ticket(snr_db: float, index: int, first: int, last: int) -> list[int]:
+    """Names chunk `index` of a point, and the trials `first:last` in it that are to be counted."""
+    point = zlib.crc32(np.array(snr_db, "<f8").tobytes())
+    return [point, *divmod(index, 2**32), first, last]
+
+
+def draw_chunk(
+    channel: Channel, key: Array, snr_db: Array, ticket: UInt32[Array, " 5"], points: Constellation, size: int
+) -> tuple[Transmission, Array]:
+    """The trials, and the detectors' key. Both depend on the seed, point and index alone."""
+    key = functools.reduce(jax.random.fold_in, ticket[:3], key)
+    draw_key, detector_key = jax.random.split(key)
+    return transmit(channel, snr_db, size, points, draw_key), detector_key
+
+
+def count_chunk(
+    detector: Detector, drawn: tuple[Transmission, Array], ticket: UInt32[Array, " 5"], points: Constellation
+) -> UInt32[Array, "series counts"]:
+    """The detector sees y, h and the noise variance; what was sent only scores its answer."""
+    sent, key = drawn
+    inputs = check_inputs(sent.y, sent.h, sent.noise_var, points)
+    has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
+
+    def score(found: Detection, positions: Array) -> Array:
+        decisions = [] if found.history is None else [found.history.bits]
+        decisions += [] if has_final else [found.bits[:, None]]
+        wrong = jnp.concatenate(decisions, 1) != sent.bits[positions][:, None]
+        errors = wrong.sum((2, 3), dtype=jnp.uint32)
+        doubtful = jnp.broadcast_to(found.status[:, None] != 0, errors.shape)
+        counts = [errors, errors**2, wrong.any(3).sum(2), errors > 0, doubtful]
+        place = positions.astype(jnp.uint32)
+        is_counted = ((ticket[3] <= place) & (place < ticket[4]))[:, None, None]
+        return jnp.where(is_counted, jnp.stack([c.astype(jnp.uint32) for c in counts], -1), 0)
+
+    def count(layout: Layout) -> Array:
+        counts = detect_range(detector, inputs, key, False, 0, inputs.size, layout, score)
+        return counts.sum(0, dtype=jnp.uint32).reshape(-1, counts.shape[-1])
+
+    return layouts.for_platform(count)
+
+
+class Counter:
+    """The compiled programs of a run: one that draws, and one per detector."""
+
+    def __init__(self, experiment: Experiment, size: int, devices: list[Any], pool: Executor) -> None:
+        self._mesh = mesh = Mesh(np.array(devices), ("devices",))
+        self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
+        points = experiment.constellation
+        key, channel, *detectors = (
+            _Split(tree, mesh)
+            for tree in (experiment.key, experiment.channel, *(d for _, d in experiment.detectors))
+        )
+        self._shared, self._detectors = (channel.arrays, key.arrays), [d.arrays for d in detectors]
+        snr_db, tickets = self._place(0.0, [[0] * 5] * len(devices))
+
+        def compiled(program: Any, *args: Any) -> Any:
+            with float64(self._is_x64):
+                return program.lower(*args).compile()
+
+        self._draw = compiled(
+            _draw, *self._shared, snr_db, tickets, channel.static, points, size, mesh
+        )
+        drawn = self._draw(*self._shared, snr_db, tickets)
+        self._counts = list(
+            pool.map(
+                lambda d: compiled(_count, d.arrays, drawn, tickets, d.static, points, mesh),
+                detectors,
+            )
+        )
+
+    def __call__(self, snr_db: float, tickets: list[list[int]]) -> UInt32[np.ndarray, "devices series counts"]:
+        """Count one chunk on each device."""
+        with float64(self._is_x64):
+            snr, placed = self._place(snr_db, tickets)
+            drawn = self._draw(*self._shared, snr, placed)
+            pairs = zip(self._counts, self._detectors, strict=True)
+            counts = [count(detector, drawn, placed) for count, detector in pairs]
+            return np.concatenate(jax.device_get(counts), 1)
+
+    def _place(self, snr_db: float, tickets: list[list[int]]) -> tuple[Array, Array]:
+        shardings = tuple(NamedSharding(self._mesh, spec) for spec in (_ALL, _EACH))
+        return jax.device_put((np.array(snr_db), np.array(tickets, np.uint32)), shardings)
+
+
+class _Split:
+    """A tree's arrays, copied to every device, and its hashable remainder."""
+
+    def __init__(self, tree: Any, mesh: Mesh) -> None:
+        arrays, self.static = eqx.partition(tree, eqx.is_array)
+        self.arrays = jax.device_put(arrays, NamedSharding(mesh, _ALL))
+
+
+def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+    def local(shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+        result = function(*shared, *jax.tree.map(lambda x: x[0], own))
+        return jax.tree.map(lambda x: x[None], result)
+
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False)
+    return mapped(shared, own)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _draw(
+    channel: Any, key: Array, snr_db: Array, tickets: Array, static: Any, points: Constellation, size: int, mesh: Mesh
+) -> tuple[Transmission, Array]:
+    def draw(channel: Any, key: Array, snr_db: Array, ticket: Array) -> Any:
+        return draw_chunk(eqx.combine(channel, static), key, snr_db, ticket, points, size)
+
+    return _per_device(draw, mesh, (channel, key, snr_db), (tickets,))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _count(detector: Any, drawn: Any, tickets: Array, static: Any, points: Constellation, mesh: Mesh) -> Array:
+    def count(detector: Any, drawn: Any, ticket: Array) -> Array:
+        return count_chunk(eqx.combine(detector, static), drawn, ticket, points)
+
+    return _per_device(count, mesh, (detector,), (drawn, tickets))

@@ -1,0 +1,118 @@
+"""A run's counts, and the tables made from them."""
+
+import dataclasses
+from typing import Any
+
+from .. import tables
+from .intervals import ber_interval
+
+# What is counted per series and SNR, in this order.
+COUNTS = ("bit_errors", "squared_bit_errors", "symbol_errors", "vector_errors", "doubtful")
+
+
+@dataclasses.dataclass
+class Point:
+    """One SNR. Python's integers keep the counts exact however long the run."""
+
+    snr_db: float
+    formula_alphas: list[float | None]  # by series
+    counts: list[list[int]]  # by series, then as in COUNTS
+    trials: int = 0
+
+    def add(self, trials: int, counts: list[list[int]]) -> None:
+        self.trials += trials
+        self.counts = [
+            [old + new for old, new in zip(*pair, strict=True)]
+            for pair in zip(self.counts, counts, strict=True)
+        ]
+
+
+@dataclasses.dataclass
+class Results:
+    """What `simulate` measured. `pandas.DataFrame(results.rows)` makes a data frame.
+
+    Attributes:
+        settings: everything that fixes the draws and the detectors.
+        versions: of the libraries that ran it.
+        complete: False if the run was cut off.
+    """
+
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    complete: bool
+    _series: list[dict[str, Any]]
+    _points: list[Point]
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One per detector, α and SNR (and recorded sweep), as in results.csv."""
+        points = sorted((p for p in self._points if p.trials), key=lambda p: p.snr_db)
+        return [self._row(index, point) for index in range(len(self._series)) for point in points]
+
+    def plot(self, ax: Any = None, x: str = "snr_db") -> Any:
+        """Draw BER against "snr_db", "sweeps" or "alpha", and return the Matplotlib axes."""
+        from ..plotting import plot_ber  # Matplotlib is slow to import
+
+        return plot_ber(self.rows, x, ax, self.title)
+
+    @property
+    def title(self) -> str:
+        settings = self.settings
+        symbols = settings["constellation"]
+        name = symbols.upper() if isinstance(symbols, str) else f"{len(symbols)} levels"
+        kind = settings["channel"]["type"]
+        return f"{settings['rx']} × {settings['tx']} (rx × tx), {name}, {kind} channels"
+
+    def __repr__(self) -> str:
+        return tables.text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return tables.html(self._summary())
+
+    def _row(self, index: int, point: Point) -> dict[str, Any]:
+        series, trials = self._series[index], point.trials
+        errors, squares, symbol_errors, vector_errors, doubtful = point.counts[index]
+        tx = self.settings["tx"]
+        bits = tx * self.settings["bits_per_symbol"]
+        low, high = ber_interval(trials, bits, errors, squares)
+        return {
+            "detector": series["detector"],
+            "alpha": series["alpha"] or point.formula_alphas[index],
+            "snr_db": point.snr_db,
+            "trials": trials,
+            "bit_errors": errors,
+            "ber": errors / (trials * bits),
+            "ber_low": low,
+            "ber_high": high,
+            "ser": symbol_errors / (trials * tx),
+            "symbol_errors": symbol_errors,
+            "vector_errors": vector_errors,
+            "doubtful": doubtful,
+            "alpha_rule": series["alpha_rule"],
+            "sweeps": series["sweeps"],
+        }
+
+    def _summary(self) -> list[dict[str, str]]:
+        rows = self.rows
+        summary = [
+            {
+                "detector": row["detector"],
+                "alpha": _alpha_text(row),
+                "sweeps": str(row["sweeps"] or ""),
+                "SNR dB": f"{row['snr_db']:g}",
+                "trials": f"{row['trials']:,}",
+                "bit errors": f"{row['bit_errors']:,}",
+                "BER": f"{row['ber']:.3e}" if row["bit_errors"] else f"< {row['ber_high']:.1e}",
+                "95% interval": f"{row['ber_low']:.2e} to {row['ber_high']:.2e}",
+                "SER": f"{row['ser']:.3e}",
+                "doubtful": f"{row['doubtful']:,}" if row["doubtful"] else "",
+            }
+            for row in rows
+        ]
+        return [{k: v for k, v in line.items() if any(s[k] for s in summary)} for line in summary]
+
+
+def _alpha_text(row: dict[str, Any]) -> str:
+    if row["alpha_rule"] == "formula":
+        return f"{row['alpha']:.3g} (formula)"
+    return f"{row['alpha']:.4g}" if row["alpha"] else row["alpha_rule"] or ""

@@ -1,0 +1,245 @@
+"""`simulate`: feed the devices, collect their counts, and save as it goes."""
+
+import collections
+import contextlib
+import itertools
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from .. import storage
+from ..arrays import as_real
+from ..chain.layout import host_threads
+from ..checks import whole_number
+from ..status import Status
+from . import hosts, signals, store
+from .chunks import Counter, chunk_size
+from .experiment import Experiment
+from .results import COUNTS, Point, Results
+from .schedule import Schedule
+
+_SAVE_SECONDS = 3.0
+_MAX_SNR_DB = 200
+
+
+def simulate(
+    detectors: Any = ("gibbs", "lmmse", "ml"),
+    snr_db: Any = (6, 10, 14),
+    *,
+    tx: int | None = None,
+    rx: int | None = None,
+    constellation: Any = "bpsk",
+    channel: Any = None,
+    trials: int = 100_000,
+    target_errors: int | None = None,
+    key: Any = 0,
+    out: str | os.PathLike[str] | None = None,
+    devices: int | None = None,
+    memory: int | None = None,
+    progress: bool = True,
+) -> Results:
+    """Measure error rates for every detector at every SNR, on the same draws.
+
+    Args:
+        detectors: names such as "lmmse" or detector instances, in a list, or in a dict that
+            labels them. `Gibbs(alpha=[1, 2, 3])` gives a row per α.
+        snr_db: one value or several.
+        tx, rx: the size of the default i.i.d. Gaussian channel: 10 and `tx` if not given. The
+            channel is complex if the constellation is.
+        channel: an ensemble from `jm.channels`, or your own channels `[..., rx, tx]`.
+        trials: transmitted vectors per SNR.
+        target_errors: end an SNR early, once every row has this many bit errors.
+        key: a JAX key or an integer seed.
+        out: a folder for results.json, results.csv and ber.png. If it holds this same run, the
+            run goes on from there, also to more trials or SNRs.
+        devices: how many of the local devices to use; by default all.
+        memory: bytes for one chunk's draws. It sets the chunk size, and so the random numbers.
+        progress: whether to show a progress bar.
+    """
+    experiment = Experiment.checked(detectors, channel, rx, tx, constellation, key)
+    snrs, local = _snr_values(snr_db), _local_devices(devices)
+    trials = whole_number("trials", trials, 1, 10**18)
+    if target_errors is not None:
+        target_errors = whole_number("target_errors", target_errors)
+    if memory is not None:
+        memory = whole_number("memory", memory, 1, 2**36)
+    settings = experiment.settings() | {"memory": memory}
+    budget: dict[str, Any] = {"snr_db": snrs, "trials": trials, "target_errors": target_errors}
+    workers = _agree(settings | budget | {"devices": len(local)}, local)
+
+    folder = store.Folder(out) if out is not None and hosts.is_leader() else None
+    with contextlib.ExitStack() as stack:
+        if folder:
+            stack.callback(folder.close)
+        results = store.from_json(
+            hosts.from_leader(lambda: store.to_json(_begin(experiment, settings, budget, folder)))
+        )
+        points = [point for point in results._points if point.snr_db in snrs]
+        chunk, width = results.settings["chunk"], len(local) * jax.process_count()
+        schedule = Schedule(points, trials, target_errors, chunk, width)
+
+        def save() -> None:
+            results.complete = not schedule.remaining()
+            if folder:
+                folder.save(results)
+
+        received = stack.enter_context(signals.deferred()) if out is not None else []
+        if schedule.remaining():
+            pool = ThreadPoolExecutor(workers)
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+            with _progress_bar(schedule, progress and hosts.is_leader()) as bar:
+                counter = Counter(experiment, chunk, local, pool)
+                _collect(schedule, counter, pool, workers, bar, save, received)
+        save()
+        if folder:
+            folder.export(results)
+    if received:
+        if folder:
+            advice = "Run the same command again to go on."
+            print(f"Stopped. Progress is saved in {folder.path}. {advice}", file=sys.stderr)
+        raise signals.stop_as_asked(received[0])
+    _warn_if_doubtful(results)
+    return results
+
+
+def _collect(
+    schedule: Schedule,
+    counter: Counter,
+    pool: ThreadPoolExecutor,
+    workers: int,
+    bar: tqdm,
+    save: Callable[[], None],
+    received: list[int],
+) -> None:
+    """Keep rounds queued ahead of the devices. Every process takes the same steps."""
+    rounds, rank, processes = schedule.rounds(), jax.process_index(), jax.process_count()
+    share = schedule.width // processes
+    queue: collections.deque[tuple[Point, list[list[int]], Future[np.ndarray]]]
+    queue, saved_at = collections.deque(), time.monotonic()
+    try:
+        while schedule.remaining():
+            for point, tickets in itertools.islice(rounds, 2 * workers + 1 - len(queue)):
+                own = tickets[rank * share : (rank + 1) * share]
+                queue.append((point, tickets, pool.submit(counter, point.snr_db, own)))
+            point, tickets, future = queue.popleft()
+            if schedule.is_finished(point):
+                future.cancel()
+                continue
+            while not wait([future], timeout=0.2).done:
+                if received and processes == 1:
+                    return
+            counts = future.result()
+            # A signal to any process rides along, so that all stop at the same round.
+            gathered = hosts.gather(np.append(counts, np.uint32(received[0] if received else 0)))
+            schedule.accept(point, tickets, gathered[:, :-1].reshape(-1, *counts.shape[1:]))
+            bar.set_description(f"{point.snr_db:g} dB", refresh=False)
+            bar.update(bar.total - schedule.remaining() - bar.n)
+            if gathered[:, -1].any():
+                received.append(int(gathered[:, -1].max()))
+                return
+            if time.monotonic() - saved_at > _SAVE_SECONDS:
+                save()
+                saved_at = time.monotonic()
+    except (hosts.LostPeerError, jax.errors.JaxRuntimeError):
+        save()
+        raise
+
+
+def _begin(
+    experiment: Experiment,
+    settings: dict[str, Any],
+    budget: dict[str, Any],
+    folder: store.Folder | None,
+) -> Results:
+    """The run so far, with a point for every SNR asked for."""
+    results = folder.open() if folder else None
+    if folder and results:
+        _check_resumable(results, settings, budget, folder)
+    else:
+        chunk = chunk_size(experiment, settings["memory"])
+        results = Results(settings | {"chunk": chunk}, {}, False, experiment.series(), [])
+    known = [point.snr_db for point in results._points]
+    for snr_db in budget["snr_db"]:
+        if snr_db not in known:
+            zeros = [[0] * len(COUNTS) for _ in results._series]
+            results._points.append(Point(snr_db, experiment.formula_alphas(snr_db), zeros))
+    results.settings |= budget | {"snr_db": [point.snr_db for point in results._points]}
+    results.versions, results.complete = storage.library_versions(), False
+    if folder:
+        folder.save(results)
+    return results
+
+
+def _check_resumable(
+    results: Results, settings: dict[str, Any], budget: dict[str, Any], folder: store.Folder
+) -> None:
+    conflicts = sorted(store.differences(results.settings, settings))
+    done = max((p.trials for p in results._points if p.snr_db in budget["snr_db"]), default=0)
+    if done > budget["trials"]:
+        conflicts.append(f"trials: {done} done there, only {budget['trials']} asked here")
+    old, new = results.settings["target_errors"], budget["target_errors"]
+    if done and (new or np.inf) < (old or np.inf):
+        conflicts.append(f"target_errors: {old} there, {new} here, and it may only grow")
+    if conflicts:
+        raise ValueError(
+            f"{folder.path} holds a run with other settings ({'; '.join(conflicts)}). "
+            "Nothing was changed; choose another folder"
+        )
+
+
+def _agree(settings: dict[str, Any], local: list[Any]) -> int:
+    """Check that all processes mean the same run, and settle how many threads each uses."""
+    is_cpu = local[0].platform == "cpu"
+    threads = max(host_threads() // len(local), 1) if is_cpu else 2
+    everyone = hosts.gather_json([settings, threads])
+    for rank, (theirs, _) in enumerate(everyone):
+        if conflicts := "; ".join(store.differences(everyone[0][0], theirs)):
+            raise ValueError(f"process 0 (there) and process {rank} (here) disagree: {conflicts}")
+    return min(threads for _, threads in everyone)
+
+
+def _snr_values(snr_db: Any) -> list[float]:
+    values = np.asarray(as_real("snr_db", snr_db), float)
+    if values.ndim > 1 or values.size == 0 or not np.all(np.abs(values) <= _MAX_SNR_DB):
+        raise ValueError(
+            f"snr_db must be one or more numbers from -{_MAX_SNR_DB} to {_MAX_SNR_DB}; got {snr_db}"
+        )
+    # Rounded, so that 0.1 + 0.2 dB resumes the point at 0.3 dB.
+    return list(dict.fromkeys((values.ravel().round(9) + 0.0).tolist()))
+
+
+def _local_devices(count: int | None) -> list[Any]:
+    local = jax.local_devices()
+    return local if count is None else local[: whole_number("devices", count, 1, len(local))]
+
+
+def _progress_bar(schedule: Schedule, is_shown: bool) -> tqdm:
+    total = schedule.trials * len(schedule.points)
+    return tqdm(
+        total=total,
+        initial=total - schedule.remaining(),
+        desc="compiling",
+        unit=" trials",
+        unit_scale=True,
+        mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10,
+        disable=not is_shown,
+    )
+
+
+def _warn_if_doubtful(results: Results) -> None:
+    labels = sorted({row["detector"] for row in results.rows if row["doubtful"]})
+    if labels:
+        warnings.warn(
+            f"some answers of {', '.join(labels)} have a status other than OK (see the column "
+            f"'doubtful'). Most often, {Status.BUDGET_EXHAUSTED.message}",
+            RuntimeWarning,
+            stacklevel=3,
+        )

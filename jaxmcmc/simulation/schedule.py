@@ -1,0 +1,52 @@
+"""Which chunks to run next, and when a point is finished.
+
+Counts are accepted strictly in the chunks' order and the stopping rule is tried after each, so
+they cannot depend on how many devices there are or on where a run was cut.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .chunks import ticket
+from .results import Point
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    points: list[Point]
+    trials: int
+    target_errors: int | None
+    chunk: int
+    width: int  # chunks per round: one for each device of each process
+
+    def is_finished(self, point: Point) -> bool:
+        if point.trials >= self.trials:
+            return True
+        # A run that was extended may stand inside a chunk, where an unbroken one would not stop.
+        if self.target_errors is None or point.trials % self.chunk:
+            return False
+        return min(counts[0] for counts in point.counts) >= self.target_errors
+
+    def remaining(self) -> int:
+        return sum(self.trials - p.trials for p in self.points if not self.is_finished(p))
+
+    def rounds(self) -> Iterator[tuple[Point, list[list[int]]]]:
+        """Each round's tickets. It is lazy, so a point that finishes early gets no more."""
+        for point in self.points:
+            done = point.trials
+            for first in range(done // self.chunk, -(-self.trials // self.chunk), self.width):
+                if self.is_finished(point):
+                    break
+                indices = range(first, first + self.width)
+                yield point, [self._ticket(point, index, done) for index in indices]
+
+    def accept(self, point: Point, tickets: list[list[int]], counts: np.ndarray) -> None:
+        for (*_, first, last), chunk_counts in zip(tickets, counts.tolist(), strict=True):
+            if not self.is_finished(point):
+                point.add(last - first, chunk_counts)
+
+    def _ticket(self, point: Point, index: int, done: int) -> list[int]:
+        first, last = (min(max(n - index * self.chunk, 0), self.chunk) for n in (done, self.trials))
+        return ticket(point.snr_db, index, first, last)
