@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import numbers
 import operator
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -32,6 +33,18 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
         expected = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be a whole number {expected}; got {value!r}")
     return number
+
+
+def positive(name: str, value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+        raise ValueError(f"{name} must be a positive number; got {value!r}")
+    return float(value)
+
+
+def fraction(name: str, value: Any, least: float = 0, most: float = 1) -> float:
+    if not (isinstance(value, numbers.Real) and least < float(value) < most):
+        raise ValueError(f"{name} must be a number between {least} and {most}; got {value!r}")
+    return float(value)
 
 
 def in_bytes(count: float) -> str:

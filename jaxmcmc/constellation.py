@@ -16,15 +16,9 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .arrays import as_real, is_traced
 from .checks import one_of
+from .names import CONSTELLATIONS
 
 MAX_LEVELS = 256
-# name: (bits per site, is complex)
-_NAMED = {
-    "bpsk": (1, False),
-    "qpsk": (1, True),
-    **{f"{4**bits}qam": (bits, True) for bits in range(1, 6)},
-    **{f"{2**bits}pam": (bits, False) for bits in range(1, 6)},
-}
 
 
 @jax.tree_util.register_static
@@ -98,8 +92,8 @@ def as_constellation(value: Any) -> Constellation:
     if isinstance(value, Constellation):
         return value
     if isinstance(value, str):
-        name = one_of("constellation", value, _NAMED)
-        bits, is_complex = _NAMED[name]
+        name = one_of("constellation", value, CONSTELLATIONS)
+        bits, is_complex = CONSTELLATIONS[name]
         odd = np.arange(1 - 2**bits, 2**bits, 2)
         levels = odd / np.sqrt((1 + is_complex) * np.mean(odd**2))
         return Constellation(tuple(levels.tolist()), is_complex, name)

@@ -1,3 +1,42 @@
-"""The detectors' names in `simulate` and on the command line. This module must not import JAX."""
+"""Names that the API and the command line share. For a quick `--help`, this imports nothing."""
 
-DETECTORS = ("auto", "gibbs", "tempering", "ep", "kbest", "lmmse", "zf", "ml", "sphere", "exhaustive")
+DETECTORS = (
+    "auto",
+    "gibbs",
+    "tempering",
+    "ep",
+    "kbest",
+    "lmmse",
+    "zf",
+    "ml",
+    "sphere",
+    "exhaustive",
+)
+SCANS = ("sequential", "random")
+ENERGIES = ("squared", "norm2")
+FORMS = ("gram", "residual", "ql")
+STARTS = ("random", "zf", "lmmse")
+TEMPERATURES = ("constant", "schedule", "policy")
+# name: (bits per real dimension, is complex)
+CONSTELLATIONS = {
+    "bpsk": (1, False),
+    "qpsk": (1, True),
+    **{f"{4**bits}qam": (bits, True) for bits in range(1, 6)},
+    **{f"{2**bits}pam": (bits, False) for bits in range(1, 6)},
+}
+# The paper's table, then its figures in order.
+PAPER = (
+    "table1",
+    "alpha",
+    "iterations-10db",
+    "iterations-14db",
+    "snr-10x10",
+    "iterations-50x50",
+    "snr-50x50",
+    "norm2",
+    "minima-mean",
+    "minima-probability",
+    "minima-n10",
+    "minima-n12",
+    "gaps",
+)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -59,6 +60,14 @@ def finish(ax: Axes, x_label: str, y_label: str, title: str = "") -> Axes:
     return ax
 
 
+def plain_log_ticks(ax: Axes) -> None:
+    """A logarithmic x axis that reads 1, 2, 5, 10."""
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
 def natural_axis(rows: Rows) -> str:
     """What the rows vary most naturally in."""
     if len({row["snr_db"] for row in rows}) == 1:
@@ -100,7 +109,7 @@ def plot_ber(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str =
         ax.plot([], [], "v", color="grey", markerfacecolor="none", label="no errors: upper bound")
     ax.set_yscale("log")
     if x == "sweeps":
-        ax.set_xscale("log")
+        plain_log_ticks(ax)
     return finish(ax, _AXIS_LABELS[x], "bit error rate", title)
 
 
@@ -108,7 +117,7 @@ def _label(row: Any, rows: Rows, x: str) -> str:
     parts = [_NAMES.get(row["detector"], row["detector"])]
     if row["alpha_rule"] == "fixed":
         parts += [] if x == "alpha" else [f"α = {row['alpha']:.3g}"]
-    elif row["alpha_rule"]:
+    elif row["alpha_rule"] not in (None, row["detector"]):
         parts.append(f"{row['alpha_rule']} α")
     if x != "sweeps" and row["sweeps"] and len({other["sweeps"] for other in rows} - {None}) > 1:
         parts.append(f"{row['sweeps']} sweeps")

@@ -50,14 +50,20 @@ class Problem(eqx.Module):
         return self.h.mT @ self.h
 
     @property
+    def half_spacing(self) -> float:
+        return float(np.diff(self.levels).min() / 2)
+
+    @property
     def snr(self) -> Float[Array, " batch"]:
         """The paper's SNR, generalized: a quarter of the energy of the smallest typical error."""
-        return float(np.diff(self.levels).min() / 2) ** 2 / self.variance
+        return self.half_spacing**2 / self.variance
 
     @property
     def log_prior(self) -> Float[Array, "batch sites levels"]:
         if self.penalty is None:
-            return jnp.zeros((len(self.y), self.sites, len(self.levels)), self.h.dtype)
+            # Not a constant, or XLA would spend seconds folding all that follows from it.
+            zero = 0 * self.variance[:, None, None]
+            return jnp.broadcast_to(zero, (len(self.y), self.sites, len(self.levels)))
         return -self.penalty / (2 * self.variance[:, None, None])
 
     def residual(self, indices: Int[Array, "batch k sites"]) -> Float[Array, "batch k rows"]:
@@ -133,6 +139,7 @@ _AXES = {
     "prior": ("tx", "bits per symbol"),
     "init": ("tx",),
     "symbols": ("tx",),
+    "sent": ("tx",),
 }
 
 
@@ -141,7 +148,9 @@ def check_inputs(y: Any, h: Any, noise_var: Any, constellation: Any, **optional:
     points = as_constellation(constellation)
     given = {"y": y, "h": h, "noise_var": noise_var}
     given |= {name: value for name, value in optional.items() if value is not None}
-    real_only = {"noise_var", "prior"} | (set() if points.is_complex else {"init", "symbols"})
+    real_only = {"noise_var", "prior"} | (
+        set() if points.is_complex else {"init", "symbols", "sent"}
+    )
     arrays = {
         name: (as_real if name in real_only else as_numbers)(name, value)
         for name, value in given.items()

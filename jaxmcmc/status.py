@@ -1,6 +1,10 @@
 """Why one problem's answer is in doubt."""
 
 import enum
+import warnings
+from typing import Any
+
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -30,3 +34,15 @@ _MESSAGES = {
         "raise max_nodes or give it a better init"
     ),
 }
+
+
+def warn_about(status: Any, stacklevel: int = 3) -> None:
+    """One warning for a whole batch, if any of it is in doubt."""
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    causes = [
+        f"{count} of {status.size} answers have status {Status(code).name}: {Status(code).message}"
+        for code, count in zip(codes, counts, strict=True)
+        if code != Status.OK
+    ]
+    if causes:
+        warnings.warn(". ".join(causes), RuntimeWarning, stacklevel=stacklevel)

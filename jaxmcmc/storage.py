@@ -61,10 +61,10 @@ def refuse_existing(paths: Iterable[Path]) -> None:
             raise FileExistsError(f"{path} exists already; move it away, or choose another name")
 
 
-def claim(paths: Iterable[Path]) -> None:
-    """Check, before any computing, that these files can be written and would replace nothing."""
+def claim(paths: Iterable[Path], overwrite: bool = False) -> None:
+    """Check, before any computing, that these files can be written and replace nothing unasked."""
     paths = list(paths)
-    refuse_existing(paths)
+    refuse_existing(path for path in paths if not overwrite or path.is_dir())
     for folder in {path.parent for path in paths}:
         ensure_writable(folder)
 

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Key, UInt32
 
-MAX_UPDATES = 2**28  # per chain; a sweep takes up to sixteen of the 2³² counter values a site
+MAX_UPDATES = 2**31 - 1  # per chain, well short of where the counter repeats
 # Independent uses of one counter value.
 LEVEL, SITE, START, SWAP, CHAIN = range(5)
 

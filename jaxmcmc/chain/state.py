@@ -5,6 +5,8 @@ lane axes may have size one, and then the chains share it. `build` puts the batc
 and the maps in `layout` move it.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,6 @@ from jaxtyping import Array, Float, Int, UInt32
 from ..arrays import per_matrix
 from ..problem import Problem
 
-SCANS = ("sequential", "random")
-ENERGIES = ("squared", "norm2")
-FORMS = ("gram", "residual", "ql")
 VECTOR = 16  # float32 values that a CPU loop takes at once
 
 
@@ -25,6 +24,7 @@ class Model(eqx.Module):
     columns: Float[Array, "..."]  # [sites, cache, *lanes]
     norms: Float[Array, "..."]  # [sites, *lanes]: ‖h_j‖²
     penalty: Float[Array, "..."] | None  # [sites, levels, *lanes]
+    sites: int = eqx.field(static=True)  # the arrays may hold idle ones beyond these
     levels: tuple[float, ...] = eqx.field(static=True)
     scan: str = eqx.field(static=True)
     energy: str = eqx.field(static=True)
@@ -63,13 +63,28 @@ def build(
         columns, cache = r[:, ::-1, ::-1].mT, q[..., ::-1].mT @ residual
     else:
         columns, cache = h.mT, residual
-    if cache.shape[1] > 2 * VECTOR:  # long rows are updated alone, fastest in whole vectors
-        spare = (0, -cache.shape[1] % VECTOR)
-        columns = jnp.pad(columns, [(0, 0), (0, 0), spare])
-        cache = jnp.pad(cache, [(0, 0), spare, (0, 0)])
-    model = Model(columns, jnp.sum(h**2, 1), problem.penalty, problem.levels, scan, energy, form)
+    norms = jnp.sum(h**2, 1)
+    model = Model(
+        columns, norms, problem.penalty, problem.sites, problem.levels, scan, energy, form
+    )
     x, cost = problem.level_array[indices].mT, problem.cost(indices)
     return model, State(x, cache, cost, x, cost, seed)
+
+
+def in_whole_vectors(model: Model, state: State) -> tuple[Model, State]:
+    """Batch-first, one chain each, padded so that a CPU loop over sites has no scalar remainder."""
+
+    def pad(x: Array, axis: int = 1) -> Array:
+        return jnp.pad(x, [(0, -n % VECTOR if a == axis else 0) for a, n in enumerate(x.shape)])
+
+    penalty = None if model.penalty is None else pad(model.penalty)
+    columns, norms = pad(model.columns, 2), pad(model.norms)
+    return (
+        dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty),
+        dataclasses.replace(
+            state, x=pad(state.x), cache=pad(state.cache), best_x=pad(state.best_x)
+        ),
+    )
 
 
 def inverse_temperature(alpha: Array, variance: Array, energy: str = "squared") -> Array:

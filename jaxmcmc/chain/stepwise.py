@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..arrays import as_key, as_real, is_traced, precise
 from ..checks import one_of
 from ..constellation import Constellation, nearest
+from ..names import ENERGIES, FORMS, SCANS
 from ..problem import Inputs, Problem, check_inputs, whiten
 from . import random
 from .layout import for_platform
-from .state import ENERGIES, FORMS, SCANS, Model, State, build, inverse_temperature
+from .state import Model, State, build, inverse_temperature
 from .sweep import sweep
 from .temperature import formula
 

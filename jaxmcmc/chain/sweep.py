@@ -10,7 +10,7 @@ cache and then wrote it, XLA would copy the cache and draw the move again for ea
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,8 @@ from jaxtyping import Array, Float, PyTree
 from . import random, site
 from .layout import TILE, Layout, map_problems, map_tiles, row
 from .site import Move, take
-from .state import VECTOR, Model, State
+from .state import Model, State, in_whole_vectors
 
-T = TypeVar("T")
 # From a state and a step, the next step that changes a level, and its move.
 _Seek = Callable[[State, Array], tuple[Array, Move]]
 
@@ -32,7 +31,7 @@ _UNROLLED_SITES = 16
 def sweep(model: Model, state: State, beta: Array, index: Array, layout: Layout) -> State:
     """Sweep number `index`, keeping the best state seen after any single update."""
     plan = _Plan.draw(model, state, beta, index)
-    sites, is_alone = len(state.x), state.cost.ndim == 0
+    sites, is_alone = model.sites, state.cost.ndim == 0
     if layout is Layout.CPU:
         if is_alone and len(model.levels) == 2 and model.form == "gram":
             return _jump(plan, state, _scan_ahead(plan, state))
@@ -49,14 +48,22 @@ def scored_sweep(
     return _visit(_Plan.draw(model, state, beta, index), state, scored=True)
 
 
-def map_chains(function: Callable[..., T], layout: Layout, model: Model, *args: PyTree) -> T:
-    """Map `function(model, *args)` over one chain a problem, side by side where that is faster."""
-    size, sites = model.norms.shape
-    longest = 32 if len(model.levels) == 2 and model.form == "gram" else 64
-    in_lockstep = model.scan == "sequential" and sites <= longest and size >= TILE // 2
+def map_chains(
+    function: Callable[..., Array], layout: Layout, model: Model, state: State, *args: PyTree
+) -> Array:
+    """Map `function(model, state, *args)` over one chain a problem, side by side if that is faster.
+
+    The function returns states, whose axis of sites comes last in the result.
+    """
+    longest = 24 if len(model.levels) == 2 and model.form == "gram" else 64
+    in_lockstep = (
+        model.scan == "sequential" and model.sites <= longest and len(state.x) >= TILE // 2
+    )
     if layout is Layout.WIDE or in_lockstep:
-        return map_tiles(function, layout, model, *args)
-    return map_problems(function, layout, model, *args)
+        return map_tiles(function, layout, model, state, *args)
+    return map_problems(function, layout, *in_whole_vectors(model, state), *args)[
+        ..., : model.sites
+    ]
 
 
 class _Plan(NamedTuple):
@@ -67,11 +74,8 @@ class _Plan(NamedTuple):
 
     @staticmethod
     def draw(model: Model, state: State, beta: Array, index: Array) -> "_Plan":
-        sites = len(state.x)
-        # Whole vectors are cheaper for a lone chain; the stride must not depend on the layout.
-        stride = -(-sites // VECTOR) * VECTOR
-        count = stride if state.cost.ndim == 0 else sites
-        first = index.astype(jnp.uint32) * stride
+        sites, count = model.sites, len(state.x)
+        first = index.astype(jnp.uint32) * sites
         uniform = random.uniform(random.words(state.seed, random.LEVEL, first, count), beta.dtype)
         order = None
         if model.scan == "random":
@@ -113,7 +117,7 @@ class _Walk(NamedTuple):
 def _visit(
     plan: _Plan, state: State, unroll: bool = False, scored: bool = False
 ) -> tuple[State, Array]:
-    sites = len(state.x)
+    sites = plan.model.sites
 
     def draw(state: State, step: Array, total: Array) -> tuple[Move, Array]:
         move = plan.move(state, step)
@@ -132,7 +136,7 @@ def _visit(
 
 
 def _jump(plan: _Plan, state: State, seek: _Seek) -> State:
-    sites = len(state.x)
+    sites = plan.model.sites
 
     def update(carry: tuple[_Walk, Array, Move]) -> tuple[_Walk, Array, Move]:
         walk, step, move = carry
@@ -145,7 +149,7 @@ def _jump(plan: _Plan, state: State, seek: _Seek) -> State:
 
 def _scan_ahead(plan: _Plan, before: State) -> _Seek:
     """For one two-level chain on a CPU: try the updates one by one."""
-    sites = len(before.x)
+    sites = plan.model.sites
 
     def first_step(flips: Callable[[Array], Array], start: Array) -> Array:
         return lax.while_loop(lambda step: (step < sites) & ~flips(step), lambda s: s + 1, start)
@@ -161,7 +165,7 @@ def _scan_ahead(plan: _Plan, before: State) -> _Seek:
     view = site.Site.all(plan.model, before.x, jnp.zeros_like(before.x))
     other = view.other()
     change, offset = other - before.x, view.gain(other)
-    limit = (offset - plan.noise[:sites] / plan.beta) / 2
+    limit = (offset - plan.noise / plan.beta) / 2
 
     def seek_by_field(state: State, start: Array) -> tuple[Array, Move]:
         def pull(step: Array) -> Array:
@@ -176,7 +180,7 @@ def _scan_ahead(plan: _Plan, before: State) -> _Seek:
 
 def _look_ahead(plan: _Plan, state: State, start: Array) -> tuple[Array, Move]:
     """For an accelerator: try all the updates at once."""
-    sites = len(state.x)
+    sites = plan.model.sites
 
     def changes_at(step: Array) -> Array:
         return jnp.where((step >= start) & (plan.move(state, step).change != 0), step, sites)

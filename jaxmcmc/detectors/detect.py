@@ -1,6 +1,5 @@
 """`detect`: check the input, run a detector in bounded memory, and dress the answer."""
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,7 +17,7 @@ from ..chain.layout import Layout
 from ..chain.random import problem_seeds
 from ..checks import in_bytes
 from ..problem import Inputs, check_inputs, whiten
-from ..status import Status
+from ..status import Status, warn_about
 from .base import Detector
 from .beam_gibbs import BeamGibbs
 
@@ -105,17 +104,6 @@ def bytes_per_problem(
             f"problem; the limit is {in_bytes(MAX_BYTES_PER_PROBLEM)}"
         )
     return needed
-
-
-def warn_about(status: Array) -> None:
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
-    causes = [
-        f"{count} of {status.size} answers have status {Status(code).name}: {Status(code).message}"
-        for code, count in zip(codes, counts, strict=True)
-        if code != Status.OK
-    ]
-    if causes:
-        warnings.warn(". ".join(causes), RuntimeWarning, stacklevel=3)
 
 
 @precise

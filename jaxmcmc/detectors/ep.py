@@ -28,14 +28,14 @@ class EP(Detector):
     iterations: int = eqx.field(static=True)
     damping: float = eqx.field(static=True)
 
-    def __init__(self, iterations: int = 10, damping: float = 0.8) -> None:
+    def __init__(self, iterations: int = 10, damping: float = 0.9) -> None:
         self.iterations = whole_number("iterations", iterations, 1, 10**6)
         if not (isinstance(damping, int | float) and 0 <= damping < 1):
             raise ValueError(f"damping must be a number in [0, 1); got {damping!r}")
         self.damping = float(damping)
 
     def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        logits, _ = propagate(problem, self.iterations, self.damping)
+        logits = propagate(problem, self.iterations, self.damping).logits
         return Solution(logits.argmax(-1), logits)
 
 
@@ -52,33 +52,38 @@ class Gaussians(NamedTuple):
         return Gaussians(precision, precision * mean)
 
 
+class Belief(NamedTuple):
+    """An iteration's stand-ins, their model's covariance over σ², and its log-posteriors."""
+
+    sites: Gaussians
+    covariance: Float[Array, "batch sites sites"]
+    logits: Float[Array, "batch sites levels"]
+
+
 def propagate(
-    problem: Problem, iterations: int, damping: float
-) -> tuple[Float[Array, "batch sites levels"], Gaussians]:
-    """The log-posteriors after the last iteration, and the stand-ins for a next one."""
+    problem: Problem, iterations: int, damping: float, least_spread: float = 1e-4
+) -> Belief:
+    """No site's variance is taken below `least_spread`, in units of `half_spacing` squared."""
     gram, levels = problem.gram, problem.level_array[None, None]
     # Below this much noise the Gram matrix's own rounding would dominate.
     floor = 4 * float(jnp.finfo(gram.dtype).eps) * problem.sites**0.5
     variance = jnp.maximum(problem.variance, floor)[:, None]
-    least_spread = 0.01 * (problem.levels[1] - problem.levels[0]) ** 2 / 4
 
-    def iterate(_: int, carry: tuple[Array, Gaussians]) -> tuple[Array, Gaussians]:
-        old = carry[1]
-        cavity = _cavity(problem, gram, variance, old)
+    def iterate(_: int, carry: tuple[Gaussians, Belief]) -> tuple[Gaussians, Belief]:
+        old = carry[0]
+        covariance = inverse(gram, variance * old.precision)
+        cavity = _cavity(problem, gram, covariance, variance, old)
         evidence = levels * (cavity.shift[..., None] - cavity.precision[..., None] * levels / 2)
-        logits = evidence + problem.log_prior
-        mean, spread = moments(problem, logits)
-        precision = 1 / jnp.maximum(spread, least_spread)
+        mean, spread = moments(problem, evidence + problem.log_prior)
+        precision = 1 / jnp.maximum(spread, least_spread * problem.half_spacing**2)
         new = Gaussians(precision - cavity.precision, precision * mean - cavity.shift)
         step = jnp.where(new.precision > 0, 1 - damping, jnp.zeros_like(mean))
-        sharpened = evidence * (variance / problem.variance[:, None])[..., None]
-        return (
-            sharpened + problem.log_prior,
-            jax.tree.map(lambda a, b: a + step * (b - a), old, new),
-        )
+        unfloored = evidence * (variance / problem.variance[:, None])[..., None]
+        belief = Belief(old, covariance, unfloored + problem.log_prior)
+        return jax.tree.map(lambda a, b: a + step * (b - a), old, new), belief
 
-    first = (problem.log_prior, Gaussians.like_prior(problem))
-    return lax.fori_loop(0, iterations, iterate, first)
+    first = Gaussians.like_prior(problem)
+    return lax.fori_loop(0, iterations, iterate, (first, Belief(first, gram, problem.log_prior)))[1]
 
 
 def inverse(gram: Float[Array, "batch n n"], ridge: Float[Array, "batch n"]) -> Array:
@@ -93,10 +98,11 @@ def inverse(gram: Float[Array, "batch n n"], ridge: Float[Array, "batch n"]) -> 
     return per_matrix(invert, gram + jax.vmap(jnp.diag)(jnp.maximum(ridge, floor)))
 
 
-def _cavity(problem: Problem, gram: Array, variance: Array, sites: Gaussians) -> Gaussians:
+def _cavity(
+    problem: Problem, gram: Array, covariance: Array, variance: Array, sites: Gaussians
+) -> Gaussians:
     """What y and the other sites say about each site."""
     ridge, centre = variance * sites.precision, sites.shift / sites.precision
-    covariance = inverse(gram, ridge)
     own = jnp.diagonal(covariance, axis1=1, axis2=2)
     # Two forms of one quantity; each cancels badly where the other does not.
     gain = jnp.where(ridge * own < 0.5, 1 - ridge * own, jnp.sum(covariance * gram, -1))

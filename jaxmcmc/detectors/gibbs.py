@@ -12,12 +12,13 @@ from jaxtyping import Array, Int
 from ..arrays import as_alpha, as_numbers
 from ..chain import random
 from ..chain.layout import Layout, map_variants
-from ..chain.state import ENERGIES, FORMS, SCANS, Model, State, build, inverse_temperature
+from ..chain.state import Model, State, build, inverse_temperature
 from ..chain.stepwise import random_start
 from ..chain.sweep import map_chains, sweep
 from ..chain.temperature import Temperature, alpha_at, log_alpha_knots
 from ..checks import one_of, whole_number
 from ..constellation import nearest
+from ..names import ENERGIES, FORMS, SCANS, STARTS
 from ..problem import Problem
 from .base import Detector, Solution, cheapest
 from .evidence import list_logits
@@ -72,7 +73,7 @@ class Gibbs(Detector):
         self.energy = one_of("energy", energy, ENERGIES)
         self.form = one_of("form", form, FORMS)
         is_named = isinstance(init, str)
-        self.init = one_of("init", init, _STARTS) if is_named else as_numbers("init", init)
+        self.init = one_of("init", init, STARTS) if is_named else as_numbers("init", init)
         if isinstance(record, bool):
             record = range(1, self.sweeps + 1) if record else ()
         counts = {whole_number("record", count, 0, self.sweeps) for count in np.ravel(record)}
@@ -99,15 +100,15 @@ class Gibbs(Detector):
         knots = log_alpha_knots(self.alpha, problem, self.sweeps, self.energy)
         stops = self._stops(soft)
 
-        def run(model: Model, state: State, knots: Array, variance: Array) -> tuple[Array, Array]:
+        def run(model: Model, state: State, knots: Array, variance: Array) -> Array:
             def one_sweep(index: Array, state: State) -> State:
                 alpha = alpha_at(knots, index, self.sweeps)
                 beta = inverse_temperature(alpha, variance, self.energy)
                 return sweep(model, state, beta, index, layout)
 
-            def until(state: State, span: Array) -> tuple[State, tuple[Array, Array]]:
+            def until(state: State, span: Array) -> tuple[State, Array]:
                 state = lax.fori_loop(span[0], span[1], one_sweep, state)
-                return state, (state.best_x, state.x)
+                return state, jnp.stack([state.best_x, state.x][: 1 + soft])
 
             spans = np.array([(0, *stops[:-1]), stops], np.int32).T
             return lax.scan(until, state, spans)[1]
@@ -117,8 +118,8 @@ class Gibbs(Detector):
             layout,
             jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state),
         )
-        # [stops, batch, chains, sites]
-        best, visited = (nearest(problem.levels, x.transpose(2, 1, 0, 3)) for x in by_chain)
+        # Each is [stops, batch, chains, sites]
+        best, *visited = nearest(problem.levels, by_chain.transpose(3, 2, 1, 0, 4))
         if self.chains == 1:
             winners = best[:, :, 0]
         else:
@@ -127,7 +128,7 @@ class Gibbs(Detector):
         if self.record:
             history = winners[np.searchsorted(stops, self.record)].swapaxes(0, 1)
         if soft:
-            samples = jnp.concatenate([best[-1:], visited]).swapaxes(0, 1)
+            samples = jnp.concatenate([best[-1:], *visited]).swapaxes(0, 1)
             logits = list_logits(problem, samples.reshape(len(seeds), -1, problem.sites))
         return Solution(winners[-1], logits, history=history)
 

@@ -7,9 +7,10 @@ from ..chain.layout import Layout
 from ..checks import whole_number
 from ..problem import Problem
 from .base import Detector, Solution, cheapest
+from .beam import beam_search, beam_workspace
 from .ep import Gaussians
 from .evidence import list_logits, list_workspace
-from .tree import beam_search, beam_workspace, grow
+from .tree import grow
 
 
 class KBest(Detector):
@@ -26,6 +27,6 @@ class KBest(Detector):
 
     def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
         tree = grow(problem, Gaussians.like_prior(problem), layout)
-        found = beam_search(tree, problem.level_array, self.k)
+        found = beam_search(tree, problem.level_array, self.k, layout)
         logits = list_logits(problem, found) if soft else None
         return Solution(cheapest(found, problem.cost(found)), logits)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..arrays import per_matrix
 from ..chain.layout import Layout
@@ -44,10 +44,30 @@ def moments(
     return mean, jnp.sum(weights * (levels - mean[..., None]) ** 2, -1)
 
 
+def least_variance(problem: Problem) -> float:
+    """A ridge this large lets a singular channel factorize accurately."""
+    return float(jnp.finfo(problem.h.dtype).eps) / 16
+
+
 def ridge(problem: Problem, spread: Float[Array, "batch sites"]) -> Float[Array, "batch sites"]:
-    """σ²/spread, kept large enough for a singular channel to factorize accurately."""
-    floor = float(jnp.finfo(problem.h.dtype).eps) / 16
-    return jnp.maximum(problem.variance[:, None], floor) / jnp.maximum(spread, 1e-4)
+    """σ²/spread: the weight of a Gaussian prior against the squared residual."""
+    variance = jnp.maximum(problem.variance[:, None], least_variance(problem))
+    return variance / jnp.maximum(spread, 1e-4)
+
+
+def triangle(
+    problem: Problem,
+    ridge: Float[Array, "batch sites"],
+    centre: Float[Array, "batch sites"],
+    order: Int[Array, "batch sites"] | None = None,
+) -> Float[Array, "batch sites+1 sites+1"]:
+    """R such that ‖R @ [x[order], −1]‖² = ‖y − hx‖² + Σ ridge·(x − centre)²."""
+    stacked = stack_ridge(problem.h, ridge)
+    if order is not None:
+        stacked = jax.vmap(lambda matrix, at: matrix.T[at].T)(stacked, order)
+    target = jnp.concatenate([problem.y, jnp.sqrt(ridge) * centre], 1)
+    both = jnp.concatenate([stacked, target[..., None]], 2)
+    return per_matrix(lambda matrix: jnp.linalg.qr(matrix, mode="r"), both)
 
 
 def stack_ridge(

@@ -14,8 +14,9 @@ from ..checks import whole_number
 from ..problem import Problem
 from ..status import Status
 from .base import Detector, Solution, cheapest
+from .beam import beam_search, beam_workspace
 from .ep import Gaussians
-from .tree import Tree, beam_search, beam_workspace, grow
+from .tree import Tree, grow
 
 
 class SphereDecoder(Detector):
@@ -59,7 +60,7 @@ class SphereDecoder(Detector):
         tree = grow(problem, Gaussians(precision, middle * precision), layout)
 
         width = _scout_width(problem.sites, len(problem.levels))
-        starts = beam_search(tree, problem.level_array, width)
+        starts = beam_search(tree, problem.level_array, width, layout)
         given = problem.start
         if isinstance(self.init, Detector):
             given = self.init.solve(problem, seeds, layout, False).indices

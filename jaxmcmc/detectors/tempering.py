@@ -45,7 +45,9 @@ class ParallelTempering(Detector):
             raise ValueError(f"alphas must be ascending; got {alphas}")
         self.sweeps = whole_number("sweeps", sweeps, 1, random.MAX_UPDATES)
         most = self.sweeps - self.sweeps // 4
-        self.samples = whole_number("samples", min(most, 64) if samples is None else samples, 1, most)
+        self.samples = whole_number(
+            "samples", min(most, 64) if samples is None else samples, 1, most
+        )
 
     def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
         rungs = _RUNGS if self.alphas is None else len(self.alphas)

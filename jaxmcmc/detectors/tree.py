@@ -1,18 +1,15 @@
-"""The problem as a search tree, one site a depth, and the beam search over it."""
+"""The problem as a search tree, one site a depth."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import per_matrix
 from ..chain.layout import Layout, map_problems, row, with_row
 from ..problem import Problem
+from . import linear
 from .ep import Gaussians, inverse
-from .linear import ridge as noise_ridge
-from .linear import stack_ridge
 
 
 class Tree(NamedTuple):
@@ -33,53 +30,23 @@ class Tree(NamedTuple):
         return jnp.take_along_axis(indices, self.order[:, None], 2)
 
 
-def grow(problem: Problem, guess: Gaussians, layout: Layout) -> Tree:
+def grow(
+    problem: Problem, guess: Gaussians, layout: Layout, covariance: Array | None = None
+) -> Tree:
     """Factorize the model regularized by `guess`, which stands in for the undecided sites.
 
     `extra` takes the regularizer back out, so a whole path's cost is exact whatever the guess.
+    `covariance`, for a caller who has it, is the regularized model's, up to a factor.
     """
-    ridge, centre = noise_ridge(problem, 1 / guess.precision), guess.shift / guess.precision
-    order = map_problems(_surest_first, layout, inverse(problem.gram, ridge))
-    backwards = order[:, None, ::-1]
-    target = jnp.concatenate([problem.y, jnp.sqrt(ridge) * centre], 1)
-    stacked = jnp.take_along_axis(stack_ridge(problem.h, ridge), backwards, 2)
-    stacked = jnp.concatenate([stacked, target[..., None]], 2)
-    r = per_matrix(lambda matrix: jnp.linalg.qr(matrix, mode="r"), stacked)
-    r = r[:, : problem.sites][:, ::-1]
+    ridge, centre = linear.ridge(problem, 1 / guess.precision), guess.shift / guess.precision
+    covariance = inverse(problem.gram, ridge) if covariance is None else covariance
+    order = map_problems(_surest_first, layout, covariance)
+    r = linear.triangle(problem, ridge, centre, order[:, ::-1])[:, -2::-1]
     extra = -ridge[..., None] * (problem.level_array[None, None] - centre[..., None]) ** 2
     if problem.penalty is not None:
         extra += problem.penalty
     extra = jnp.take_along_axis(extra - extra.min(-1, keepdims=True), order[..., None], 1)
     return Tree(r[..., -2::-1], r[..., -1], extra, order)
-
-
-def beam_search(tree: Tree, levels: Float[Array, " levels"], width: int) -> Int[Array, "batch k sites"]:
-    """Keep the `width` cheapest paths at each depth. A tree with fewer leaves gives them all."""
-    size, sites = tree.z.shape
-    width = min(width, len(levels) ** sites)
-
-    def descend(carry: tuple[Array, Array], depth: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
-        paths, cost = carry
-        index, lower, diagonal, z, extra = depth
-        miss = z[:, None] - jnp.matvec(paths, lower)
-        children = (miss[:, None] - (diagonal[:, None] * levels[None])[..., None]) ** 2
-        children += cost[:, None] + extra[..., None]
-        negated, chosen = lax.top_k(-children.mT.reshape(size, -1), width)
-        parents, level = jnp.divmod(chosen, len(levels))
-        paths = jax.vmap(lambda x, at: x.at[at].get(mode="promise_in_bounds"))(paths, parents)
-        paths = lax.dynamic_update_index_in_dim(paths, levels[level], index, 2)
-        return (paths, -negated), None
-
-    root = jnp.full((size, width), jnp.inf, tree.z.dtype).at[:, 0].set(0)
-    diagonal = jnp.diagonal(tree.lower, axis1=1, axis2=2)
-    by_depth = [x.swapaxes(0, 1) for x in (tree.lower, diagonal, tree.z, tree.extra)]
-    first = (jnp.zeros((size, width, sites), tree.z.dtype), root)
-    (paths, _), _ = lax.scan(descend, first, (jnp.arange(sites), *by_depth))
-    return tree.to_sites(jnp.searchsorted(levels, paths, method="compare_all"))
-
-
-def beam_workspace(width: int, sites: int, levels: int) -> int:
-    return 3 * width * (sites + levels)
 
 
 def _surest_first(covariance: Float[Array, "sites sites"]) -> Int[Array, " sites"]:

@@ -45,7 +45,12 @@ def ticket(snr_db: float, index: int, first: int, last: int) -> list[int]:
 
 
 def draw_chunk(
-    channel: Channel, key: Array, snr_db: Array, ticket: UInt32[Array, " 5"], points: Constellation, size: int
+    channel: Channel,
+    key: Array,
+    snr_db: Array,
+    ticket: UInt32[Array, " 5"],
+    points: Constellation,
+    size: int,
 ) -> tuple[Transmission, Array]:
     """The trials, and the detectors' key. Both depend on the seed, point and index alone."""
     key = functools.reduce(jax.random.fold_in, ticket[:3], key)
@@ -54,7 +59,10 @@ def draw_chunk(
 
 
 def count_chunk(
-    detector: Detector, drawn: tuple[Transmission, Array], ticket: UInt32[Array, " 5"], points: Constellation
+    detector: Detector,
+    drawn: tuple[Transmission, Array],
+    ticket: UInt32[Array, " 5"],
+    points: Constellation,
 ) -> UInt32[Array, "series counts"]:
     """The detector sees y, h and the noise variance; what was sent only scores its answer."""
     sent, key = drawn
@@ -82,7 +90,9 @@ def count_chunk(
 class Counter:
     """The compiled programs of a run: one that draws, and one per detector."""
 
-    def __init__(self, experiment: Experiment, size: int, devices: list[Any], pool: Executor) -> None:
+    def __init__(
+        self, experiment: Experiment, size: int, devices: list[Any], pool: Executor
+    ) -> None:
         self._mesh = mesh = Mesh(np.array(devices), ("devices",))
         self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
         points = experiment.constellation
@@ -108,7 +118,9 @@ class Counter:
             )
         )
 
-    def __call__(self, snr_db: float, tickets: list[list[int]]) -> UInt32[np.ndarray, "devices series counts"]:
+    def __call__(
+        self, snr_db: float, tickets: list[list[int]]
+    ) -> UInt32[np.ndarray, "devices series counts"]:
         """Count one chunk on each device."""
         with float64(self._is_x64):
             snr, placed = self._place(snr_db, tickets)
@@ -135,13 +147,22 @@ def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[A
         result = function(*shared, *jax.tree.map(lambda x: x[0], own))
         return jax.tree.map(lambda x: x[None], result)
 
-    mapped = jax.shard_map(local, mesh=mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False)
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False
+    )
     return mapped(shared, own)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _draw(
-    channel: Any, key: Array, snr_db: Array, tickets: Array, static: Any, points: Constellation, size: int, mesh: Mesh
+    channel: Any,
+    key: Array,
+    snr_db: Array,
+    tickets: Array,
+    static: Any,
+    points: Constellation,
+    size: int,
+    mesh: Mesh,
 ) -> tuple[Transmission, Array]:
     def draw(channel: Any, key: Array, snr_db: Array, ticket: Array) -> Any:
         return draw_chunk(eqx.combine(channel, static), key, snr_db, ticket, points, size)
@@ -150,7 +171,9 @@ def _draw(
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _count(detector: Any, drawn: Any, tickets: Array, static: Any, points: Constellation, mesh: Mesh) -> Array:
+def _count(
+    detector: Any, drawn: Any, tickets: Array, static: Any, points: Constellation, mesh: Mesh
+) -> Array:
     def count(detector: Any, drawn: Any, ticket: Array) -> Array:
         return count_chunk(eqx.combine(detector, static), drawn, ticket, points)
 

@@ -11,13 +11,15 @@ import jax
 import numpy as np
 
 from .. import channels, theory
-from ..arrays import as_key, has_float64
+from ..arrays import as_key, as_real, has_float64
 from ..chain.temperature import Constant, Temperature
 from ..constellation import Constellation, as_constellation
 from ..detectors.base import Detector
 from ..detectors.detect import bytes_per_problem
 from ..detectors.gibbs import Gibbs
 from ..detectors.named import by_name, name_of
+
+_MAX_SNR_DB = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,16 @@ class Experiment:
                 alpha = float(f"{value:.5g}")
             alphas += [alpha] * len(_series(label, detector))
         return alphas
+
+
+def snr_values(snr_db: Any) -> list[float]:
+    values = np.asarray(as_real("snr_db", snr_db), float)
+    if values.ndim > 1 or values.size == 0 or not np.all(np.abs(values) <= _MAX_SNR_DB):
+        raise ValueError(
+            f"snr_db must be one or more numbers from -{_MAX_SNR_DB} to {_MAX_SNR_DB}; got {snr_db}"
+        )
+    # Rounded, so that 0.1 + 0.2 dB resumes the point at 0.3 dB.
+    return list(dict.fromkeys((values.ravel().round(9) + 0.0).tolist()))
 
 
 def describe(value: Any) -> Any:

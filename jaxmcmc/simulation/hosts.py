@@ -43,13 +43,17 @@ def is_launched_as_job() -> bool:
     return is_pod or any(count != "1" for count in tasks)
 
 
+def has_peers() -> bool:
+    return jax.process_count() > 1
+
+
 def is_leader() -> bool:
     return jax.process_index() == 0
 
 
 def gather(array: np.ndarray) -> np.ndarray:
     """Every process's array, stacked by rank."""
-    if jax.process_count() == 1:
+    if not has_peers():
         return array[None]
     try:
         return np.asarray(multihost_utils.process_allgather(array))
@@ -60,7 +64,9 @@ def gather(array: np.ndarray) -> np.ndarray:
 def gather_json(value: Any) -> list[Any]:
     text = json.dumps(value).encode()
     longest = gather(np.array([len(text)], np.int32)).max()
-    return [json.loads(row.tobytes()) for row in gather(np.frombuffer(text.ljust(longest), np.uint8))]
+    return [
+        json.loads(row.tobytes()) for row in gather(np.frombuffer(text.ljust(longest), np.uint8))
+    ]
 
 
 def from_leader(function: Callable[[], Any]) -> Any:

@@ -13,21 +13,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from .. import storage
-from ..arrays import as_real
 from ..chain.layout import host_threads
 from ..checks import whole_number
+from ..progress import progress_bar
 from ..status import Status
 from . import hosts, signals, store
 from .chunks import Counter, chunk_size
-from .experiment import Experiment
+from .experiment import Experiment, snr_values
 from .results import COUNTS, Point, Results
 from .schedule import Schedule
 
 _SAVE_SECONDS = 3.0
-_MAX_SNR_DB = 200
 
 
 def simulate(
@@ -65,7 +63,7 @@ def simulate(
         progress: whether to show a progress bar.
     """
     experiment = Experiment.checked(detectors, channel, rx, tx, constellation, key)
-    snrs, local = _snr_values(snr_db), _local_devices(devices)
+    snrs, local = snr_values(snr_db), _local_devices(devices)
     trials = whole_number("trials", trials, 1, 10**18)
     if target_errors is not None:
         target_errors = whole_number("target_errors", target_errors)
@@ -95,7 +93,9 @@ def simulate(
         if schedule.remaining():
             pool = ThreadPoolExecutor(workers)
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            with _progress_bar(schedule, progress and hosts.is_leader()) as bar:
+            total, is_shown = trials * len(points), progress and hosts.is_leader()
+            done = total - schedule.remaining()
+            with progress_bar(total, "compiling", " trials", is_shown, done) as bar:
                 counter = Counter(experiment, chunk, local, pool)
                 _collect(schedule, counter, pool, workers, bar, save, received)
         save()
@@ -115,7 +115,7 @@ def _collect(
     counter: Counter,
     pool: ThreadPoolExecutor,
     workers: int,
-    bar: tqdm,
+    bar: Any,
     save: Callable[[], None],
     received: list[int],
 ) -> None:
@@ -206,32 +206,9 @@ def _agree(settings: dict[str, Any], local: list[Any]) -> int:
     return min(threads for _, threads in everyone)
 
 
-def _snr_values(snr_db: Any) -> list[float]:
-    values = np.asarray(as_real("snr_db", snr_db), float)
-    if values.ndim > 1 or values.size == 0 or not np.all(np.abs(values) <= _MAX_SNR_DB):
-        raise ValueError(
-            f"snr_db must be one or more numbers from -{_MAX_SNR_DB} to {_MAX_SNR_DB}; got {snr_db}"
-        )
-    # Rounded, so that 0.1 + 0.2 dB resumes the point at 0.3 dB.
-    return list(dict.fromkeys((values.ravel().round(9) + 0.0).tolist()))
-
-
 def _local_devices(count: int | None) -> list[Any]:
     local = jax.local_devices()
     return local if count is None else local[: whole_number("devices", count, 1, len(local))]
-
-
-def _progress_bar(schedule: Schedule, is_shown: bool) -> tqdm:
-    total = schedule.trials * len(schedule.points)
-    return tqdm(
-        total=total,
-        initial=total - schedule.remaining(),
-        desc="compiling",
-        unit=" trials",
-        unit_scale=True,
-        mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10,
-        disable=not is_shown,
-    )
 
 
 def _warn_if_doubtful(results: Results) -> None:

@@ -1,0 +1,90 @@
+"""The two-level chain written out over all 2^N states, for exact analysis.
+
+State s holds stream j's bit at place N − 1 − j, and bit 0 is the symbol +1. The last axis of
+every array here is the state.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..problem import Problem
+
+_BLOCK_SITES = 12
+
+
+def symbols_of(states: Int[Array, " k"], n: int) -> Int[Array, "k n"]:
+    places = jnp.arange(n - 1, -1, -1, dtype=states.dtype)
+    return 1 - 2 * (states[:, None] >> places[None] & 1)
+
+
+def costs(problem: Problem) -> Float[Array, "batch states"]:
+    """Each from its own residual, so that small costs keep their precision."""
+    inner = min(problem.sites, _BLOCK_SITES)
+    outer = problem.sites - inner
+    head, tail = (symbols_of(jnp.arange(2**k), k).astype(problem.h.dtype) for k in (outer, inner))
+    signal = problem.h[..., outer:] @ tail.T
+
+    def block(x: Array) -> Array:
+        return jnp.sum(((problem.y - problem.h[..., :outer] @ x)[..., None] - signal) ** 2, 1)
+
+    return lax.map(block, head).swapaxes(0, 1).reshape(len(problem.y), -1)
+
+
+def flipped(x: Float[Array, "*batch states"], site: int) -> Float[Array, "*batch states"]:
+    """Each state's value at its neighbour across `site`."""
+    return jnp.flip(x.reshape(*x.shape[:-1], 2**site, 2, -1), -2).reshape(x.shape)
+
+
+def sites_of(x: Float[Array, "*batch states"]) -> int:
+    return x.shape[-1].bit_length() - 1
+
+
+def levels(cost: Float[Array, "batch states"], beta: Float[Array, " batch"], energy: str) -> Array:
+    """−ln π, less its minimum."""
+    energies = cost if energy == "squared" else jnp.sqrt(jnp.maximum(cost, 1e-36))
+    return beta[:, None] * (energies - energies.min(1, keepdims=True))
+
+
+def flip_probability(level: Float[Array, "*batch states"], site: int) -> Array:
+    """The heat-bath rule at one site. `level` is β·energy, less any constant."""
+    return jax.nn.sigmoid(level - flipped(level, site))
+
+
+def update_site(distribution: Float[Array, "*batch states"], level: Array, site: int) -> Array:
+    """A distribution after one update: each pair of neighbours shares out its mass afresh."""
+    return (distribution + flipped(distribution, site)) * flip_probability(-level, site)
+
+
+def neighbour_matrix(entries: Float[Array, "batch sites states"]) -> Float[Array, "batch s s"]:
+    """The matrix with `entries[j, s]` in row s, at s's neighbour across site j."""
+    size, sites, count = entries.shape
+    rows = jnp.arange(count)[None]
+    columns = rows ^ (1 << jnp.arange(sites - 1, -1, -1))[:, None]
+    return jnp.zeros((size, count, count), entries.dtype).at[:, rows, columns].set(entries)
+
+
+def move_matrix(level: Float[Array, "batch states"]) -> Float[Array, "batch states states"]:
+    """The random scan's transition matrix without its diagonal."""
+    sites = sites_of(level)
+    return neighbour_matrix(
+        jnp.stack([flip_probability(level, j) for j in range(sites)], 1) / sites
+    )
+
+
+def symmetric_generator(level: Float[Array, "batch states"]) -> Float[Array, "batch s s"]:
+    """π^½ (I − P) π^−½, which has the eigenvalues of I − P."""
+    sites = sites_of(level)
+    rise = jnp.stack([flipped(level, j) - level for j in range(sites)], 1)
+    coupling = jnp.exp((jax.nn.log_sigmoid(rise) + jax.nn.log_sigmoid(-rise)) / 2) / sites
+    return jax.vmap(jnp.diag)(jax.nn.sigmoid(-rise).mean(1)) - neighbour_matrix(coupling)
+
+
+def is_optimal(cost: Float[Array, "batch states"]) -> Array:
+    return cost <= cost.min(1, keepdims=True) + tie_tolerance(cost)
+
+
+def tie_tolerance(cost: Float[Array, "batch states"]) -> Float[Array, "batch 1"]:
+    """Costs closer than this differ by rounding alone."""
+    return 8 * float(jnp.finfo(cost.dtype).eps) * cost.max(1, keepdims=True)

@@ -1,0 +1,58 @@
+"""`jaxmcmc ber`"""
+
+import hashlib
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..simulation import hosts
+from ..simulation.run import simulate
+from . import report
+from .common import channel_from, gibbs_detectors, refuse_gibbs_options
+
+_NOT_OF_THE_RUN = ("devices", "quiet", "coordinator", "processes", "process_id")
+
+
+def run(options: Namespace) -> None:
+    hosts.join(options.coordinator, options.processes, options.process_id)
+    out = options.out or _default_folder(options)
+    try:
+        results = simulate(
+            _detectors(options),
+            options.snr,
+            constellation=options.modulation,
+            channel=channel_from(options),
+            trials=options.trials,
+            target_errors=options.target_errors,
+            key=options.seed,
+            out=out,
+            devices=options.devices,
+            memory=options.memory and options.memory * 2**20,
+            progress=not options.quiet,
+        )
+    except (hosts.LostPeerError, ValueError, OSError) as error:
+        if not hosts.has_peers():
+            raise
+        report("ber", error)
+        os._exit(1)  # an orderly exit would wait for peers that are dead or still at work
+    if hosts.is_leader():
+        print(
+            f"{results.title}\n\n{results!r}\n\nWrote results.csv, results.json and ber.png in {out}"
+        )
+
+
+def _detectors(options: Namespace) -> list[Any]:
+    names = list(dict.fromkeys(options.detector or ["gibbs", "lmmse", "ml"]))
+    if "gibbs" not in names:
+        refuse_gibbs_options(options)
+        return names
+    alphas = options.alpha or (["formula"] if options.detector else [1.0, "formula"])
+    at = names.index("gibbs")
+    return [*names[:at], *gibbs_detectors(options, alphas), *names[at + 1 :]]
+
+
+def _default_folder(options: Namespace) -> Path:
+    """Named after the options, so that the same command resumes and another does not collide."""
+    identity = sorted((k, str(v)) for k, v in vars(options).items() if k not in _NOT_OF_THE_RUN)
+    return Path("jaxmcmc-ber", hashlib.sha256(repr(identity).encode()).hexdigest()[:8])

@@ -1,0 +1,99 @@
+"""Options that several commands turn into the same objects."""
+
+import itertools
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .. import channels, storage
+from ..checks import suggestion
+from ..constellation import as_constellation
+from ..detectors.gibbs import Gibbs
+from ..files.axes import Reading
+from ..files.read import read_channels, read_problems
+from ..tuning.saving import load
+
+_GIBBS_DEFAULTS = {
+    "alpha": None,
+    "sweeps": 100,
+    "chains": 1,
+    "scan": "sequential",
+    "energy": "squared",
+    "init": "random",
+    "form": "gram",
+    "record": (),
+}
+
+
+def refuse_unused(options: Namespace, names: tuple[str, ...], reason: str) -> None:
+    """An option that would have no effect is more likely a mistake than a wish."""
+    for name in names:
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} has no effect {reason}")
+
+
+def channel_from(options: Namespace) -> channels.Channel:
+    points = as_constellation(options.modulation)
+    if options.channels:
+        refuse_unused(options, ("field", "correlation"), "with --channels")
+        h, account = read_channels(
+            options.channels, options.var, options.axes, options.rx, options.tx
+        )
+        print(account)
+        return channels.resolve(h, options.rx, options.tx, points)
+    refuse_unused(options, ("var", "axes"), "without --channels")
+    tx = options.tx or options.rx or 10
+    is_complex = options.field == "complex" if options.field else points.is_complex
+    if options.correlation is None:
+        return channels.Gaussian(options.rx or tx, tx, is_complex)
+    if len(options.correlation) > 2:
+        raise ValueError(f"--correlation takes one or two values; got {len(options.correlation)}")
+    at_rx, at_tx = options.correlation[0], options.correlation[-1]
+    return channels.Kronecker(options.rx or tx, tx, at_rx, at_tx, is_complex)
+
+
+def problems_from(options: Namespace) -> Reading:
+    reading, account = read_problems(
+        options.file, options.var, options.y_var, options.noise_var, options.axes
+    )
+    print(account)
+    return reading
+
+
+def gibbs_detectors(options: Namespace, alphas: list[float | str]) -> list[Gibbs]:
+    """One for all the numbers, so that they compile once, and one for each other kind of α."""
+    numbers = list(dict.fromkeys(alpha for alpha in alphas if isinstance(alpha, float)))
+    groups: list[Any] = [numbers if len(numbers) > 1 else numbers[0]] if numbers else []
+    for text in dict.fromkeys(alpha for alpha in alphas if isinstance(alpha, str)):
+        if text.lower() != "formula" and not Path(text).exists():
+            raise ValueError(
+                f"--alpha takes numbers, 'formula' or a file from tune; there is no file "
+                f"{text!r}.{suggestion(text, ['formula'])}"
+            )
+        groups.append(None if text.lower() == "formula" else load(text))
+    shared = {name: getattr(options, name, default) for name, default in _GIBBS_DEFAULTS.items()}
+    return [Gibbs(**shared | {"alpha": alpha}) for alpha in groups]
+
+
+def refuse_gibbs_options(options: Namespace) -> None:
+    changed = [
+        n for n, default in _GIBBS_DEFAULTS.items() if getattr(options, n, default) != default
+    ]
+    refuse_unused(options, tuple(changed), "without --detector gibbs")
+
+
+def output_folder(options: Namespace, names: list[str]) -> Path:
+    """The folder to write `names` in, checked before any computing."""
+    numbered = (Path(f"jaxmcmc-{options.command}", str(k)) for k in itertools.count(1))
+    folder = options.out or next(path for path in numbered if not path.exists())
+    claim([folder / name for name in names], options)
+    return folder
+
+
+def claim(paths: list[Path], options: Namespace) -> None:
+    try:
+        storage.claim(paths, options.overwrite)
+    except FileExistsError as error:
+        raise FileExistsError(
+            f"{error}{'' if options.overwrite else ', or pass --overwrite'}"
+        ) from None

@@ -1,0 +1,62 @@
+"""`jaxmcmc detect`"""
+
+from argparse import Namespace
+
+import numpy as np
+
+from .. import tables
+from ..constellation import as_constellation
+from ..detectors.detect import detect
+from ..detectors.named import by_name
+from ..files.write import check_output, write_detection
+from ..status import Status
+from .common import claim, gibbs_detectors, problems_from, refuse_gibbs_options
+
+_SHOWN = 5
+
+
+def run(options: Namespace) -> None:
+    out, points = options.out, as_constellation(options.modulation)
+    reading = problems_from(options)
+    tx = reading.h.shape[-1]
+    if out:
+        check_output(out, reading.size * tx, points.bits_per_symbol)
+        if out.exists() and out.samefile(options.file):
+            raise ValueError(f"--out is the input file, {out}; choose another name")
+        claim([out], options)
+    if options.detector == "gibbs":
+        detector = gibbs_detectors(options, options.alpha or ["formula"])[0]
+    else:
+        refuse_gibbs_options(options)
+        detector = by_name(options.detector, tx, points, options.soft)  # type: ignore[assignment]
+    found = detect(
+        reading.y,
+        reading.h,
+        reading.noise_var,
+        constellation=points,
+        detector=detector,
+        key=options.seed,
+        soft=options.soft,
+    )
+    fields = ("symbols", "bits", "cost", "status", "llr")[: 4 + options.soft]
+    arrays = {name: np.asarray(getattr(found, name)) for name in fields}
+    print(_preview(arrays, reading.size, tx))
+    if out:
+        write_detection(out, arrays)
+        print(f"Wrote {', '.join(arrays)} to {out}, with the batch first.")
+    else:
+        print("Pass --out FILE to save the whole result.")
+
+
+def _preview(arrays: dict[str, np.ndarray], count: int, tx: int) -> str:
+    symbols, cost = arrays["symbols"].reshape(count, tx), arrays["cost"].ravel()
+    rows = [
+        {
+            "problem": index,
+            "status": Status(arrays["status"].ravel()[index]).name,
+            "cost": f"{cost[index]:.5g}",
+            "symbols": " ".join(f"{x:+.3g}" for x in symbols[index, :8]) + " …" * (tx > 8),
+        }
+        for index in range(min(count, _SHOWN))
+    ]
+    return tables.text(rows) + (f"\n… and {count - _SHOWN:,} more" if count > _SHOWN else "")

@@ -1,0 +1,268 @@
+"""Every command's options and help."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import __version__, names
+from .parsing import Parser, count, number_or_text, word
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="jaxmcmc",
+        description="MCMC detection for MIMO systems and integer least squares.",
+        epilog="example:\n  jaxmcmc ber --snr 6 10 14 --detector gibbs lmmse ml",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxmcmc {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str, *examples: str) -> Any:
+        epilog = "examples:\n" + "\n".join(f"  jaxmcmc {name} {example}" for example in examples)
+        return commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+
+    _ber(
+        command(
+            "ber",
+            "measure error rates; with no options, the paper's main result",
+            "--tx 10 --snr 6 10 14 --detector gibbs lmmse ml --alpha 1 2.74 formula --out run",
+            "--channels h.mat --axes rx,tx,batch --modulation 16qam --detector auto ep",
+        )
+    )
+    _detect(
+        command(
+            "detect",
+            "detect the problems in your own file",
+            "link.mat --modulation 16qam --soft --out found.mat",
+            "table.csv --noise-var 0.1 --out found.csv",
+        )
+    )
+    _mixing(
+        command(
+            "mixing",
+            "analyse one BPSK problem's chain exactly",
+            "--tx 8 --snr 10 --seed 3",
+            "link.mat --alpha 1 2 4 --out analysis",
+        )
+    )
+    _tune(
+        command(
+            "tune",
+            "learn alpha by gradient; use it with ber --alpha DIR/tuned.json",
+            "--tx 10 --snr 14 --sweeps 10 --learn schedule --out tuned",
+        )
+    )
+    _paper(
+        command(
+            "paper",
+            "draw the paper's table and figures, each with its data",
+            "--quick --out figures",
+            "table1 gaps --out figures",
+        )
+    )
+    return parser
+
+
+def _ber(parser: Parser) -> None:
+    _ensemble(parser, [6.0, 8.0, 10.0, 12.0, 14.0])
+    _choice(parser, "--detector", names.DETECTORS, None, "gibbs lmmse ml", nargs="+")
+    gibbs = _gibbs(parser, 100)
+    _gibbs_alpha(gibbs, "+", "formula; without --detector, 1 and formula")
+    _choice(gibbs, "--form", names.FORMS, "gram")
+    gibbs.add_argument(
+        "--record",
+        type=count(),
+        nargs="+",
+        default=(),
+        metavar="N",
+        help="also report after this many sweeps",
+    )
+    run = parser.add_argument_group("the run")
+    run.add_argument(
+        "--trials",
+        type=count(),
+        default=50_000,
+        metavar="N",
+        help="vectors per SNR (default: %(default)s)",
+    )
+    run.add_argument(
+        "--target-errors",
+        type=count(),
+        metavar="N",
+        help="end an SNR once every row has N bit errors",
+    )
+    _seed(run)
+    run.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="the same command resumes from here (default: a folder in jaxmcmc-ber)",
+    )
+    run.add_argument(
+        "--devices", type=count(), metavar="N", help="use N local devices (default: all)"
+    )
+    run.add_argument("--memory", type=count(), metavar="MIB", help="memory for a chunk's draws")
+    _quiet(run)
+    hosts = parser.add_argument_group(
+        "several hosts (Slurm, Open MPI and TPU pods need none of these)"
+    )
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    hosts.add_argument("--processes", type=count(), metavar="N", help="how many take part")
+    hosts.add_argument("--process-id", type=count(0), metavar="K", help="this one's number, from 0")
+
+
+def _detect(parser: Parser) -> None:
+    _problem_file(parser, None)
+    _modulation(parser)
+    _choice(parser, "--detector", names.DETECTORS, "auto")
+    parser.add_argument("--soft", action="store_true", help="also write LLRs, ln P(1)/P(0)")
+    _seed(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help=".npz, .mat or .csv (default: print a few)"
+    )
+    _overwrite(parser)
+    _gibbs_alpha(_gibbs(parser, 100), 1, "formula")
+
+
+def _mixing(parser: Parser) -> None:
+    _problem_file(parser, "?")
+    parser.add_argument(
+        "--index", type=count(0), metavar="K", help="which of the file's problems, from 0"
+    )
+    drawn = parser.add_argument_group("a random problem, if there is no FILE")
+    drawn.add_argument("--tx", type=count(), metavar="N", help="streams (default: 8)")
+    drawn.add_argument("--rx", type=count(), metavar="N", help="receive antennas (default: as tx)")
+    drawn.add_argument("--snr", type=float, metavar="DB", help="default: 10")
+    _seed(drawn)
+    parser.add_argument("--alpha", type=float, nargs="+", help="default: 0.5 to 8")
+    _choice(parser, "--energy", names.ENERGIES, "squared")
+    _folder(parser, "mixing")
+
+
+def _tune(parser: Parser) -> None:
+    _ensemble(parser, [14.0])
+    _gibbs(parser, 10)
+    training = parser.add_argument_group("training")
+    _choice(training, "--learn", names.TEMPERATURES, "constant")
+    training.add_argument("--start", type=float, metavar="ALPHA", help="default: the formula's")
+    training.add_argument("--steps", type=count(), metavar="N", help="gradient steps")
+    training.add_argument("--batch", type=count(), metavar="N", help="problems per step")
+    training.add_argument(
+        "--trials", type=count(), metavar="N", help="fresh vectors for the comparison"
+    )
+    _seed(training)
+    _folder(parser, "tune")
+    _quiet(parser)
+
+
+def _paper(parser: Parser) -> None:
+    parser.add_argument(
+        "names",
+        type=word(names.PAPER),
+        nargs="*",
+        metavar="NAME",
+        help=f"{', '.join(names.PAPER)} (default: all)",
+    )
+    parser.add_argument("--quick", action="store_true", help="fewer trials, for rougher curves")
+    _seed(parser)
+    _folder(parser, "paper")
+    _quiet(parser)
+
+
+def _ensemble(parser: Parser, snr: list[float]) -> None:
+    group = parser.add_argument_group("the system")
+    group.add_argument("--tx", type=count(), metavar="N", help="streams (default: 10)")
+    group.add_argument("--rx", type=count(), metavar="N", help="receive antennas (default: as tx)")
+    _modulation(group)
+    shown = " ".join(f"{value:g}" for value in snr)
+    group.add_argument(
+        "--snr", type=float, nargs="+", default=snr, metavar="DB", help=f"default: {shown}"
+    )
+    _choice(group, "--field", ("real", "complex"), None, "complex for QAM, else real")
+    group.add_argument(
+        "--correlation",
+        type=float,
+        nargs="+",
+        metavar="RHO",
+        help="Kronecker model: one value for both ends, or rx's and tx's",
+    )
+    group.add_argument(
+        "--channels", type=Path, metavar="FILE", help="your own channels, scaled as a set"
+    )
+    _file_layout(group)
+
+
+def _problem_file(parser: Parser, nargs: str | None) -> None:
+    parser.add_argument(
+        "file",
+        type=Path,
+        nargs=nargs,
+        metavar="FILE",
+        help="y, h and noise_var as .npz, .mat, HDF5, CSV or text",
+    )
+    group = parser.add_argument_group("reading FILE")
+    _file_layout(group)
+    group.add_argument("--y-var", metavar="NAME", help="the variable that holds y")
+    group.add_argument(
+        "--noise-var",
+        type=number_or_text,
+        metavar="VALUE|NAME",
+        help="the noise variance, or its variable",
+    )
+
+
+def _file_layout(group: Any) -> None:
+    group.add_argument("--var", metavar="NAME", help="the variable that holds h")
+    group.add_argument(
+        "--axes", metavar="ORDER", help="h's axes, as in rx,tx,batch; y's follow them"
+    )
+
+
+def _gibbs(parser: Parser, sweeps: int) -> Any:
+    group = parser.add_argument_group("the gibbs detector")
+    group.add_argument(
+        "--sweeps", type=count(), default=sweeps, metavar="N", help="default: %(default)s"
+    )
+    _choice(group, "--scan", names.SCANS, "sequential")
+    _choice(group, "--energy", names.ENERGIES, "squared")
+    _choice(group, "--init", names.STARTS, "random")
+    return group
+
+
+def _gibbs_alpha(group: Any, nargs: int | str, default: str) -> None:
+    group.add_argument(
+        "--alpha",
+        type=number_or_text,
+        nargs=nargs,
+        help=f"a number, 'formula', or a file from tune (default: {default})",
+    )
+    group.add_argument("--chains", type=count(), default=1, metavar="N", help="default: 1")
+
+
+def _choice(
+    group: Any, flag: str, known: Any, default: str | None, shown: str = "", **more: Any
+) -> None:
+    text = f"{', '.join(known)} (default: {shown or default})"
+    group.add_argument(flag, type=word(known), default=default, metavar="NAME", help=text, **more)
+
+
+def _modulation(group: Any) -> None:
+    _choice(group, "--modulation", names.CONSTELLATIONS, "bpsk")
+
+
+def _seed(group: Any) -> None:
+    group.add_argument("--seed", type=count(0), default=0, metavar="N", help="default: 0")
+
+
+def _folder(parser: Parser, name: str) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help=f"default: a new folder in jaxmcmc-{name}"
+    )
+    _overwrite(parser)
+
+
+def _overwrite(parser: Parser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
+
+
+def _quiet(group: Any) -> None:
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")

@@ -1,0 +1,20 @@
+"""`jaxmcmc paper`"""
+
+from argparse import Namespace
+
+from .. import names, plotting, tables
+from ..paper import RECIPES, Effort
+from .common import output_folder
+
+
+def run(options: Namespace) -> None:
+    wanted = list(dict.fromkeys(options.names or names.PAPER))
+    folder = output_folder(
+        options, [name + suffix for name in wanted for suffix in (".csv", ".png")]
+    )
+    effort = Effort(options.quick, options.seed, not options.quiet)
+    for name in wanted:
+        rows, figure = RECIPES[name](effort)
+        tables.write_csv(folder / f"{name}.csv", rows)
+        plotting.save(figure, folder / f"{name}.png")
+        print(f"Wrote {folder / name}.png and .csv", flush=True)

@@ -1,0 +1,67 @@
+"""An argument parser whose errors are one line and suggest the nearest valid word."""
+
+import argparse
+import sys
+from collections.abc import Callable, Collection
+from typing import Any, NoReturn
+
+from ..checks import one_of, suggestion, whole_number
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # Checked first, since a mistyped option is the likely cause of any other complaint.
+        words = sys.argv[1:] if args is None else list(args)
+        for word in words if self._subparsers is None else words[:1]:
+            flag = word.split("=")[0]
+            if flag == "--":
+                break
+            if flag.startswith("--") and flag not in self._option_string_actions:
+                self.error(f"unknown option {flag}.{suggestion(flag, self._option_string_actions)}")
+        return super().parse_known_args(words, namespace)
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            known = list(action.choices)
+            self.error(
+                f"unknown command {value!r} (known: {', '.join(known)}).{suggestion(value, known)}"
+            )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def checked(convert: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Have argparse show the converter's own message."""
+
+    def wrapped(text: str) -> Any:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return wrapped
+
+
+def word(known: Collection[str]) -> Callable[[str], str]:
+    return checked(lambda text: one_of("it", text, known))
+
+
+def count(least: int = 1) -> Callable[[str], int]:
+    """A whole number, which may be written as 1e6."""
+
+    def convert(text: str) -> int:
+        return whole_number("it", int(text) if text.isdigit() else number_or_text(text), least)
+
+    return checked(convert)
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,29 @@
+"""`jaxmcmc tune`"""
+
+import shlex
+from argparse import Namespace
+
+from .. import plotting
+from ..tuning import tune_alpha
+from .common import channel_from, output_folder
+
+
+def run(options: Namespace) -> None:
+    channel = channel_from(options)
+    folder = output_folder(options, ["tuned.json", "tune.png"])
+    shared = ("learn", "start", "scan", "energy", "init", "steps", "batch", "trials", "sweeps")
+    tuned = tune_alpha(
+        snr_db=options.snr,
+        key=options.seed,
+        constellation=options.modulation,
+        channel=channel,
+        progress=not options.quiet,
+        **{name: getattr(options, name) for name in shared},
+    )
+    tuned.save(folder / "tuned.json", overwrite=options.overwrite)
+    figure, axes = plotting.new_figure(columns=2)
+    tuned.plot(axes)
+    plotting.save(figure, folder / "tune.png")
+    print(f"{tuned.comparison.title}\n\n{tuned!r}\n\nWrote tuned.json and tune.png in {folder}")
+    flags = shlex.join(["--alpha", str(folder / "tuned.json"), "--sweeps", str(options.sweeps)])
+    print(f"To use it, add to jaxmcmc ber: {flags}")

@@ -1,0 +1,1 @@
+"""Reading users' arrays and writing detections. Nothing is ever unpickled."""

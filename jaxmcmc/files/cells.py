@@ -1,0 +1,114 @@
+"""Text to rows of cells and numbers, however a spreadsheet or an editor saved it."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from typing import NamedTuple
+
+from .variables import FileError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_REAL = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
+_NUMBER = re.compile(rf"[+-]?{_REAL}|(?:[+-]?{_REAL}(?:[+-]|\+-)|[+-]?){_REAL}?[ij]", re.ASCII)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    is_comment: bool
+
+
+def read_rows(data: bytes) -> list[Row]:
+    """The rows that are not empty, without the empty columns at either side."""
+    lines = [line.strip(" ") for line in _decode(data).splitlines()]
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0]) if lines else None
+    if declared:
+        lines[0] = ""
+    delimiter = declared[1] if declared else _delimiter(lines)
+    rows = []
+    for number, line in enumerate(lines, 1):
+        cells = _split(line.lstrip("#% "), delimiter)
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(number, cells, line.startswith(("#", "%"))))
+    while rows and not any(row.cells[0] for row in rows if is_number(row.cells[-1])):
+        if not any(is_number(row.cells[-1]) for row in rows):
+            break
+        rows = [row if row.cells[0] else row._replace(cells=row.cells[1:]) for row in rows]
+    _check_decimal_mark(rows, delimiter)
+    return rows
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_compact(cell))) and cell.lower() not in ("i", "j")
+
+
+def to_number(row: Row, column: int) -> complex:
+    cell = row.cells[column] if column < len(row.cells) else ""
+    if not _NUMBER.fullmatch(_compact(cell)):
+        what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+        raise FileError(f"line {row.line}, column {column + 1}: {what}")
+    plain = _compact(cell).replace(",", ".").replace("d", "e").replace("+-", "-")
+    return complex(re.sub("i$", "j", plain))
+
+
+def _compact(cell: str) -> str:
+    return re.sub(r" *([+-]) *", r"\1", cell.lower().lstrip("'").strip("()")).replace("*", "")
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data.count(0) > len(data) // 3:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    # Numbers are ASCII in every code page, so a byte that fails can only spoil a title.
+    text = data.decode(encoding, "replace").rstrip("\0\x1a")
+    if re.search(r"[\x00-\x08]", text):
+        raise FileError("this is not text, nor a NumPy, MATLAB or HDF5 file")
+    text = re.sub("[\ufeff\u200b\u200e\u200f]", "", unicodedata.normalize("NFKC", text))
+    return re.sub("[−–]", "-", text)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one under which the most text reads as numbers, and the earlier on a tie."""
+
+    def understood(delimiter: str) -> int:
+        cells = (cell for line in lines[:200] for cell in _split(line, delimiter))
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+
+    present = [d for d in ";\t|," if any(d in line.rstrip(";") for line in lines)]
+    return max([*present, " "], key=understood)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"^([^\W\d]\w*) *[=:] *", lambda m: m[1] + delimiter, line.removesuffix(";"))
+    if delimiter == " ":
+        # MATLAB prints a complex number as "1 + 2i".
+        line = re.sub(r"\s+([+-])\s+(?=\S*[ij]\b)", r"\1", " ".join(line.split()))
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise FileError(f"this does not read as a table ({error})") from None
+    return [cell.strip() for cell in cells]
+
+
+def _check_decimal_mark(rows: list[Row], delimiter: str) -> None:
+    numbers = [(r.line, c) for r in rows if not r.is_comment for c in r.cells if is_number(c)]
+    commas, points = ([entry for entry in numbers if mark in entry[1]] for mark in ",.")
+    if commas and points:
+        raise FileError(
+            f"line {commas[0][0]} has {commas[0][1]!r} and line {points[0][0]} has "
+            f"{points[0][1]!r}; use one decimal mark and no thousands separators"
+        )
+    if commas and delimiter != ";" and all(_MAYBE_THOUSANDS.fullmatch(c) for _, c in commas):
+        raise FileError(
+            f"line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or thousands; "
+            "save with decimal points and no thousands separators"
+        )

@@ -1,0 +1,177 @@
+"""One problem as text: a table with a row per receive antenna, or blocks under their names."""
+
+import functools
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .cells import Row, is_number, read_rows, to_number
+from .variables import NAMES, Contents, FileError, Loader, Variable
+
+MAX_TEXT_BYTES = 2**26
+_ROLES = {name: role for role, names in NAMES.items() for name in names}
+_COLUMN = re.compile(r"(?:(re|real|im|imag)_)?(.*?)_?(\d*)(?:_?(re|real|im|imag))?")
+_INDEX_NAMES = ("", "index", "row", "rx", "antenna", "id", "unnamed_0")
+
+
+def contents(path: Path, with_y: bool) -> Contents:
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise FileError("a text file may take up to 64 MiB; save larger arrays as .npz or .mat")
+    rows = read_rows(path.read_bytes())
+    if not any(_is_data(row) or _block_name(row) for row in rows):
+        raise FileError("it holds no numbers")
+    if any(_block_name(row) == "h" for row in rows):
+        arrays, note = _blocks(rows), "blocks of text under their names"
+    else:
+        arrays, note = _table(rows, with_y)
+    loaders: dict[str, Loader] = {
+        name: functools.partial(Variable, name, array if array.imag.any() else array.real)
+        for name, array in arrays.items()
+    }
+    return Contents(path, loaders, note=note)
+
+
+def _is_data(row: Row) -> bool:
+    return not row.is_comment and any(map(is_number, row.cells))
+
+
+def _word(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", cell.lower()).strip("_")
+
+
+def _block_name(row: Row) -> str | None:
+    """The variable that this row opens, as in "H" alone or "noise_var, 0.1"."""
+    rest = row.cells[1:]
+    is_values = any(map(is_number, rest)) and not row.is_comment
+    return _ROLES.get(_word(row.cells[0])) if not rest or is_values else None
+
+
+def _matrix(rows: list[Row], columns: range | list[int] | None = None) -> np.ndarray:
+    for row in rows if columns is None else ():
+        if len(row.cells) != len(rows[0].cells):
+            raise FileError(
+                f"line {row.line} has {len(row.cells)} values, but line {rows[0].line} has "
+                f"{len(rows[0].cells)}"
+            )
+    columns = range(len(rows[0].cells)) if columns is None else columns
+    return np.array([[to_number(row, column) for column in columns] for row in rows])
+
+
+def _blocks(rows: list[Row]) -> dict[str, np.ndarray]:
+    blocks: dict[str, list[Row]] = {}
+    current: list[Row] | None = None
+    for row in rows:
+        if name := _block_name(row):
+            if name in blocks:
+                raise FileError(f"line {row.line}: a second {name}; a text file holds one problem")
+            current = blocks[name] = [row._replace(cells=row.cells[1:])] if row.cells[1:] else []
+        elif current is not None and not row.is_comment:
+            current.append(row if row.cells[0] else row._replace(cells=row.cells[1:]))
+    for name, block in blocks.items():
+        if not block:
+            raise FileError(f"no numbers follow the name {name}")
+    return {name: _matrix(block) for name, block in blocks.items()}
+
+
+def _table(rows: list[Row], with_y: bool) -> tuple[dict[str, np.ndarray], str]:
+    arrays = {
+        name: _matrix([r._replace(cells=r.cells[1:])])
+        for r in rows
+        if (name := _block_name(r)) and r.cells[1:]
+    }
+    rows = [row for row in rows if not (_block_name(row) and row.cells[1:])]
+    header = next((row for row in rows if _names_columns(row)), None)
+    if header:
+        body = [row for row in rows if row.line > header.line and not row.is_comment]
+        named, note = _by_header(header, body)
+        if twice := arrays.keys() & named.keys():
+            raise FileError(f"{min(twice)} is given both as a column and on a line of its own")
+        return arrays | named, note
+    matrix = _matrix(_without_titles([row for row in rows if not row.is_comment]))
+    if not with_y or "y" in arrays:
+        return arrays | {"h": matrix}, "a table without names, all of it h"
+    if matrix.shape[1] < 2:
+        raise FileError("it has one column, but needs h's columns and then one for y")
+    note = "a table without names: the last column is y, and the others are h"
+    return arrays | {"h": matrix[:, :-1], "y": matrix[:, -1]}, note
+
+
+def _without_titles(rows: list[Row]) -> list[Row]:
+    """A title has few numbers, or fewer cells than the table; a row with a typo has neither."""
+    widest = max((len(row.cells) for row in rows if _is_data(row)), default=0)
+    while rows:
+        numbers, width = sum(map(is_number, rows[0].cells)), len(rows[0].cells)
+        if numbers == width or (numbers and width == widest):
+            break
+        rows = rows[1:]
+    if not rows:
+        raise FileError("it holds no row of numbers")
+    first = rows[0].cells
+    counts = ([str(start + k) for k in range(len(first))] for start in (0, 1))
+    if first in counts and any(not c.lstrip("-").isdigit() for r in rows[1:] for c in r.cells):
+        raise FileError(
+            f"line {rows[0].line} may be column numbers or data; name the columns h1, h2, …, y"
+        )
+    return rows
+
+
+def _column(cell: str) -> tuple[str | None, str, bool]:
+    """A header cell's variable, its number, and whether it is an imaginary part."""
+    match = _COLUMN.fullmatch(_word(cell))
+    assert match
+    before, name, number, after = match.groups()
+    return _ROLES.get(name + number, _ROLES.get(name)), number, (before or after or "")[:2] == "im"
+
+
+def _names_columns(row: Row) -> bool:
+    """A header names a variable for at least half of its cells, or y among several words."""
+    roles = [_column(cell)[0] for cell in row.cells if cell]
+    if len(roles) < 2 or any(map(is_number, row.cells)):
+        return False
+    return ("y" in roles and "h" not in roles) or 2 * sum(map(bool, roles)) >= len(roles)
+
+
+def _by_header(header: Row, body: list[Row]) -> tuple[dict[str, np.ndarray], str]:
+    if not body:
+        raise FileError(f"no numbers follow the header on line {header.line}")
+    for row in body:
+        if len(row.cells) > len(header.cells):
+            raise FileError(f"line {row.line} has more values than line {header.line} has names")
+    parsed = [_column(cell) for cell in header.cells]
+    has_h = any(role == "h" for role, *_ in parsed)
+    columns: dict[str, dict[tuple[str, bool], int]] = {}
+    ignored = []
+    for place, (cell, (role, number, is_imaginary)) in enumerate(
+        zip(header.cells, parsed, strict=True)
+    ):
+        if role is None and (has_h or _word(cell) in _INDEX_NAMES):
+            if re.match(r"h_?\d", _word(cell)):
+                raise FileError(f"line {header.line}: cannot tell which part of h {cell!r} is")
+            ignored.append(repr(cell))
+            continue
+        key = (number if role else str(place), is_imaginary)
+        if columns.setdefault(role or "h", {}).setdefault(key, place) != place:
+            raise FileError(f"line {header.line} names {cell!r} twice")
+    arrays = {role: _gather(role, places, body) for role, places in columns.items()}
+    note = f"a table with named columns{', ignoring ' if ignored else ''}{', '.join(ignored)}"
+    return arrays, note
+
+
+def _gather(role: str, places: dict[tuple[str, bool], int], body: list[Row]) -> np.ndarray:
+    if role == "noise_var":  # often filled in on the first row alone
+        place = min(places.values())
+        filled = [row for row in body if row.cells[place:] and row.cells[place]]
+        values = np.unique(_matrix(filled or body, [place]))
+        if len(values) > 1:
+            raise FileError("the noise variance differs between rows; a problem has just one")
+        return values
+    numbers = sorted({number for number, _ in places}, key=lambda number: int(number or 0))
+    if role == "y" and len(numbers) > 1:
+        raise FileError("several columns are named y; a text file holds one problem")
+    total = np.zeros((len(body), len(numbers)), complex)
+    for (number, is_imaginary), place in places.items():
+        total[:, numbers.index(number)] += _matrix(body, [place])[:, 0] * (
+            1j if is_imaginary else 1
+        )
+    return total

@@ -1,0 +1,127 @@
+"""Running an analysis over problems and α: in float64, in bounded memory, within size limits."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import as_alpha, as_numbers, float64, is_traced, precise
+from ..chain import enumeration
+from ..chain.layout import chunk_size
+from ..chain.state import inverse_temperature
+from ..checks import in_bytes, one_of
+from ..names import ENERGIES
+from ..problem import Inputs, check_inputs, whiten
+from ..status import warn_about
+
+_CHUNK_BYTES = 2**25
+MAX_RESULT_BYTES = 2**32
+
+
+class Landscape(NamedTuple):
+    cost: Float[Array, "batch states"]  # for columns of mean energy one
+    level: Float[Array, "batch states"]  # −ln π, less its minimum
+
+
+@dataclasses.dataclass(frozen=True)
+class Size:
+    """An analysis holds `copies` arrays of `base`^N numbers, and is refused past N = `limit`."""
+
+    base: int
+    copies: int
+    limit: int
+
+    def bytes_for(self, n: int) -> int:
+        return 8 * self.copies * self.base**n
+
+    def check(self, n: int) -> None:
+        if n > self.limit:
+            raise ValueError(
+                f"h has N = {n} columns, so this analysis of 2^{n} states would need about "
+                f"{in_bytes(self.bytes_for(min(n, 400)))}; its limit is N = {self.limit}"
+            )
+
+
+VECTORS = Size(base=2, copies=6, limit=26)
+MATRICES = Size(base=4, copies=8, limit=13)
+
+
+def analyse(
+    function: Callable[..., Array],
+    size: Size,
+    y: Any,
+    h: Any,
+    noise_var: Any = 1.0,
+    alpha: Any = 1.0,
+    energy: str = "squared",
+    options: tuple[Any, ...] = (),
+) -> Any:
+    """`function(landscape, *options)` for every α and problem, as `[alpha, *batch, ...]`."""
+    energy = one_of("energy", energy, ENERGIES)
+    with float64():
+        inputs, alphas = check(size, y, h, noise_var, alpha)
+        row = eqx.filter_eval_shape(
+            _run, function, inputs.blank(), jnp.arange(1), np.ones(()), energy, options
+        )[0]
+        shape = (alphas.size, inputs.size, *row.shape[1:])
+        needed = np.prod(shape, dtype=float) * row.dtype.itemsize
+        if needed > MAX_RESULT_BYTES:
+            raise ValueError(
+                f"the result would take {in_bytes(needed)}; the limit is "
+                f"{in_bytes(MAX_RESULT_BYTES)}, so pass fewer problems or values of alpha a call"
+            )
+        result, status = np.empty(shape, row.dtype), np.zeros(inputs.size, np.int32)
+        for index, one_alpha in enumerate(alphas.ravel()):
+            for at, *found in chunks(function, size, inputs, one_alpha, energy, options):
+                result[index, at], status[at] = found
+    result[:, status != 0] = np.nan if result.dtype.kind == "f" else -1
+    warn_about(status, stacklevel=4)
+    return result.reshape(alphas.shape + inputs.batch_shape + shape[2:])[()]
+
+
+def check(size: Size, y: Any, h: Any, noise_var: Any, alpha: Any) -> tuple[Inputs, np.ndarray]:
+    if is_traced((y, h, noise_var, alpha)):
+        raise ValueError("jm.mixing needs concrete arrays; under jit or grad, use jm.tuning")
+    y = np.asarray(as_numbers("y", y))
+    inputs = check_inputs(y.astype(np.result_type(y, float)), h, noise_var, "bpsk")
+    size.check(inputs.real_shape[1])
+    return inputs, np.asarray(as_alpha(alpha))
+
+
+def chunks(
+    function: Callable[..., Array],
+    size: Size,
+    inputs: Inputs,
+    alpha: float = 1.0,
+    energy: str = "squared",
+    options: tuple[Any, ...] = (),
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Positions in the flattened batch, their results and their status."""
+    rows, n = inputs.real_shape
+    each = size.bytes_for(n) + 8 * rows * 2 ** min(n, 12)
+    chunk = max(min(chunk_size(_CHUNK_BYTES, each), inputs.size), 1)
+    for first in range(0, inputs.size, chunk):
+        count = min(chunk, inputs.size - first)
+        positions = np.minimum(first + np.arange(chunk), inputs.size - 1)
+        found, status = _run(function, inputs, positions, np.array(alpha), energy, options)
+        yield slice(first, first + count), np.asarray(found)[:count], np.asarray(status)[:count]
+
+
+@eqx.filter_jit
+@precise
+def _run(
+    function: Callable[..., Array],
+    inputs: Inputs,
+    positions: Any,
+    alpha: Any,
+    energy: str,
+    options: tuple[Any, ...],
+) -> tuple[Array, Array]:
+    problem, status = whiten(inputs.take(positions))
+    cost = enumeration.costs(problem)
+    level = enumeration.levels(cost, inverse_temperature(alpha, problem.variance, energy), energy)
+    return function(Landscape(cost, level), *options), status

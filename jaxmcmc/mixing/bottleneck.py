@@ -1,0 +1,71 @@
+"""The bottleneck ratio Φ: the least of Q(S, Sᶜ)/π(S) over sets of states with π(S) ≤ ½."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..chain import enumeration, green
+from ..problem import check_inputs
+from .batching import MATRICES, Landscape, Size, analyse
+from .minima import escape_probability
+from .spectral import stationary
+
+MAX_EXACT = 4
+
+
+def bottleneck_ratio(
+    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """Φ exactly, by trying every set, for N ≤ 4."""
+    n = check_inputs(y, h, noise_var, "bpsk").real_shape[1]
+    if n > MAX_EXACT:
+        raise ValueError(
+            f"h has N = {n} columns, so the exact ratio would need all 2^(2^{n}) sets of states; "
+            f"its limit is N = {MAX_EXACT}. Use bottleneck_upper_bound"
+        )
+    size = Size(base=16, copies=64, limit=MAX_EXACT)
+    return analyse(_over_all_sets, size, y, h, noise_var, alpha, energy)
+
+
+def bottleneck_upper_bound(
+    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """A bound Φ̄ ≥ Φ, so that gap ≤ 2Φ̄.
+
+    It tries every single state, and the k states slowest to reach the optimum, for every k.
+    """
+    return analyse(_over_slow_sets, MATRICES, y, h, noise_var, alpha, energy)
+
+
+def cheeger_bounds(
+    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
+    """Φ²/2 and 2Φ, between which the spectral gap lies, for N ≤ 4."""
+    ratio = bottleneck_ratio(y, h, noise_var, alpha, energy=energy)
+    return ratio**2 / 2, 2 * ratio
+
+
+def _over_all_sets(landscape: Landscape) -> Array:
+    count = landscape.level.shape[1]
+    members = enumeration.symbols_of(jnp.arange(1, 2**count - 1), count) < 0
+    return _least_ratio(landscape, members[None])
+
+
+def _over_slow_sets(landscape: Landscape) -> Array:
+    level = landscape.level
+    rank = jnp.argsort(jnp.argsort(-green.visits_before_mode(level).sum(2)))
+    slowest = rank[:, None] < jnp.arange(1, level.shape[1])[None, :, None]
+    single = jnp.where(stationary(landscape) <= 0.5, escape_probability(level), 1).min(1)
+    return jnp.minimum(single, _least_ratio(landscape, slowest))
+
+
+def _least_ratio(landscape: Landscape, members: Bool[Array, "#batch sets states"]) -> Array:
+    """Each cut is judged from its lighter side, within which π is normalized against underflow."""
+    is_light = jnp.where(members, stationary(landscape)[:, None], 0).sum(-1, keepdims=True) <= 0.5
+    inside = members == is_light
+    weights = jax.nn.softmax(jnp.where(inside, -landscape.level[:, None], -jnp.inf))
+    leaving = (~inside).astype(weights.dtype) @ enumeration.move_matrix(landscape.level).mT
+    return jnp.sum(weights * leaving, -1).min(1)

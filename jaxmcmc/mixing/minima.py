@@ -1,0 +1,146 @@
+"""Local minima, and the bounds that they put on mixing.
+
+As in the paper, a local minimum is a state that is not optimal and that every single flip makes
+strictly worse. Its barrier is the least that a flip adds to its cost.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import as_numbers, float64
+from ..chain import enumeration
+from ..checks import fraction, positive, whole_number
+from ..problem import check_inputs
+from ..status import warn_about
+from .batching import VECTORS, Landscape, analyse, check, chunks
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalMinima:
+    """One row per minimum, by problem and then by state. Costs are in the caller's units."""
+
+    problem: Int[np.ndarray, " k"]  # position in the flattened batch
+    symbols: Int[np.ndarray, "k n"]
+    cost: Float[np.ndarray, " k"]
+    barrier: Float[np.ndarray, " k"]
+
+
+def count_local_minima(y: Any, h: Any) -> Int[np.ndarray, "..."]:
+    """How many local minima each problem has, its optimum not counted."""
+    return analyse(_count, VECTORS, y, h)
+
+
+def local_minima(y: Any, h: Any) -> LocalMinima:
+    """Every local minimum of every problem."""
+    with float64():
+        inputs, _ = check(VECTORS, y, h, 1.0, 1.0)
+        n, status = inputs.real_shape[1], np.zeros(inputs.size, np.int32)
+        found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))]
+        for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, inputs):
+            problem, state = np.nonzero(table[:, 1])
+            channels = np.asarray(inputs.take(jnp.arange(at.start, at.stop)).arrays["h"])
+            scale = np.sum(np.abs(channels) ** 2, (1, 2))[problem] / n
+            found.append((problem + at.start, state, *(table[problem, :, state].T * scale)))
+        problem, state, cost, barrier = map(np.concatenate, zip(*found, strict=True))
+        symbols = np.asarray(enumeration.symbols_of(jnp.asarray(state), n))
+    warn_about(status)
+    return LocalMinima(problem, symbols, cost, barrier)
+
+
+def column_condition(h: Any, noise: Any, symbols: Any) -> Bool[np.ndarray, "..."]:
+    """The paper's test on the columns of h, for y = noise − h @ 1 (all −1 was sent).
+
+    With K the places where `symbols` is +1 and v = Σ_{j ∈ K} h_j − noise/2, it asks that
+    h_iᵀv < ‖h_i‖²/2 for i in K, and h_iᵀv > −‖h_i‖²/2 elsewhere. That holds for exactly the
+    local minima and a strict optimum.
+    """
+    h, noise = np.asarray(as_numbers("h", h)), np.asarray(as_numbers("noise", noise))
+    symbols = np.asarray(as_numbers("symbols", symbols))
+    check_inputs(noise, h, 1.0, "bpsk", symbols=symbols)
+    if not np.isin(symbols, (-1, 1)).all():
+        raise ValueError("symbols must hold only +1 and −1")
+    v = np.einsum("...ij,...j->...i", h, (symbols + 1) / 2) - noise / 2
+    projection = np.einsum("...ij,...i->...j", h.conj(), v).real
+    return np.all(symbols * projection < np.sum(np.abs(h) ** 2, -2) / 2, -1)
+
+
+def gap_upper_bound(
+    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """The paper's γ, twice the chance of leaving a local minimum, at the tightest one; else 1."""
+    return analyse(_gap_bound, VECTORS, y, h, noise_var, alpha, energy)
+
+
+def barrier_gap_bound(
+    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """The looser 2/(1 + exp(barrier/2α²σ²)), at the highest barrier; 1 if there is none."""
+    highest = analyse(_highest_barrier, VECTORS, y, h, noise_var, alpha, energy)
+    return 2 * np.exp(-highest) / (1 + np.exp(-highest))
+
+
+def mixing_time_lower_bound(
+    y: Any, h: Any, noise_var: Any, alpha: Any, epsilon: float = 0.25, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """(1/γ − 1)·ln(1/2ε), for γ the `gap_upper_bound` and ε below ½."""
+    epsilon = fraction("epsilon", epsilon, most=0.5)
+    with np.errstate(divide="ignore"):
+        return (1 / gap_upper_bound(y, h, noise_var, alpha, energy=energy) - 1) * -np.log(
+            2 * epsilon
+        )
+
+
+def fast_mixing_alpha(
+    y: Any, h: Any, noise_var: Any, c: float = 1.0, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """The least α that keeps every barrier/2α²σ² at or below c; 0 without a local minimum."""
+    c = positive("c", c)
+    return np.sqrt(analyse(_highest_barrier, VECTORS, y, h, noise_var, 1.0, energy) / c)
+
+
+def many_minima_problem(
+    n: int, epsilon: float = 0.1
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
+    """The paper's (y, h) with 2^(n/2) − 1 local minima: pairs of nearly opposite columns."""
+    if whole_number("n", n, 2, 4096) % 2:
+        raise ValueError(f"n must be even; got {n}")
+    half = np.eye(n, n // 2)
+    h = np.hstack([half, -(1 + fraction("epsilon", epsilon)) * half])
+    return -h.sum(1), h
+
+
+def escape_probability(level: Float[Array, "batch states"]) -> Float[Array, "batch states"]:
+    sites = enumeration.sites_of(level)
+    return sum(enumeration.flip_probability(level, j) for j in range(sites)) / jnp.array(sites)
+
+
+def _least_rise(height: Float[Array, "batch states"]) -> Array:
+    neighbours = (enumeration.flipped(height, j) for j in range(enumeration.sites_of(height)))
+    return functools.reduce(jnp.minimum, neighbours) - height
+
+
+def _is_local_minimum(cost: Float[Array, "batch states"]) -> Array:
+    return (_least_rise(cost) > enumeration.tie_tolerance(cost)) & ~enumeration.is_optimal(cost)
+
+
+def _count(landscape: Landscape) -> Array:
+    return _is_local_minimum(landscape.cost).sum(1)
+
+
+def _costs_and_barriers(landscape: Landscape) -> Array:
+    cost = landscape.cost
+    return jnp.stack([cost, jnp.where(_is_local_minimum(cost), _least_rise(cost), 0)], 1)
+
+
+def _gap_bound(landscape: Landscape) -> Array:
+    escape = escape_probability(landscape.level)
+    return jnp.where(_is_local_minimum(landscape.cost), 2 * escape, 1).min(1)
+
+
+def _highest_barrier(landscape: Landscape) -> Array:
+    return jnp.where(_is_local_minimum(landscape.cost), _least_rise(landscape.level), 0).max(1)

@@ -1,0 +1,102 @@
+"""How long the chain takes to mix, and to find the optimum."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..arrays import per_matrix
+from ..chain import enumeration, green
+from ..checks import fraction, whole_number
+from .batching import MATRICES, Landscape, Size, analyse
+from .spectral import stationary, transitions
+
+_KEPT_POWERS = 21
+_MAX_DOUBLINGS = 1000
+POWERS = Size(base=4, copies=_KEPT_POWERS + 6, limit=12)
+
+
+def total_variation(
+    y: Any, h: Any, noise_var: Any, alpha: Any, steps: int, *, energy: str = "squared"
+) -> Float[np.ndarray, "... time"]:
+    """d(t) = max over starts of ‖Pᵗ(x, ·) − π‖_TV, for t = 0 … steps."""
+    steps = whole_number("steps", steps, 0, 10**7)
+    return analyse(_total_variation, MATRICES, y, h, noise_var, alpha, energy, (steps,))
+
+
+def mixing_time(
+    y: Any, h: Any, noise_var: Any, alpha: Any, epsilon: float = 0.25, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """The least t with d(t) ≤ ε: exact up to 2²¹, to six digits beyond, and ∞ past 1e300."""
+    options = (np.array(fraction("epsilon", epsilon, least=1e-12)),)
+    return analyse(_mixing_time, POWERS, y, h, noise_var, alpha, energy, options)
+
+
+def hitting_time(
+    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+) -> Float[np.ndarray, "..."]:
+    """The expected time to first reach an optimum, from a uniformly random start."""
+    return analyse(_hitting_time, MATRICES, y, h, noise_var, alpha, energy)
+
+
+def _hitting_time(landscape: Landscape) -> Array:
+    moves = enumeration.move_matrix(landscape.level)
+    time = green.expected_visits(moves, enumeration.is_optimal(landscape.cost)).sum(2).mean(1)
+    return jnp.where(jnp.isfinite(time), time, jnp.inf)
+
+
+def _distance(power: Float[Array, "*batch s s"], target: Float[Array, "*batch s"]) -> Array:
+    return jnp.abs(power - target[..., None, :]).sum(-1).max(-1) / 2
+
+
+def _total_variation(landscape: Landscape, steps: int) -> Array:
+    level, target = landscape.level[:, None], stationary(landscape)
+    sites = enumeration.sites_of(level)
+
+    def advance(power: Array, _: None) -> tuple[Array, Array]:
+        updates = (enumeration.update_site(power, level, j) for j in range(sites))
+        return sum(updates) / sites, _distance(power, target)
+
+    identity = jax.vmap(jnp.diag)(jnp.ones_like(target))
+    return lax.scan(advance, identity, length=steps + 1)[1].T
+
+
+def _mixing_time(landscape: Landscape, epsilon: Array) -> Array:
+    search = functools.partial(_first_mixed, epsilon=epsilon)
+    return per_matrix(search, transitions(landscape), stationary(landscape))
+
+
+def _first_mixed(matrix: Float[Array, "s s"], target: Float[Array, " s"], epsilon: Array) -> Array:
+    """Square the matrix until it has mixed, then bisect with the last few powers."""
+
+    def product(a: Array, b: Array) -> Array:
+        # Rows that sum to one keep rounding from doubling at every squaring.
+        return (both := a @ b) / both.sum(1, keepdims=True)
+
+    def is_unmixed(power: Array) -> Array:
+        return _distance(power, target) > epsilon
+
+    def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, power, kept = carry
+        return count + 1, product(power, power), kept.at[count % _KEPT_POWERS].set(power)
+
+    count, _, kept = lax.while_loop(
+        lambda carry: is_unmixed(carry[1]) & (carry[0] < _MAX_DOUBLINGS),
+        double,
+        (jnp.array(0), matrix, jnp.zeros((_KEPT_POWERS, *matrix.shape))),
+    )
+
+    def refine(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        time, power = carry
+        longer = product(power, kept[(count - back) % _KEPT_POWERS])
+        still = is_unmixed(longer)
+        return time + jnp.where(still, 2.0 ** (count - back), 0), jnp.where(still, longer, power)
+
+    identity = jnp.eye(len(matrix))
+    last = jnp.minimum(count, _KEPT_POWERS)
+    time, _ = lax.fori_loop(jnp.array(1), last + 1, refine, (jnp.zeros(()), identity))
+    return jnp.where(count < _MAX_DOUBLINGS, jnp.where(is_unmixed(identity), time + 1, 0), jnp.inf)

@@ -1,0 +1,95 @@
+"""What tuning found, judged on fresh draws."""
+
+import dataclasses
+import html
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..chain.temperature import Constant, Temperature
+from ..simulation.results import Results
+from . import saving
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """The outcome of `tune_alpha`.
+
+    Attributes:
+        temperature: the learned module.
+        curve: the bit error rate on each training batch.
+        comparison: the rows "tuned" and "formula", on the same fresh draws.
+        scan: fixed values of α, on other fresh draws.
+    """
+
+    temperature: Temperature
+    curve: np.ndarray
+    comparison: Results
+    scan: Results
+
+    @property
+    def alpha(self) -> Any:
+        """What to give `jm.Gibbs`: a float if one α was tuned, and otherwise the module."""
+        is_constant = isinstance(self.temperature, Constant)
+        return float(self.temperature.alpha) if is_constant else self.temperature  # type: ignore[attr-defined]
+
+    @property
+    def helped(self) -> bool:
+        """Whether it makes fewer errors than the formula, by more than sampling error."""
+        (tuned, above), (formula, below) = (
+            self._ber("tuned", "ber_high"),
+            self._ber("formula", "ber_low"),
+        )
+        return formula - tuned > math.hypot(above, below)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the temperature, with this evidence, for `jm.tuning.load` and `ber --alpha`."""
+        notes = {
+            "settings": self.comparison.settings,
+            "helped": self.helped,
+            "comparison": self.comparison.rows,
+            "scan": self.scan.rows,
+            "curve": self.curve.tolist(),
+        }
+        saving.write(self.temperature, Path(path), overwrite, notes)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the learning curve and the scan over α on two Matplotlib axes, and return them."""
+        from .. import plotting  # Matplotlib is slow to import
+
+        learning, scan = axes = plotting.notebook_axes(2) if axes is None else axes
+        learning.plot(np.arange(1, len(self.curve) + 1), self.curve, color=plotting.COLOURS[0])
+        learning.set_yscale("log" if self.curve.all() else "linear")
+        plotting.finish(learning, "training step", "bit error rate of the batch", "Learning curve")
+        plotting.plot_ber(self.scan.rows + self.comparison.rows, "alpha", scan, self.scan.title)
+        return axes
+
+    def __repr__(self) -> str:
+        return f"{self.comparison!r}\n\n{self._verdict()}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.comparison._repr_html_()}<p>{html.escape(self._verdict())}</p>"
+
+    def _ber(self, label: str, end: str) -> tuple[float, float]:
+        """The sum over SNRs, and its distance from this end of the interval."""
+        rows = [row for row in self.comparison.rows if row["detector"] == label]
+        return sum(r["ber"] for r in rows), math.hypot(*(r[end] - r["ber"] for r in rows))
+
+    def _verdict(self) -> str:
+        tuned, formula = (self._ber(label, "ber")[0] for label in ("tuned", "formula"))
+        if self.helped:
+            verdict = f"Tuning helped: {1 - tuned / formula:.0%} fewer bit errors than the formula."
+        else:
+            verdict = (
+                "Tuning did not help: it is not measurably better than the formula. Keep that."
+            )
+        if len(self.scan.settings["snr_db"]) > 1:
+            return verdict
+        best = min(self.scan.rows, key=lambda row: row["ber"])
+        return (
+            f"{verdict}\nThe best fixed α of the scan is {best['alpha']:.3g}, with BER "
+            f"{best['ber']:.3e} ({best['ber_low']:.2e} to {best['ber_high']:.2e})."
+        )

@@ -1,0 +1,155 @@
+"""`tune_alpha`: descend the sampled bit error rate with Optax."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from ..arrays import as_alpha
+from ..chain.layout import TILE
+from ..chain.temperature import Constant, Policy, Schedule, Temperature
+from ..channels import Channel, transmit
+from ..checks import one_of, whole_number
+from ..constellation import Constellation
+from ..detectors.gibbs import Gibbs
+from ..names import TEMPERATURES
+from ..progress import progress_bar
+from ..simulation.experiment import Experiment, snr_values
+from ..simulation.run import simulate
+from .report import Tuned
+from .sampled import sampled_loss
+
+_REPLICAS = 8
+_KNOTS = 16
+_UPDATES_PER_STEP = 2**22
+_UPDATES_TO_JUDGE = 2**28
+
+
+def tune_alpha(
+    n: int | None = None,
+    snr_db: Any = 14,
+    sweeps: int = 10,
+    key: Any = 0,
+    *,
+    learn: str = "constant",
+    start: Any = None,
+    rx: int | None = None,
+    constellation: Any = "bpsk",
+    channel: Any = None,
+    scan: str = "sequential",
+    energy: str = "squared",
+    init: str = "random",
+    steps: int | None = None,
+    batch: int | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    trials: int | None = None,
+    progress: bool = True,
+) -> Tuned:
+    """Learn the α with the fewest bit errors for `Gibbs`, and judge it against the formula.
+
+    Args:
+        n, rx, constellation, channel: the ensemble, as for `simulate`, with `n` for its `tx`.
+        snr_db: one value, or several to train on in turn.
+        sweeps, scan, energy, init: the detector's options.
+        learn: "constant" for one α, "schedule" for α by sweep, or "policy" for a schedule that
+            depends on the problem.
+        start: the α to start from; by default the formula's. A module is trained further.
+        steps, batch: gradient steps, and problems in each. The defaults follow from the size.
+        optimizer: by default Adam with a cosine decay, on the logarithm of the error rate.
+        trials: fresh vectors per SNR for the final comparison.
+    """
+    formula = Gibbs(None, whole_number("sweeps", sweeps), 1, scan, energy, init)
+    experiment = Experiment.checked(formula, channel, rx, n, constellation, key)
+    snrs, points = snr_values(snr_db), experiment.constellation
+    usual = float(np.mean([experiment.formula_alphas(snr) for snr in snrs]))
+    temperature = _first_guess(learn, start, usual, formula.sweeps)
+
+    updates = formula.sweeps * experiment.real_shape[1]
+    if batch is None:
+        batch = TILE * int(np.clip(_UPDATES_PER_STEP // (updates * _REPLICAS * TILE), 1, 32))
+    steps = (120 if isinstance(temperature, Constant) else 600) if steps is None else steps
+    trials = int(np.clip(_UPDATES_TO_JUDGE // updates, 1000, 200_000)) if trials is None else trials
+    batch, steps = whole_number("batch", batch, 1, 2**20), whole_number("steps", steps)
+    trials = whole_number("trials", trials)
+    if optimizer is None:
+        rate = 0.15 if isinstance(temperature, Constant) else 0.06
+        optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.7, b2=0.95)
+
+    train_key, comparison_key, scan_key = jax.random.split(experiment.key, 3)
+    state, curve = optimizer.init(temperature), []
+    with progress_bar(steps, "tuning", " steps", progress) as bar:
+        for step in range(steps):
+            draws = experiment.channel, np.array(snrs[step % len(snrs)]), batch, points
+            step_key = jax.random.fold_in(train_key, step)
+            temperature, state, ber = train_step(
+                temperature, state, optimizer, formula, draws, step_key
+            )
+            curve.append(float(ber))
+            bar.set_postfix_str(f"BER {curve[-1]:.3g}", refresh=False)
+            bar.update()
+
+    def run(detectors: dict[str, Any], trials: int, key: Array) -> Any:
+        options = {"constellation": points, "channel": experiment.channel, "progress": progress}
+        gibbs = {name: Gibbs(a, sweeps, 1, scan, energy, init) for name, a in detectors.items()}
+        return simulate(gibbs, snrs, trials=trials, key=key, **options)  # type: ignore[arg-type]
+
+    grid = np.geomspace(usual / 2.5, usual * 2, 13).round(3)
+    return Tuned(
+        temperature,
+        np.array(curve),
+        run({"tuned": temperature, "formula": None}, trials, comparison_key),
+        run({"fixed α": np.unique(grid)}, max(trials // 5, 1), scan_key),
+    )
+
+
+@eqx.filter_jit
+def train_step(
+    temperature: Temperature,
+    state: Any,
+    optimizer: optax.GradientTransformation,
+    gibbs: Gibbs,
+    draws: tuple[Channel, Any, int, Constellation],
+    key: Array,
+) -> tuple[Temperature, Any, Array]:
+    draw_key, chain_key = jax.random.split(key)
+    sent = transmit(*draws, draw_key)
+
+    def log_ber(temperature: Temperature) -> tuple[Array, Array]:
+        errors = sampled_loss(
+            sent.y,
+            sent.h,
+            sent.noise_var,
+            temperature,
+            sweeps=gibbs.sweeps,
+            key=chain_key,
+            loss="bit_errors",
+            sent=sent.symbols,
+            constellation=draws[-1],
+            replicas=_REPLICAS,
+            scan=gibbs.scan,
+            energy=gibbs.energy,
+            init=gibbs.init,
+        ).sum()
+        # The logarithm keeps gradients of one size as errors grow rare. The constant keeps a
+        # batch with few errors from counting for more than one with many.
+        return jnp.log(errors + 30), errors / sent.bits.size
+
+    gradient, ber = jax.grad(log_ber, has_aux=True)(temperature)
+    update, state = optimizer.update(gradient, state, temperature)
+    return eqx.apply_updates(temperature, update), state, ber
+
+
+def _first_guess(learn: str, start: Any, usual: float, sweeps: int) -> Temperature:
+    learn, knots = one_of("learn", learn, TEMPERATURES), min(sweeps, _KNOTS)
+    if isinstance(start, Temperature):
+        return start
+    alpha = usual if start is None else float(as_alpha(start, max_rank=0))
+    if learn == "policy":
+        return eqx.tree_at(
+            lambda p: p.offset, Policy(knots), jnp.log(jnp.ones(knots) * alpha / usual)
+        )
+    return Constant(alpha) if learn == "constant" else Schedule([alpha] * knots)
