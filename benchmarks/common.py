@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxmcmc import tables
 
@@ -23,16 +24,13 @@ def timed(function):
     return time.perf_counter() - start
 
 
-def race(contestants, rounds=7):
-    """Each one's best time. They take turns, so that a noisy spell hits them all.
+def race(contestants, rounds=9):
+    """Each one's median time. They take turns, so that a noisy spell hits them all.
 
     A contestant returns its own time in seconds.
     """
-    best = dict.fromkeys(contestants, float("inf"))
-    for _ in range(rounds):
-        for name, contestant in contestants.items():
-            best[name] = min(best[name], contestant())
-    return best
+    times = [[contestant() for contestant in contestants.values()] for _ in range(rounds)]
+    return dict(zip(contestants, np.median(times, 0).tolist(), strict=True))
 
 
 def machine():

@@ -34,8 +34,8 @@ class Gaussian(Channel):
     complex: bool = eqx.field(static=True)
 
     def __init__(self, rx: int, tx: int, complex: bool = False) -> None:
-        self.rx = whole_number("rx", rx, 1, MAX_DIMENSIONS // 2)
         self.tx = whole_number("tx", tx, 1, MAX_DIMENSIONS)
+        self.rx = whole_number("rx", rx, 1, MAX_DIMENSIONS // 2)
         self.complex = bool(complex)
 
     def sample(self, key: Key[Array, ""], count: int) -> Inexact[Array, "count rx tx"]:

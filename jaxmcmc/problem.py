@@ -47,7 +47,8 @@ class Problem(eqx.Module):
     def gram(self) -> Float[Array, "batch sites sites"]:
         if self.h.shape[1] * self.sites <= 256:  # a matmul's fixed cost per matrix would dominate
             return jnp.sum(self.h[..., None] * self.h[:, :, None], 1)
-        return self.h.mT @ self.h
+        # The barrier keeps XLA from choosing its slower matmul for a transposed left side.
+        return jax.lax.optimization_barrier(self.h.mT) @ self.h
 
     @property
     def half_spacing(self) -> float:
@@ -221,7 +222,7 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, " batch"]]:
     h, y = h / column[:, None, None], y * unit / column[:, None]
     variance = jnp.clip(noise_var * unit**2 / column / column, _MIN_VARIANCE, 1 / _MIN_VARIANCE)
 
-    data_ok = jnp.isfinite(jnp.sum(y**2, -1)) & jnp.isfinite(h).all((1, 2))
+    data_ok = jnp.isfinite(jnp.sum(y**2, -1)) & jnp.isfinite(column)
     penalty = start = None
     if "prior" in arrays:
         data_ok &= ~jnp.isnan(arrays["prior"]).any((1, 2))
@@ -250,10 +251,10 @@ def level_unit(points: Constellation) -> float:
 
 
 def _column_scale(h: Float[Array, "batch rows sites"]) -> Float[Array, " batch"]:
-    """The root-mean-square column norm, without overflow; one for a zero matrix."""
+    """The root-mean-square column norm, without overflow; one if h is zero, NaN if not finite."""
     peak = jax.lax.stop_gradient(jnp.abs(h).max((1, 2)))
     energy = jnp.sum((h / jnp.where(peak > 0, peak, 1)[:, None, None]) ** 2, (1, 2)) / h.shape[2]
-    return jnp.where(peak > 0, peak * jnp.sqrt(jnp.where(peak > 0, energy, 1)), 1)
+    return jnp.where(energy == 0, 1, peak * jnp.sqrt(jnp.where(energy == 0, 1, energy)))
 
 
 def _decorrelate(y: Array, h: Array, covariance: Array) -> tuple[Array, Array, Array]:

@@ -104,7 +104,7 @@ def alpha_exact(n: int, snr_db: Any, zeta: Any = 1.0, root: str = "plus") -> Flo
     def excess(b: Array) -> Array:
         return jax.nn.softplus(_log_error_sum(n, b)) - target
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         too_small = excess(jnp.exp(middle)) > 0

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from . import random
 from .layout import row, with_row
 from .state import Model, State
 
@@ -24,7 +25,7 @@ class Move(NamedTuple):
 
 def randomness(model: Model, uniform: Array) -> Array:
     """What `draw` consumes. For two levels it is a logistic threshold, which spares an exp."""
-    return jnp.log(uniform / (1 - uniform)) if len(model.levels) == 2 else uniform
+    return random.logistic(uniform) if len(model.levels) == 2 else uniform
 
 
 def draw(model: Model, state: State, site: Array, noise: Array, beta: Array) -> Move:

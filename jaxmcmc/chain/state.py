@@ -63,7 +63,7 @@ def build(
         columns, cache = r[:, ::-1, ::-1].mT, q[..., ::-1].mT @ residual
     else:
         columns, cache = h.mT, residual
-    norms = jnp.sum(h**2, 1)
+    norms = jnp.diagonal(columns, axis1=1, axis2=2) if form == "gram" else jnp.sum(h**2, 1)
     model = Model(
         columns, norms, problem.penalty, problem.sites, problem.levels, scan, energy, form
     )

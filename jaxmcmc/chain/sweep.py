@@ -20,12 +20,12 @@ from jaxtyping import Array, Float, PyTree
 from . import random, site
 from .layout import TILE, Layout, map_problems, map_tiles, row
 from .site import Move, take
-from .state import Model, State, in_whole_vectors
+from .state import VECTOR, Model, State, in_whole_vectors
 
 # From a state and a step, the next step that changes a level, and its move.
 _Seek = Callable[[State, Array], tuple[Array, Move]]
 
-_UNROLLED_SITES = 16
+UNROLLED_SITES = 16
 
 
 def sweep(model: Model, state: State, beta: Array, index: Array, layout: Layout) -> State:
@@ -33,11 +33,13 @@ def sweep(model: Model, state: State, beta: Array, index: Array, layout: Layout)
     plan = _Plan.draw(model, state, beta, index)
     sites, is_alone = model.sites, state.cost.ndim == 0
     if layout is Layout.CPU:
-        if is_alone and len(model.levels) == 2 and model.form == "gram":
-            return _jump(plan, state, _scan_ahead(plan, state))
-        return _visit(plan, state)[0]
-    if sites <= _UNROLLED_SITES or model.form != "gram":
-        return _visit(plan, state, unroll=sites <= _UNROLLED_SITES)[0]
+        if not (is_alone and len(model.levels) == 2 and model.form == "gram"):
+            return _visit(plan, state)[0]
+        if model.scan == "sequential" and model.energy == "squared":
+            return _jump(plan, state, _by_threshold(plan, state))
+        return _jump(plan, state, functools.partial(_scan_ahead, plan))
+    if sites <= UNROLLED_SITES or model.form != "gram":
+        return _visit(plan, state, unroll=sites <= UNROLLED_SITES)[0]
     return _jump(plan, state, functools.partial(_look_ahead, plan))
 
 
@@ -147,35 +149,36 @@ def _jump(plan: _Plan, state: State, seek: _Seek) -> State:
     return lax.while_loop(lambda carry: jnp.any(carry[1] < sites), update, first)[0].end(state)
 
 
-def _scan_ahead(plan: _Plan, before: State) -> _Seek:
-    """For one two-level chain on a CPU: try the updates one by one."""
-    sites = plan.model.sites
+def _scan_ahead(plan: _Plan, state: State, start: Array) -> tuple[Array, Move]:
+    """For one chain on a CPU: try the updates one by one."""
 
-    def first_step(flips: Callable[[Array], Array], start: Array) -> Array:
-        return lax.while_loop(lambda step: (step < sites) & ~flips(step), lambda s: s + 1, start)
+    def stays(step: Array) -> Array:
+        return (step < plan.model.sites) & (plan.move(state, step).change == 0)
 
-    def seek(state: State, start: Array) -> tuple[Array, Move]:
-        step = first_step(lambda step: plan.move(state, step).change != 0, start)
-        return step, plan.move(state, step)
+    step = lax.while_loop(stays, lambda step: step + 1, start)
+    return step, plan.move(state, step)
 
-    if plan.order is not None or plan.model.energy != "squared":
-        return seek
 
-    # A site keeps its level until its turn, so all of its rule but the field is known ahead.
+def _by_threshold(plan: _Plan, before: State) -> _Seek:
+    """For one sequential, two-level chain on the squared energy.
+
+    A site keeps its level until its turn, so all of its rule but the field is known ahead.
+    """
     view = site.Site.all(plan.model, before.x, jnp.zeros_like(before.x))
     other = view.other()
     change, offset = other - before.x, view.gain(other)
-    limit = (offset - plan.noise / plan.beta) / 2
+    limit = (offset - plan.noise * (1 / plan.beta)) / 2
+    steps = jnp.arange(len(change), dtype=jnp.int32)
 
-    def seek_by_field(state: State, start: Array) -> tuple[Array, Move]:
-        def pull(step: Array) -> Array:
-            return row(change, step) * row(state.cache, step)
-
-        step = first_step(lambda step: pull(step) > row(limit, step), start)
-        gain = row(offset, step) - 2 * pull(step)
+    def seek(state: State, start: Array) -> tuple[Array, Move]:
+        due = jnp.where((change * state.cache > limit) & (steps >= start), steps, len(steps))
+        # Folding a short row first spares XLA's slow reduction most of its work.
+        folds = len(due) // VECTOR if len(due) <= 16 * VECTOR else 1
+        step = functools.reduce(jnp.minimum, jnp.split(due, folds)).min()
+        gain = row(offset, step) - 2 * row(change, step) * row(state.cache, step)
         return step, Move(step, row(other, step), row(change, step), gain)
 
-    return seek_by_field
+    return seek
 
 
 def _look_ahead(plan: _Plan, state: State, start: Array) -> tuple[Array, Move]:

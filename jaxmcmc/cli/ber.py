@@ -37,9 +37,8 @@ def run(options: Namespace) -> None:
         report("ber", error)
         os._exit(1)  # an orderly exit would wait for peers that are dead or still at work
     if hosts.is_leader():
-        print(
-            f"{results.title}\n\n{results!r}\n\nWrote results.csv, results.json and ber.png in {out}"
-        )
+        print(f"{results.title}\n\n{results!r}\n")
+        print(f"Wrote results.csv, results.json and ber.png in {out}")
 
 
 def _detectors(options: Namespace) -> list[Any]:

@@ -63,9 +63,7 @@ def _problem(options: Namespace) -> tuple[Any, Any, float]:
         sent = channels.transmit(
             channels.Gaussian(options.rx or tx, tx), snr_db, 1, key=options.seed
         )
-        print(
-            f"A random {options.rx or tx} × {tx} BPSK problem at {snr_db:g} dB, seed {options.seed}."
-        )
+        print(f"A random {options.rx or tx} × {tx} problem at {snr_db:g} dB, seed {options.seed}.")
         y, h, noise_var = np.asarray(sent.y[0]), np.asarray(sent.h[0]), float(sent.noise_var)
     else:
         refuse_unused(options, ("tx", "rx", "snr"), "with a FILE")

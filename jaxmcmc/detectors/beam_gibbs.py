@@ -45,7 +45,9 @@ class BeamGibbs(Detector):
     sweeps: int = eqx.field(static=True)
     decision: str = eqx.field(static=True)
 
-    def __init__(self, effort: float = 1, *, sweeps: int = 4, decision: str = "symbol") -> None:
+    def __init__(
+        self, effort: float | int = 1, *, sweeps: int = 4, decision: str = "symbol"
+    ) -> None:
         self.width = max(round(TILE * positive("effort", effort)), 1)
         self.sweeps = whole_number("sweeps", sweeps, 0, 2**14)
         self.decision = one_of("decision", decision, ("symbol", "vector"))

@@ -83,11 +83,14 @@ def detect(
     bytes_each = bytes_per_problem(detector, *inputs.real_shape, inputs.constellation.levels, soft)
     # Inside a jit, even a constant's first operation is traced.
     is_eager = not is_traced((inputs, detector, key, jnp.negative(0)))
-    shares = _shares(inputs, bytes_each) if is_eager else 1
-    if shares == 1:
-        result = _detect_whole(detector, inputs, key, soft)
+    if not inputs.size:
+        one = eqx.filter_eval_shape(_inner_share, detector, inputs.blank(), key, soft, 0, 1)
+        parts = [jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), one)]
+    elif is_eager:
+        parts = _in_threads(detector, inputs, key, soft, _thread_count(inputs, bytes_each))
     else:
-        result = _detect_in_threads(detector, inputs, key, soft, shares)
+        parts = [_inner_share(detector, inputs, key, soft, 0, inputs.size)]
+    result = _assemble(parts, inputs.batch_shape, detector.variants is not None)
     if not is_traced(result):
         warn_about(result.status)
     return result
@@ -167,8 +170,7 @@ def _solve(
     return Detection(found.symbols, found.bits, found.cost, status, llr, history, samples)
 
 
-@eqx.filter_jit
-def _detect_share(
+def _share(
     detector: Detector, inputs: Inputs, key: Array, soft: bool, first: Any, size: int
 ) -> Detection:
     return layouts.for_platform(
@@ -176,17 +178,11 @@ def _detect_share(
     )
 
 
-@eqx.filter_jit
-def _detect_whole(detector: Detector, inputs: Inputs, key: Array, soft: bool) -> Detection:
-    if inputs.size:
-        flat = _detect_share(detector, inputs, key, soft, 0, inputs.size)
-    else:
-        one = eqx.filter_eval_shape(_detect_share, detector, inputs.blank(), key, soft, 0, 1)
-        flat = jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), one)
-    return _assemble([flat], inputs.batch_shape, detector.variants is not None)
+_inner_share = eqx.filter_jit(_share)
+_outer_share = eqx.filter_jit(_share, compiler_options=layouts.COMPILER_OPTIONS)  # type: ignore[call-overload]
 
 
-def _shares(inputs: Inputs, bytes_each: int) -> int:
+def _thread_count(inputs: Inputs, bytes_each: int) -> int:
     """How many host threads should share an eager call."""
     devices = inputs.arrays["h"].devices() | inputs.arrays["y"].devices()
     if len(devices) > 1 or next(iter(devices)).platform != "cpu":
@@ -195,20 +191,21 @@ def _shares(inputs: Inputs, bytes_each: int) -> int:
     return max(min(layouts.host_threads(), inputs.size // least), 1)
 
 
-def _detect_in_threads(
-    detector: Detector, inputs: Inputs, key: Array, soft: bool, shares: int
-) -> Detection:
-    size = -(-inputs.size // shares)
+def _in_threads(
+    detector: Detector, inputs: Inputs, key: Array, soft: bool, threads: int
+) -> list[Detection]:
+    size = -(-inputs.size // threads)
     is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
 
     def run(first: int) -> Detection:
         with float64(is_x64):
-            result = _detect_share(detector, inputs, key, soft, np.array(first, np.int32), size)
-        return jax.block_until_ready(result)
+            result = _outer_share(detector, inputs, key, soft, np.array(first, np.int32), size)
+        return result if threads == 1 else jax.block_until_ready(result)
 
-    with ThreadPoolExecutor(shares) as pool:
-        parts = list(pool.map(run, range(0, inputs.size, size)))
-    return _assemble(parts, inputs.batch_shape, detector.variants is not None)
+    if threads == 1:
+        return [run(0)]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(run, range(0, inputs.size, size)))
 
 
 @eqx.filter_jit

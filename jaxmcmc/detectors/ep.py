@@ -69,7 +69,7 @@ def propagate(
     floor = 4 * float(jnp.finfo(gram.dtype).eps) * problem.sites**0.5
     variance = jnp.maximum(problem.variance, floor)[:, None]
 
-    def iterate(_: int, carry: tuple[Gaussians, Belief]) -> tuple[Gaussians, Belief]:
+    def iterate(_: Array, carry: tuple[Gaussians, Belief]) -> tuple[Gaussians, Belief]:
         old = carry[0]
         covariance = inverse(gram, variance * old.precision)
         cavity = _cavity(problem, gram, covariance, variance, old)

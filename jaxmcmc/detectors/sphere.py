@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..arrays import as_numbers
 from ..chain.layout import Layout, map_problems, row, with_row
@@ -104,7 +104,7 @@ class _Search(NamedTuple):
 
 def _search(
     tree: Tree, start: Array, radius: Array, levels: Array, max_nodes: int
-) -> tuple[Float[Array, " sites"], Int[Array, ""]]:
+) -> tuple[Float[Array, " sites"], Bool[Array, ""]]:
     """Visit children cheapest first (Schnorr–Euchner), and prune at the best leaf's cost."""
     sites = len(tree.z)
     below, diagonal = jnp.tril(tree.lower, -1), jnp.diagonal(tree.lower)

@@ -107,19 +107,18 @@ def _problem(h: Variable, y: Variable, noise_var: Variable, axes: Axes) -> Readi
     if received is None:
         return None
     batch = received.shape[:-1]
-    if np.prod(batch) == 1:  # a row or column vector is one problem, not a batch of one
-        received, batch = received.reshape(rx), ()
-    channel_batch = _fit(channels.shape[:-2], batch)
-    noise_batch = _fit(noise_var.array.shape, batch)
+    channel_batch, noise_batch = (
+        _fit(channels.shape[:-2], batch),
+        _fit(noise_var.array.shape, batch),
+    )
     if channel_batch is None or noise_batch is None:
         return None
-    if channel_batch == tuple(size for size in batch if size > 1):
-        received, noise_batch = (
-            received.reshape(*channel_batch, rx),
-            _fit(noise_batch, channel_batch),
-        )
-    channels = channels.reshape(*channel_batch, *channels.shape[-2:])
-    return Reading(axes, channels, received, noise_var.array.reshape(noise_batch or ()))
+    return Reading(
+        axes,
+        channels.reshape(*channel_batch, *channels.shape[-2:]),
+        received.reshape(*_without_ones(batch), rx),
+        noise_var.array.reshape(noise_batch),
+    )
 
 
 def _as_vectors(y: Variable, axes: Axes, rx: int) -> np.ndarray | None:
@@ -134,14 +133,16 @@ def _as_vectors(y: Variable, axes: Axes, rx: int) -> np.ndarray | None:
 
 
 def _fit(shape: tuple[int, ...], batch: tuple[int, ...]) -> tuple[int, ...] | None:
-    """`shape`, with axes of size one added or dropped so that it broadcasts to `batch`."""
-    sizes = [size for size in shape if size > 1]
-    if not sizes:
-        return ()
-    if sizes == [size for size in batch if size > 1]:
-        return batch
-    fits = len(shape) == len(batch) and all(a in (1, b) for a, b in zip(shape, batch, strict=True))
-    return shape if fits else None
+    """`shape` made to broadcast to `batch` without its axes of size one, which MATLAB adds."""
+    if _without_ones(shape) in ((), _without_ones(batch)):
+        return _without_ones(shape)
+    pairs = list(zip(shape, batch, strict=False))
+    fits = len(shape) == len(batch) and all(own in (1, size) for own, size in pairs)
+    return tuple(own for own, size in pairs if size > 1) if fits else None
+
+
+def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size > 1)
 
 
 def _arrange(variable: Variable, axes: Axes) -> np.ndarray | None:

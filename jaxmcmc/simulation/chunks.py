@@ -1,7 +1,8 @@
 """The device's share of a run: draw a chunk of trials, detect, and count the errors."""
 
 import functools
-import zlib
+import hashlib
+import struct
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, UInt32
 
-from ..arrays import float64, has_float64
+from ..arrays import as_key, float64, has_float64
 from ..chain import layout as layouts
 from ..chain.layout import Layout
 from ..channels import Channel, Transmission, transmit
@@ -38,34 +39,29 @@ def chunk_size(experiment: Experiment, memory: int | None) -> int:
     return min(size, layouts.chunk_size(2**32 - 1, (experiment.tx * points.bits_per_symbol) ** 2))
 
 
-def ticket(snr_db: float, index: int, first: int, last: int) -> list[int]:
-    """Names chunk `index` of a point, and the trials `first:last` in it that are to be counted."""
-    point = zlib.crc32(np.array(snr_db, "<f8").tobytes())
-    return [point, *divmod(index, 2**32), first, last]
+def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[int]:
+    """A chunk's two keys, from the seed, point and index alone, and which trials to count.
+
+    The keys are hashed on the host, since `fold_in` would add seconds of compiling.
+    """
+    digest = hashlib.sha256(f"{seed} {float(snr_db).hex()} {index}".encode()).digest()
+    return [*struct.unpack("<4I", digest[:16]), first, last]
 
 
 def draw_chunk(
-    channel: Channel,
-    key: Array,
-    snr_db: Array,
-    ticket: UInt32[Array, " 5"],
-    points: Constellation,
-    size: int,
-) -> tuple[Transmission, Array]:
-    """The trials, and the detectors' key. Both depend on the seed, point and index alone."""
-    key = functools.reduce(jax.random.fold_in, ticket[:3], key)
-    draw_key, detector_key = jax.random.split(key)
-    return transmit(channel, snr_db, size, points, draw_key), detector_key
+    channel: Channel, snr_db: Array, ticket: UInt32[Array, " 6"], points: Constellation, size: int
+) -> Transmission:
+    return transmit(channel, snr_db, size, points, ticket[:2])
 
 
 def count_chunk(
     detector: Detector,
-    drawn: tuple[Transmission, Array],
-    ticket: UInt32[Array, " 5"],
+    sent: Transmission,
+    ticket: UInt32[Array, " 6"],
     points: Constellation,
 ) -> UInt32[Array, "series counts"]:
     """The detector sees y, h and the noise variance; what was sent only scores its answer."""
-    sent, key = drawn
+    key = as_key(ticket[2:4])
     inputs = check_inputs(sent.y, sent.h, sent.noise_var, points)
     has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
 
@@ -77,7 +73,7 @@ def count_chunk(
         doubtful = jnp.broadcast_to(found.status[:, None] != 0, errors.shape)
         counts = [errors, errors**2, wrong.any(3).sum(2), errors > 0, doubtful]
         place = positions.astype(jnp.uint32)
-        is_counted = ((ticket[3] <= place) & (place < ticket[4]))[:, None, None]
+        is_counted = ((ticket[4] <= place) & (place < ticket[5]))[:, None, None]
         return jnp.where(is_counted, jnp.stack([c.astype(jnp.uint32) for c in counts], -1), 0)
 
     def count(layout: Layout) -> Array:
@@ -96,27 +92,22 @@ class Counter:
         self._mesh = mesh = Mesh(np.array(devices), ("devices",))
         self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
         points = experiment.constellation
-        key, channel, *detectors = (
-            _Split(tree, mesh)
-            for tree in (experiment.key, experiment.channel, *(d for _, d in experiment.detectors))
-        )
-        self._shared, self._detectors = (channel.arrays, key.arrays), [d.arrays for d in detectors]
-        snr_db, tickets = self._place(0.0, [[0] * 5] * len(devices))
+        channel = _Split(experiment.channel, mesh)
+        detectors = [_Split(detector, mesh) for _, detector in experiment.detectors]
+        self._channel, self._detectors = channel.arrays, [d.arrays for d in detectors]
+        snr_db, tickets = self._place(0.0, [ticket(0, 0, 0, 0, 0)] * len(devices))
 
-        def compiled(program: Any, *args: Any) -> Any:
-            with float64(self._is_x64):
-                return program.lower(*args).compile()
-
-        self._draw = compiled(
-            _draw, *self._shared, snr_db, tickets, channel.static, points, size, mesh
+        # Each program compiles in the pool while the next is traced.
+        draw = _draw.lower(channel.arrays, snr_db, tickets, channel.static, points, size, mesh)
+        programs = [pool.submit(draw.compile, layouts.COMPILER_OPTIONS)]
+        drawn = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=tickets.sharding),
+            draw.out_info,
         )
-        drawn = self._draw(*self._shared, snr_db, tickets)
-        self._counts = list(
-            pool.map(
-                lambda d: compiled(_count, d.arrays, drawn, tickets, d.static, points, mesh),
-                detectors,
-            )
-        )
+        for detector in detectors:
+            count = _count.lower(detector.arrays, drawn, tickets, detector.static, points, mesh)
+            programs.append(pool.submit(count.compile, layouts.COMPILER_OPTIONS))
+        self._draw, *self._counts = (program.result() for program in programs)
 
     def __call__(
         self, snr_db: float, tickets: list[list[int]]
@@ -124,7 +115,7 @@ class Counter:
         """Count one chunk on each device."""
         with float64(self._is_x64):
             snr, placed = self._place(snr_db, tickets)
-            drawn = self._draw(*self._shared, snr, placed)
+            drawn = self._draw(self._channel, snr, placed)
             pairs = zip(self._counts, self._detectors, strict=True)
             counts = [count(detector, drawn, placed) for count, detector in pairs]
             return np.concatenate(jax.device_get(counts), 1)
@@ -153,21 +144,20 @@ def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[A
     return mapped(shared, own)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _draw(
     channel: Any,
-    key: Array,
     snr_db: Array,
     tickets: Array,
     static: Any,
     points: Constellation,
     size: int,
     mesh: Mesh,
-) -> tuple[Transmission, Array]:
-    def draw(channel: Any, key: Array, snr_db: Array, ticket: Array) -> Any:
-        return draw_chunk(eqx.combine(channel, static), key, snr_db, ticket, points, size)
+) -> Transmission:
+    def draw(channel: Any, snr_db: Array, ticket: Array) -> Transmission:
+        return draw_chunk(eqx.combine(channel, static), snr_db, ticket, points, size)
 
-    return _per_device(draw, mesh, (channel, key, snr_db), (tickets,))
+    return _per_device(draw, mesh, (channel, snr_db), (tickets,))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))

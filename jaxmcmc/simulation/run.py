@@ -82,7 +82,7 @@ def simulate(
         )
         points = [point for point in results._points if point.snr_db in snrs]
         chunk, width = results.settings["chunk"], len(local) * jax.process_count()
-        schedule = Schedule(points, trials, target_errors, chunk, width)
+        schedule = Schedule(points, settings["seed"], trials, target_errors, chunk, width)
 
         def save() -> None:
             results.complete = not schedule.remaining()

@@ -16,6 +16,7 @@ from .results import Point
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     points: list[Point]
+    seed: int
     trials: int
     target_errors: int | None
     chunk: int
@@ -49,4 +50,4 @@ class Schedule:
 
     def _ticket(self, point: Point, index: int, done: int) -> list[int]:
         first, last = (min(max(n - index * self.chunk, 0), self.chunk) for n in (done, self.trials))
-        return ticket(point.snr_db, index, first, last)
+        return ticket(self.seed, point.snr_db, index, first, last)

@@ -1,0 +1,169 @@
+"""The default detector beside Sionna's: errors, information per bit and time per vector."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from common import machine, pin, race, show, timed
+
+import jaxmcmc as jm
+from jaxmcmc import plotting
+
+# channel, rx, tx, bits per symbol, SNR in dB, vectors
+MAIN = [
+    ("i.i.d.", 16, 16, 4, 20, 20_000),
+    ("i.i.d.", 32, 32, 4, 19, 4000),
+    ("i.i.d.", 16, 16, 6, 26, 6000),
+    ("i.i.d.", 64, 64, 2, 10, 3000),
+]
+OTHERS = [
+    ("i.i.d.", 4, 4, 4, 12, 4000),
+    ("i.i.d.", 16, 16, 4, 14, 1000),
+    ("i.i.d.", 16, 16, 4, 40, 1000),
+    ("i.i.d.", 16, 16, 4, 60, 1000),
+    ("correlated 0.7", 16, 16, 4, 24, 1000),
+    ("condition 1e4", 16, 16, 4, 25, 1000),
+    ("condition 1e4", 16, 16, 4, 45, 1000),
+    ("condition 1e4", 16, 16, 4, 60, 1000),
+    ("powers ±10 dB", 16, 16, 4, 24, 1000),
+    ("i.i.d.", 12, 16, 4, 24, 1000),
+    ("i.i.d.", 16, 16, 8, 32, 1000),
+]
+BATCHES = (128, 512)  # each detector is timed at whichever suits it better
+
+
+def channels(kind, rx, tx, count):
+    rng = np.random.default_rng(0)
+    h = rng.normal(size=(count, rx, tx)) + 1j * rng.normal(size=(count, rx, tx))
+    if kind.startswith("correlated"):
+        return jm.channels.Kronecker(rx, tx, 0.7, 0.7)
+    if kind.startswith("condition"):
+        left, _, right = np.linalg.svd(h)
+        return jm.channels.Measured(left * np.logspace(0, -4, tx) @ right)
+    if kind.startswith("powers"):
+        return jm.channels.Measured(h * 10 ** rng.uniform(-0.5, 0.5, (count, 1, tx)))
+    return jm.channels.Gaussian(rx, tx, complex=True)
+
+
+def ours(detector, sent, name, soft=False):
+    y, h, noise_var = np.asarray(sent.y), np.asarray(sent.h), float(sent.noise_var)
+
+    def run(part):
+        options = {"constellation": name, "detector": detector, "soft": soft}
+        found = jm.detect(y[part], h[part], noise_var, **options)
+        return np.asarray(found.llr if soft else found.bits)
+
+    return run
+
+
+def sionna(kind, sent, width, soft=False):
+    import torch
+    from sionna.phy import mimo
+
+    y, h = (torch.tensor(np.asarray(x)) for x in (sent.y, sent.h))
+    rx, tx = h.shape[1:]
+    covariance = float(sent.noise_var) * torch.eye(rx, dtype=y.dtype).expand(len(y), rx, rx)
+    output, hard = ("bit", False) if soft else ("symbol", True)
+    if kind == "EP":
+        detector = mimo.EPDetector(output, width, hard_out=hard)
+    elif kind == "K-best":
+        detector = mimo.KBestDetector(output, tx, 64, "qam", width, hard_out=hard)
+    else:
+        detector = mimo.LinearDetector("lmmse", output, "app", "qam", width, hard_out=hard)
+
+    def run(part):
+        with torch.inference_mode():
+            found = detector(y[part], h[part], covariance[part]).numpy()
+        return found if soft else found[..., None] >> np.arange(width)[::-1] & 1
+
+    return run
+
+
+def over(run, count):
+    return np.concatenate([run(slice(k, k + 128)) for k in range(0, count, 128)])
+
+
+def information(run, bits):
+    signed = (2 * bits - 1) * over(run, len(bits)).astype(float)
+    return 1 - np.logaddexp(0, -signed).mean() / np.log(2)
+
+
+def seconds_per_vector(runs):
+    contestants = {
+        (label, size): lambda run=run, size=size: timed(lambda: run(slice(size))) / size
+        for label, run in runs.items()
+        for size in (BATCHES if label in ("default", "Sionna EP") else BATCHES[:1])
+    }
+    race(contestants, 1)
+    seconds = race(contestants, 3)
+    return {label: min(s for (k, _), s in seconds.items() if k == label) for label in runs}
+
+
+def measure(system, scale, is_main):
+    kind, rx, tx, width, snr_db, count = system
+    count, name = max(round(count * scale / 512), 1) * 512, f"{2**width}qam"
+    sent = jm.channels.transmit(channels(kind, rx, tx, count), snr_db, count, name)
+    peers = ["EP", "K-best"] if rx >= tx else ["EP"]  # its K-best refuses a wide channel
+    runs = {f"Sionna {peer}": sionna(peer, sent, width) for peer in peers}
+    runs["default"] = ours(None, sent, name)
+    if is_main:
+        runs["starts alone"] = ours(jm.BeamGibbs(sweeps=0), sent, name)
+        runs["effort 1/4"] = ours(jm.BeamGibbs(0.25), sent, name)
+    bits = np.asarray(sent.bits)
+    wrong = {label: np.any(over(run, count) != bits, -1).mean(1) for label, run in runs.items()}
+    best = min((wrong[f"Sionna {peer}"] for peer in peers), key=np.mean)
+    row = {"system": f"{rx}×{tx} {2**width}-QAM, {snr_db} dB, {kind}", "vectors": count}
+    row |= {label: f"{errors.mean():.2g}" for label, errors in wrong.items()}
+    row["default / Sionna's best"] = "both 0" if not wrong["default"].any() else "∞"
+    if best.any():
+        ratio = wrong["default"].mean() / best.mean()
+        error = np.std(wrong["default"] - ratio * best) / count**0.5 / best.mean()
+        row["default / Sionna's best"] = f"{ratio:.3f} ± {error:.3f}"
+
+    soft = {"default": ours(None, sent, name, soft=True)}
+    soft |= {f"Sionna {peer}": sionna(peer, sent, width, soft=True) for peer in [*peers, "LMMSE"]}
+    if width * tx <= 16:
+        soft["exact"] = ours(jm.Exhaustive(), sent, name, soft=True)
+    soft_row = {"system": row["system"]}
+    if is_main or "exact" in soft:
+        some = bits[: count if "exact" in soft else 1024]
+        soft_row |= {label: f"{information(run, some):.4f}" for label, run in soft.items()}
+    return row, soft_row, wrong, seconds_per_vector(runs) if is_main else None
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--scale", type=float, default=1, help="times the usual number of vectors")
+    parser.add_argument("--plot", type=Path, default=Path("accuracy.png"))
+    options = parser.parse_args()
+    pin(options.cores)
+    import torch
+
+    torch.set_num_threads(options.cores)
+
+    rows, soft, wrong, seconds = zip(*(measure(s, options.scale, True) for s in MAIN), strict=True)
+    show(f"Symbol error rate. {machine()}, {options.cores} cores", rows)
+    times = [
+        {"system": row["system"]}
+        | {label: f"{1e6 * value:.0f}" for label, value in time.items()}
+        | {"default / Sionna EP": f"{time['default'] / time['Sionna EP']:.2f}"}
+        for row, time in zip(rows, seconds, strict=True)
+    ]
+    show("Microseconds per vector", times)
+    figure, axes = plotting.new_figure(2, 2)
+    for ax, row, errors, time in zip(axes.ravel(), rows, wrong, seconds, strict=True):
+        for label, colour in zip(errors, plotting.COLOURS, strict=False):
+            marker = "s" if label.startswith("Sionna") else "o"
+            ax.semilogy(1e3 * time[label], errors[label].mean(), marker, color=colour, label=label)
+        ax.set_xlim(left=0)
+        plotting.finish(ax, "milliseconds per vector", "symbol error rate", row["system"])
+    plotting.save(figure, options.plot)
+
+    others, more_soft, *_ = zip(*(measure(s, options.scale, False) for s in OTHERS), strict=True)
+    show("Symbol error rate elsewhere", others)
+    show("Information per bit", [row for row in soft + more_soft if len(row) > 1])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The sizes that exact mixing analysis reaches, and its speed beside NumPy's `eigvalsh`."""
+
+import resource
+
+import numpy as np
+from common import machine, race, show, timed
+
+import jaxmcmc as jm
+
+
+def problems(n, count):
+    sent = jm.channels.transmit(jm.channels.Gaussian(n, n), 10, count)
+    return sent.y, sent.h, sent.noise_var
+
+
+def row(job, seconds, remark=""):
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return {"job": job, "seconds": f"{seconds:.1f}", "peak GiB so far": f"{peak:.1f}", "": remark}
+
+
+def small_gaps():
+    """NumPy is handed the finished symmetric matrices; our time includes building them."""
+    y, h, noise_var = problems(5, 100_000)
+
+    def numpy():
+        total = 0
+        for k in range(0, len(y), 5000):
+            matrix = jm.mixing.transition_matrix(y[k : k + 5000], h[k : k + 5000], noise_var, 1)
+            symmetric = np.sqrt(matrix * matrix.mT)
+            total += timed(lambda symmetric=symmetric: np.linalg.eigvalsh(symmetric))
+        return total
+
+    def ours():
+        return timed(lambda: jm.mixing.spectral_gap(y, h, noise_var, 1))
+
+    seconds = race({"ours": ours, "numpy": numpy}, 1)
+    ratio = seconds["ours"] / seconds["numpy"]
+    return row("100,000 gaps, N = 5", seconds["ours"], f"{ratio:.2f}× the time of eigvalsh")
+
+
+if __name__ == "__main__":
+    rows, large, dense = [small_gaps()], problems(22, 1), problems(12, 1)
+    rows.append(row("local minima, N = 22", timed(lambda: jm.mixing.local_minima(*large[:2]).cost)))
+    for function in (jm.mixing.spectral_gap, jm.mixing.spectrum, jm.mixing.mixing_time):
+        seconds = timed(lambda function=function: function(*dense, 3))
+        rows.append(row(f"{function.__name__}, N = 12", seconds))
+    show(f"{__doc__} Compiling is included. {machine()}", rows)

@@ -1,0 +1,40 @@
+import os
+
+os.environ["MPLBACKEND"] = "agg"
+
+import hypothesis
+import jax
+import pytest
+from jaxtyping import install_import_hook
+
+# Shapes in the annotations are checked behind the door, and so are silent broadcasts of rank.
+_INNER = ("base", "beam", "beam_gibbs", "ep", "evidence", "exhaustive", "linear", "sphere", "tree")
+install_import_hook(
+    ["jaxmcmc.problem", *(f"jaxmcmc.detectors.{name}" for name in _INNER)], "beartype.beartype"
+)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "quick", deadline=None, derandomize=True, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command line in this process; give its exit code, output and errors."""
+    from jaxmcmc.cli import main
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,165 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import truth
+from scipy import special, stats
+
+import jaxmcmc as jm
+from jaxmcmc.arrays import float64
+from jaxmcmc.chain import random
+from jaxmcmc.chain.layout import Layout
+from jaxmcmc.detectors.detect import detect_range
+from jaxmcmc.problem import check_inputs
+
+CHAINS = 20_000
+
+
+def state_counts(symbols, points):
+    digits = np.abs(np.asarray(symbols)[..., None] - points).argmin(-1)
+    shape = (len(points),) * digits.shape[-1]
+    return np.bincount(np.ravel_multi_index(digits.T, shape), minlength=np.prod(shape))
+
+
+@pytest.mark.parametrize(
+    ("scan", "energy", "points"),
+    [
+        ("sequential", "squared", [-1, 1]),
+        ("random", "norm2", [-1, 1]),
+        ("random", "squared", [-2, 0, 1]),
+        ("sequential", "norm2", [-3, -1, 1, 3]),
+        pytest.param("random", "squared", [0, 1], marks=pytest.mark.slow),
+        pytest.param("sequential", "squared", np.linspace(-2, 2, 17), marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.core
+def test_states_follow_the_stationary_distribution_and_no_other(scan, energy, points):
+    points, alpha = np.array(points, float), 2.0 if energy == "squared" else 1.2
+    y, h, noise_var, *_ = truth.draw(1, 4, 3, 6, seed=1)
+    options = {"constellation": points, "scan": scan, "energy": energy}
+    state = jm.chain.init(np.tile(y, (CHAINS, 1)), h, noise_var, **options)
+    state, _ = jax.lax.scan(lambda s, _: (jm.chain.step(s, alpha), None), state, length=60)
+
+    level = (truth.all_costs(y, h, points)[1][0] / noise_var) ** (1 if energy == "squared" else 0.5)
+    counts = state_counts(state.symbols, points)
+    assert truth.fit(counts, special.softmax(-level / (2 * alpha**2))) > truth.P_VALUE
+    assert truth.fit(counts, special.softmax(-level / (2 * (1.15 * alpha) ** 2))) < truth.P_VALUE
+
+
+def test_a_random_sweep_follows_the_transition_matrix():
+    y, h, noise_var, *_ = truth.draw(1, 3, 3, 6)
+    matrix = jm.mixing.transition_matrix(y[0], h[0], noise_var, 2.0)
+    for start, symbols in enumerate(jm.mixing.states(3)):
+        state = jm.chain.init(
+            np.tile(y, (CHAINS, 1)), h, noise_var, symbols=symbols, scan="random", key=start
+        )
+        counts = state_counts(jm.chain.step(state, 2.0).symbols, np.array([1, -1]))
+        assert truth.fit(counts, np.linalg.matrix_power(matrix, 3)[start]) > truth.P_VALUE
+
+
+def test_single_updates_follow_the_transition_matrix():
+    """The first sequential update is the random scan's, given that it picked the first site."""
+    y, h, noise_var, *_ = truth.draw(1, 3, 3, 6)
+    matrix = jm.mixing.transition_matrix(y[0], h[0], noise_var, 2.0)
+    for start, symbols in enumerate(jm.mixing.states(3)):
+        state = jm.chain.init(np.tile(y, (CHAINS, 1)), h, noise_var, symbols=symbols, key=start)
+        flips = np.sum(np.asarray(jm.chain.step(state, 2.0).symbols)[:, 0] != symbols[0])
+        assert stats.binomtest(flips, CHAINS, 3 * matrix[start, start ^ 4]).pvalue > truth.P_VALUE
+
+
+@pytest.mark.core
+def test_the_decision_is_the_best_state_after_any_single_update():
+    drawn = truth.draw(64, 6, 6, 8)
+    state = jm.chain.init(*drawn.problem, key=3)
+    seen = [np.asarray(state.symbols)]
+    for _ in range(5):
+        state = jm.chain.step(state, 6.0)
+        before, after = seen[-1], np.asarray(state.symbols)
+        seen += [np.concatenate([after[:, :j], before[:, j:]], 1) for j in range(1, 7)]
+    costs = np.sum((drawn.y - np.einsum("bij,kbj->kbi", drawn.h, seen)) ** 2, -1)
+
+    found = jm.detect(*drawn.problem, detector=jm.Gibbs(6.0, 5, record=True), key=3)
+    np.testing.assert_array_equal(found.symbols, state.best_symbols)
+    np.testing.assert_allclose(state.cost, costs[-1], rtol=1e-4)
+    best_by_sweep = np.minimum.accumulate(costs)[6::6].T
+    np.testing.assert_allclose(found.history.cost, best_by_sweep, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rx", "tx", "name"),
+    [(7, 5, "bpsk"), pytest.param(2, 3, "16qam", marks=pytest.mark.slow)],
+)
+def test_all_forms_walk_the_same_path(rx, tx, name):
+    drawn = truth.draw(40, rx, tx, 8, name)
+    with float64():
+        gram, *others = (
+            jm.detect(*drawn.problem, constellation=name, detector=jm.Gibbs(4, 4, form=form)).bits
+            for form in ("gram", "residual", "ql")
+        )
+    for bits in others:
+        np.testing.assert_array_equal(bits, gram)
+
+
+@pytest.mark.parametrize(
+    ("detector", "tx", "name"),
+    [
+        (jm.Gibbs(4, 3), 30, "bpsk"),
+        (jm.BeamGibbs(0.25), 9, "16qam"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (jm.Gibbs([3, 5], 3, chains=2), 6, "bpsk"),
+                (jm.Gibbs(4, 3, scan="random"), 20, "bpsk"),
+                (jm.Gibbs(1, 3, energy="norm2", init="lmmse"), 15, "qpsk"),
+                (jm.Gibbs(3, 3, scan="random"), 6, "4pam"),
+                (jm.ParallelTempering(sweeps=8), 18, "bpsk"),
+                (jm.SphereDecoder(), 4, "16qam"),
+            ]
+        ),
+    ],
+)
+@pytest.mark.core
+def test_the_accelerator_layout_gives_the_cpu_layouts_answers(detector, tx, name):
+    drawn = truth.draw(40, tx, tx, 12, name)
+    prior = np.random.default_rng(0).normal(size=drawn.bits.shape)
+    with float64():
+        inputs = check_inputs(*drawn.problem, name, prior=prior)
+
+        def bits(layout):
+            key = jax.random.key(0)
+            return jax.jit(lambda x: detect_range(detector, x, key, False, 0, 40, layout))(
+                inputs
+            ).bits
+
+        np.testing.assert_array_equal(bits(Layout.WIDE), bits(Layout.CPU))
+
+
+def test_a_vector_of_alpha_equals_separate_calls_and_new_values_do_not_recompile(caplog):
+    drawn = truth.draw(64, 6, 6, 8)
+    both = jm.detect(*drawn.problem, detector=jm.Gibbs([1, 5], 2))
+    first = jm.detect(*drawn.problem, detector=jm.Gibbs(1, 2))
+    with jax.log_compiles():
+        second = jm.detect(drawn.y, drawn.h, drawn.noise_var + 0, detector=jm.Gibbs(5.0, 2))
+    assert "Compiling" not in caplog.text
+    np.testing.assert_array_equal(both.bits, [first.bits, second.bits])
+    assert not np.array_equal(first.bits, second.bits)
+
+
+def test_random_numbers_are_uniform_and_independent():
+    seed = random.chain_seeds(random.problem_seeds(jax.random.key(0), jnp.arange(256)), 2)
+    seed = jnp.moveaxis(seed, 0, -1)
+    level, site = (np.asarray(random.words(seed, use, 0, 1024)) >> 28 for use in (0, 1))
+    pairs = [
+        (level[::2], level[1::2]),
+        (level[:, 0], level[:, 1]),
+        (level[..., ::2], level[..., 1::2]),
+        (level, site),
+    ]
+    for a, b in pairs:
+        assert stats.chisquare(np.bincount((16 * a + b).ravel())).pvalue > truth.P_VALUE
+
+
+def test_the_quick_logistic_is_accurate_on_its_whole_grid():
+    uniform = random.uniform(jnp.arange(2**23, dtype=jnp.uint32) << 9, jnp.float32)
+    exact = special.logit(np.asarray(uniform, float))
+    np.testing.assert_allclose(jax.jit(random.logistic)(uniform), exact, atol=1e-6, rtol=2e-7)

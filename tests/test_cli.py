@@ -1,0 +1,88 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmcmc as jm
+from jaxmcmc import names
+from jaxmcmc.paper import RECIPES
+
+slow = pytest.mark.slow
+
+
+def table(path):
+    return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
+
+
+@pytest.mark.parametrize("command", ["ber", "detect", "mixing", "tune", "paper"])
+def test_help_has_an_example_and_loads_nothing_heavy(command):
+    line = [sys.executable, "-X", "importtime", "-m", "jaxmcmc", command, "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert f"examples:\n  jaxmcmc {command} " in done.stdout
+    assert "jaxmcmc.cli" in done.stderr and "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("bre", "Did you mean 'ber'"),
+        ("ber --trails 5", "Did you mean '--trials'"),
+        ("ber --modulation 16qma", "Did you mean '16qam'"),
+        ("ber --trials 1.5", "whole number"),
+        ("ber --alpha formla", "Did you mean 'formula'"),
+        ("ber --alpha -1", "alpha must be positive"),
+        ("ber --detector zf --alpha 2", "--alpha has no effect"),
+        ("ber --channels absent.mat", "no such file"),
+        ("ber --tx 99999", "tx must be"),
+        ("ber --processes 2", "go together"),
+        ("mixing --tx 30", "its limit is N = 12"),
+        ("paper gap", "Did you mean 'gaps'"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_no_files(cli, line, message):
+    code, _, errors = cli(line)
+    assert code != 0 and message in errors and errors.count("\n") == 1
+    assert not list(Path().iterdir())
+
+
+def test_ber_with_no_options_shows_the_papers_result(cli):
+    assert cli("ber --snr 14 --trials 2e4")[0] == 0
+    (path,) = Path("jaxmcmc-ber").glob("*/results.csv")
+    stalled, formula, lmmse, ml = table(path)
+    assert (float(stalled["alpha"]), round(float(formula["alpha"]), 2)) == (1, 4.56)
+    assert float(stalled["ber"]) > float(lmmse["ber"]) > 10 * float(formula["ber"])
+    assert float(formula["ber_low"]) < float(ml["ber_high"])
+
+
+@slow
+def test_what_tune_learns_on_a_file_of_channels_ber_can_use(cli):
+    np.save("h.npy", np.random.default_rng(0).normal(size=(50, 4, 3)))
+    system = "--channels h.npy --modulation 4pam --snr 15 --sweeps 4 --trials 500"
+    assert cli(f"tune {system} --learn policy --steps 3 --out tuned")[0] == 0
+    assert isinstance(jm.tuning.load("tuned"), jm.tuning.Policy)
+    assert cli(f"ber {system} --detector gibbs --alpha tuned/tuned.json --out run")[0] == 0
+    assert [row["alpha_rule"] for row in table("run/results.csv")] == ["policy"]
+    assert "--overwrite" in cli(f"tune {system} --out tuned")[2]
+
+
+@slow
+def test_mixing_reports_a_given_problem(cli):
+    y, h = jm.mixing.many_minima_problem(4)
+    np.savez("problem.npz", y=[y, y, -y], h=h, n0=0.5)
+    assert "--index" in cli("mixing problem.npz")[2]
+    code, output, _ = cli("mixing problem.npz --index 1 --alpha 1 2 --out report")
+    assert code == 0 and "besides the optimum: 3" in output
+    gaps = [float(row["gap"]) for row in table("report/mixing.csv")]
+    assert gaps == pytest.approx(jm.mixing.spectral_gap(y, h, 0.5, [1, 2]))
+
+
+@slow
+def test_paper_draws_everything(cli):
+    assert tuple(RECIPES) == names.PAPER
+    assert cli("paper --quick --quiet --out figures")[0] == 0
+    for name in names.PAPER:
+        assert len(table(f"figures/{name}.csv")) >= 6
+        assert Path(f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+import truth
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxmcmc as jm
+from jaxmcmc.constellation import as_constellation
+from jaxmcmc.names import CONSTELLATIONS
+
+
+@pytest.mark.parametrize("name", CONSTELLATIONS)
+def test_points_and_labels_are_the_standards(name):
+    points, labels = truth.alphabet(name)
+    np.testing.assert_allclose(jm.modulate(labels, name.upper()), points, atol=1e-6)
+
+
+@given(st.lists(st.integers(-500, 500), min_size=2, max_size=40, unique=True))
+def test_any_levels_get_distinct_gray_labels(levels):
+    points = as_constellation(levels)
+    assert points.levels == tuple(sorted(levels))
+    assert len(np.unique(points.labels, axis=0)) == len(levels)
+    assert np.all(np.abs(np.diff(points.labels, axis=0)).sum(1) == 1)
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [("16qm", "Did you mean '16qam'"), ([1, 1], "distinct"), ([1j, 1], "real"), ([3], "2 to 256")],
+)
+def test_bad_constellations_are_named(value, message):
+    with pytest.raises(ValueError, match=message):
+        as_constellation(value)

@@ -1,0 +1,199 @@
+import numpy as np
+import pytest
+import truth
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxmcmc as jm
+
+slow = pytest.mark.slow
+SOFT = {
+    "auto": jm.BeamGibbs(),
+    "gibbs": jm.Gibbs(),
+    "lmmse": jm.LMMSE(),
+    "exhaustive": jm.Exhaustive(),
+    "zf": jm.ZeroForcing(),
+    "ep": jm.EP(),
+    "kbest": jm.KBest(),
+    "tempering": jm.ParallelTempering(),
+}
+
+
+def each(detectors, quick):
+    return [
+        pytest.param(detector, id=name, marks=() if name in quick else slow)
+        for name, detector in detectors.items()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("rx", "tx", "name", "is_complex"),
+    [
+        (2, 3, "16qam", True),
+        pytest.param(12, 12, "bpsk", False, marks=slow),
+        pytest.param(3, 4, "8pam", True, marks=slow),
+        pytest.param(1, 1, "1024qam", True, marks=slow),
+    ],
+)
+@pytest.mark.core
+def test_the_exact_detectors_equal_enumeration(rx, tx, name, is_complex):
+    drawn = truth.draw(200, rx, tx, 8, name, is_complex=is_complex)
+    points, labels = truth.alphabet(name)
+    vectors, cost = truth.all_costs(drawn.y, drawn.h, points)
+    for detector in (jm.Exhaustive(), jm.SphereDecoder(), jm.KBest(4096)):
+        found = jm.detect(*drawn.problem, constellation=name, detector=detector)
+        np.testing.assert_array_equal(found.bits, labels[vectors[cost.argmin(1)]])
+        np.testing.assert_allclose(found.cost, cost.min(1), rtol=1e-3, atol=1e-6)
+        assert not found.status.any()
+
+
+@given(st.integers(0, 2**32), st.floats(0.1, 30), st.floats(0, 100), st.integers(1, 4))
+def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_var, rank):
+    rng, levels = np.random.default_rng(seed), np.array([-1, 0, 1, 2, 7])
+    h = rng.normal(size=(8, 5, rank)) @ rng.normal(size=(8, rank, 4))
+    y = scale * rng.normal(size=(8, 5))
+    found = jm.detect(y, h, noise_var, constellation=levels, detector=jm.SphereDecoder())
+    least = truth.all_costs(y, h, levels)[1].min(1)
+    np.testing.assert_allclose(found.cost, least, rtol=1e-4, atol=1e-4)
+
+
+@slow
+def test_the_sphere_decoder_at_50x50_and_its_budget():
+    drawn = truth.draw(12, 50, 50, 8)
+    sent_cost = np.sum((drawn.y - np.einsum("bij,bj->bi", drawn.h, drawn.x)) ** 2, 1)
+    exact = jm.detect(*drawn.problem, detector=jm.SphereDecoder(init=jm.BeamGibbs()))
+    assert not exact.status.any()
+    assert np.all(exact.cost <= sent_cost * (1 + 1e-5))
+    with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
+        cut = jm.detect(*drawn.problem, detector=jm.SphereDecoder(10, init=exact.symbols))
+    assert np.all(cut.status == jm.Status.BUDGET_EXHAUSTED)
+    np.testing.assert_array_equal(cut.symbols, exact.symbols)
+
+
+def test_linear_detectors_follow_their_textbook_formulas():
+    y, h, noise_var, *_ = truth.draw(300, 5, 4, 10, "16qam")
+    points, labels = truth.alphabet("16qam")
+    mmse = np.linalg.solve(h.conj().mT @ h + noise_var * np.eye(4), h.conj().mT)
+    for detector, filters in ((jm.ZeroForcing(), np.linalg.pinv(h)), (jm.LMMSE(), mmse)):
+        estimate = (filters @ y[..., None]) / np.einsum("bij,bji->bi", filters, h)[..., None]
+        found = jm.detect(y, h, noise_var, constellation="16qam", detector=detector)
+        np.testing.assert_array_equal(found.bits, labels[np.abs(estimate - points).argmin(-1)])
+
+
+@pytest.mark.parametrize("detector", each(SOFT | {"sphere": jm.SphereDecoder()}, ("auto", "gibbs")))
+@pytest.mark.core
+def test_extreme_inputs_give_sensible_answers(detector):
+    def run(y, h, noise_var):
+        soft = not isinstance(detector, jm.SphereDecoder)
+        found = jm.detect(y, h, noise_var, constellation="qpsk", detector=detector, soft=soft)
+        assert np.isfinite(found.cost).all() and not found.status.any()
+        assert not soft or np.isfinite(found.llr).all()
+        return found
+
+    y, h, noise_var, x, bits = truth.draw(64, 6, 3, 8, "qpsk")
+    plain = run(y, h, noise_var)
+    for scale in (1e-6, 1e6):
+        scaled = run(scale * y, scale * h, scale**2 * noise_var)
+        np.testing.assert_array_equal(scaled.bits, plain.bits)
+        np.testing.assert_allclose(scaled.cost, scale**2 * plain.cost, rtol=1e-3)
+
+    clean = np.einsum("bij,bj->bi", h, x)
+    for variance in (0.0, 1e-10, 3e-8):
+        found = run(clean + (y - clean) * (variance / noise_var) ** 0.5, h, variance)
+        np.testing.assert_array_equal(found.bits, bits)
+        assert found.llr is None or np.array_equal(found.llr > 0, bits == 1)
+
+    for column in (0 * h[..., 0], h[..., 1]):  # a dead stream; two that are alike
+        singular = np.concatenate([column[..., None], h[..., 1:]], -1)
+        for variance in (0.0, 1e-3):
+            found = run(np.einsum("bij,bj->bi", singular, x), singular, variance)
+            np.testing.assert_array_equal(found.bits[:, 2], bits[:, 2])
+    run(y, 0 * h, noise_var)
+
+    spoiled, variances = y.copy(), np.full(64, noise_var)
+    spoiled[3, 0], variances[5] = np.nan, -1
+    options = {"constellation": "qpsk", "detector": detector, "soft": plain.llr is not None}
+    with pytest.warns(RuntimeWarning, match="NONFINITE_INPUT.*INVALID_NOISE") as caught:
+        found = jm.detect(spoiled, h, variances, **options)
+    assert len(caught) == 1
+    assert np.flatnonzero(found.status).tolist() == [3, 5]
+    is_ok = np.asarray(found.status) == jm.Status.OK
+    np.testing.assert_array_equal(found.bits[is_ok], plain.bits[is_ok])
+    assert np.isnan(found.cost[~is_ok]).all()
+
+
+@pytest.mark.parametrize("detector", each(SOFT, ("auto", "lmmse")))
+def test_llrs_of_a_single_stream_have_their_closed_form(detector):
+    y, prior = np.linspace(-2, 2, 9)[:, None], np.linspace(3, -1, 9)[:, None, None]
+    real = jm.detect(y, [[1]], 0.3, detector=detector, soft=True)
+    np.testing.assert_allclose(real.llr[..., 0], -2 * y / 0.3, atol=1e-4)
+    found = jm.detect(y + 0.7j, [[1]], 0.3, detector=detector, soft=True, prior=prior)
+    np.testing.assert_allclose(found.llr, -4 * y[..., None] / 0.3 + prior, atol=1e-4)
+
+
+def test_exhaustive_llrs_are_exact_with_a_prior_and_coloured_noise():
+    rng = np.random.default_rng(0)
+    y, h, noise_var, _, bits = truth.draw(20, 3, 3, 10, "16qam")
+    prior, mixer = (
+        2 * rng.normal(size=bits.shape),
+        truth.gaussian(rng, (3, 3), True) + 2 * np.eye(3),
+    )
+    found = jm.detect(
+        y @ mixer.T,
+        mixer @ h,
+        noise_cov=noise_var * mixer @ mixer.conj().T,
+        constellation="16qam",
+        detector=jm.Exhaustive(),
+        soft=True,
+        prior=prior,
+    )
+    exact = truth.exact_llr(y, h, noise_var, "16qam", prior)
+    np.testing.assert_allclose(found.llr, exact, atol=2e-3, rtol=1e-3)
+    residual = (y - np.einsum("bij,bj->bi", h, found.symbols)) @ mixer.T
+    np.testing.assert_allclose(found.cost, np.sum(np.abs(residual) ** 2, 1), rtol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("strength", [0, 2])
+def test_default_llrs_carry_the_exact_posteriors_information(strength):
+    drawn = truth.draw(1500, 4, 4, 12, "16qam")
+    noise = np.random.default_rng(1).normal(size=drawn.bits.shape)
+    prior = strength**2 / 2 * (2 * drawn.bits - 1) + strength * noise
+    options = {"constellation": "16qam", "soft": True, "prior": prior}
+    ours, exact = (
+        truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
+        for d in (None, jm.Exhaustive())
+    )
+    assert ours > exact - 0.01
+
+
+def test_tempering_samples_the_posterior():
+    y, h, noise_var, *_ = truth.draw(1, 4, 4, 7, seed=2)
+    detector = jm.ParallelTempering(sweeps=80, samples=1)
+    samples = jm.detect(np.tile(y, (8000, 1)), h[0], noise_var, detector=detector).samples[:, 0]
+    counts = np.bincount((np.asarray(samples) < 0) @ [8, 4, 2, 1], minlength=16)
+    weights = np.exp(-truth.all_costs(y, h, np.array([1, -1]))[1][0] / (2 * noise_var))
+    assert truth.fit(counts, weights / weights.sum()) > truth.P_VALUE
+    assert truth.fit(counts, weights**0.7 / np.sum(weights**0.7)) < truth.P_VALUE
+
+
+@slow
+def test_the_default_detector_is_far_ahead_of_ep_and_has_no_error_floor():
+    def errors(detector, snr_db):
+        drawn = truth.draw(600, 16, 16, snr_db, "16qam")
+        found = jm.detect(*drawn.problem, constellation="16qam", detector=detector)
+        return np.any(found.bits != drawn.bits, -1).mean(-1)
+
+    truth.assert_mean(errors(jm.EP(), 20), 0.0099, 0.002)
+    assert errors(None, 19).mean() < errors(jm.EP(), 19).mean() / 3
+    assert [errors(None, snr_db).sum() for snr_db in (30, 45, 60)] == [0, 0, 0]
+
+
+@slow
+def test_the_default_detector_meets_ml_on_the_papers_system():
+    drawn = truth.draw(4000, 10, 10, 10)
+    ml = jm.detect(*drawn.problem, detector=jm.Exhaustive())
+    vector = jm.detect(*drawn.problem, detector=jm.BeamGibbs(decision="vector"))
+    np.testing.assert_array_equal(vector.bits, ml.bits)
+    ours, best = (np.sum(f.bits != drawn.bits, (1, 2)) for f in (jm.detect(*drawn.problem), ml))
+    assert (ours - best).mean() <= truth.SIGMAS * (ours - best).std() / 4000**0.5

@@ -1,0 +1,71 @@
+"""What can be checked of GPUs and TPUs without one."""
+
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxmcmc as jm
+from jaxmcmc.constellation import as_constellation
+from jaxmcmc.detectors.named import by_name
+from jaxmcmc.names import DETECTORS
+from jaxmcmc.simulation.chunks import count_chunk, draw_chunk, ticket
+from jaxmcmc.tuning.train import train_step
+
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("platform", ["cuda", "tpu"])]
+
+QAM = as_constellation("16qam")
+
+
+def faults(platform, function, *args):
+    text = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
+    text = re.sub(r"#loc.*|loc\(.*", "", text)
+    matmuls = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
+    found = {
+        "float64": re.search(r"[<x]f64>", text),
+        "callback": "callback" in text,
+        "default precision": any("HIGHEST" not in line for line in matmuls),
+        "CPU layout": "xla_cpu_small_call" in text or "lapack" in text,
+    }
+    return [name for name, is_there in found.items() if is_there]
+
+
+def test_the_check_catches_a_default_matmul(platform):
+    assert faults(platform, lambda x: x @ x, jnp.ones((3, 3))) == ["default precision"]
+
+
+@pytest.mark.parametrize("name", [name for name in DETECTORS if name != "ml"])
+def test_detect(platform, name):
+    tx = 2 if name == "exhaustive" else 9
+
+    def detect(y, h, prior):
+        options = {"detector": by_name(name, tx, QAM), "soft": name != "sphere", "prior": prior}
+        found = jm.detect(y, h, constellation=QAM, noise_cov=jnp.eye(10), **options)
+        return jax.tree.leaves(found)
+
+    y, h = jnp.ones((70, 10), complex), jnp.ones((70, 10, tx), complex)
+    assert faults(platform, detect, y, h, jnp.ones((tx, 4))) == []
+
+
+def test_a_simulation_chunk(platform):
+    def chunk(snr_db, ticket):
+        drawn = draw_chunk(jm.channels.Kronecker(4, 4, 0.5), snr_db, ticket, QAM, 128)
+        return count_chunk(jm.Gibbs([1, 2], init="lmmse", form="ql"), drawn, ticket, QAM)
+
+    numbers = np.array(ticket(0, 10, 0, 0, 128), np.uint32)
+    assert faults(platform, chunk, 10.0, numbers) == []
+
+
+def test_a_tuning_step(platform):
+    policy, optimizer = jm.tuning.Policy(), optax.adam(0.1)
+
+    def step(key):
+        draws = jm.channels.Gaussian(9, 9, True), np.array(14.0), 64, QAM
+        stepped = train_step(policy, optimizer.init(policy), optimizer, jm.Gibbs(), draws, key)
+        return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
+
+    assert faults(platform, step, jax.random.key(0)) == []

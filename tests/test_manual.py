@@ -1,0 +1,69 @@
+"""The manual's examples and the notebooks run."""
+
+import doctest
+import importlib
+import json
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jaxmcmc as jm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples_run(page):
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["channels", "constellation", "theory", "detectors.detect", "mixing.spectral"]
+)
+def test_docstring_examples_are_right(name):
+    outcome = doctest.testmod(importlib.import_module(f"jaxmcmc.{name}"))
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run_and_draw(path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    notebook = nbformat.read(path, as_version=4)
+    monkeypatch.delenv("MPLBACKEND")
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+
+
+def test_one_call_sets_every_notebooks_source():
+    set_source = runpy.run_path(ROOT / "notebooks/set_source.py")["set_source"]
+    first_cells = set()
+    for path in NOTEBOOKS:
+        set_source(copy := Path(shutil.copy(path, ".")), "dist/my.whl")
+        first_cells.add("".join(json.loads(copy.read_bytes())["cells"][1]["source"]))
+    (cell,) = first_cells
+    assert 'SOURCE = "dist/my.whl"' in cell
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for module in (jm, jm.chain, jm.channels, jm.mixing, jm.theory, jm.tuning):
+        assert [n for n in module.__all__ if not re.search(rf"`(jm\.)?{n}\b", text)] == []

@@ -1,0 +1,127 @@
+"""Real processes: several devices, several hosts on loopback, signals and kills."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxmcmc as jm
+
+pytestmark = pytest.mark.slow
+
+RUN = "ber --tx 4 --snr 0 12 --detector gibbs --alpha 2 --sweeps 5 --quiet"
+# Saving at every round makes a kill likely to land inside a save.
+MAIN = (
+    "import sys; from jaxmcmc.cli import main; from jaxmcmc.simulation import run;"
+    "run._SAVE_SECONDS = 0; sys.exit(main())"
+)
+
+
+@pytest.fixture
+def start(tmp_path_factory):
+    started = []
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "compiled"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def start(options, devices=1):
+        process = subprocess.Popen(
+            [sys.executable, "-c", MAIN, *f"{RUN} {options}".split()],
+            env=os.environ | cache | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process, code=0):
+    output, errors = process.communicate(timeout=240)
+    assert process.returncode == code, errors
+    return output, errors
+
+
+def pair(start, options):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        job = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
+    return [start(f"{options} {job} --process-id {rank}") for rank in (0, 1)]
+
+
+def done(folder):
+    exists = Path(folder, "results.json").exists()
+    return sum(row["trials"] for row in jm.load_results(folder).rows) if exists else 0
+
+
+def await_progress(process, folder):
+    before, deadline = done(folder), time.monotonic() + 240
+    while done(folder) == before:
+        assert process.poll() is None and time.monotonic() < deadline, process.communicate(
+            timeout=1
+        )
+        time.sleep(0.01)
+
+
+def unbroken(trials, **options):
+    return jm.simulate(jm.Gibbs(2, 5), [0, 12], tx=4, trials=trials, progress=False, **options).rows
+
+
+def test_counts_are_the_same_on_any_devices_and_processes(start):
+    options = "--trials 90001 --target-errors 30000 --out"
+    expected = unbroken(90_001, target_errors=30_000)
+    assert expected[0]["trials"] < expected[1]["trials"] == 90_001
+    finish(start(f"{options} two --devices 2", devices=4))
+    finish(start(f"{options} four", devices=4))
+    leader, other = (finish(process)[0] for process in pair(start, f"{options} hosts"))
+    assert "Wrote" in leader and "Wrote" not in other
+    for folder in ("two", "four", "hosts"):
+        assert jm.load_results(folder).rows == expected
+
+
+def test_a_run_survives_kills_at_random_moments_and_signals(start):
+    options = "--trials 4000000 --out run"
+    for delay in np.random.default_rng(0).uniform(0, 0.1, 12):
+        process = start(options)
+        await_progress(process, "run")
+        time.sleep(delay)
+        process.kill()
+        process.wait()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        process = start(options)
+        await_progress(process, "run")
+        process.send_signal(number)
+        assert "Run the same command again" in finish(process, 128 + number)[1]
+        assert not jm.load_results("run").complete
+    finish(start(options))
+    assert jm.load_results("run").complete
+    assert jm.load_results("run").rows == unbroken(4_000_000)
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_when_one_process_is_killed_the_other_ends(start, victim):
+    processes = pair(start, "--trials 1e12 --out run")
+    await_progress(processes[0], "run")
+    processes[victim].kill()
+    assert processes[1 - victim].wait(timeout=120) != 0
+    assert done("run") > 0
+
+
+def test_a_signal_to_one_process_stops_both(start):
+    processes = pair(start, "--trials 1e12 --out run")
+    await_progress(processes[0], "run")
+    processes[1].terminate()
+    assert "Progress is saved" in finish(processes[0], 143)[1]
+    finish(processes[1], 143)

@@ -1,0 +1,122 @@
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import pytest
+
+import jaxmcmc as jm
+from jaxmcmc.simulation.store import Folder
+
+STORED = Path(__file__).parent / "stored"
+
+
+def run(out="run", snr_db=(0,), trials=300, **options):
+    options = {"detectors": "ml", "tx": 2, "memory": 2**13, "progress": False} | options
+    return jm.simulate(snr_db=snr_db, trials=trials, out=out, **options)
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in Path("run").glob("[!.]*")}
+
+
+@pytest.mark.core
+def test_an_extended_run_equals_an_unbroken_one():
+    run(trials=150)
+    extended = run(snr_db=(5, 0), trials=1001)
+    assert extended.rows == run(None, (0, 5), 1001).rows == jm.load_results("run").rows
+    assert [row["trials"] for row in extended.rows] == [1001, 1001]
+
+
+def test_a_target_stops_where_it_would_have_without_a_break():
+    unbroken = run(None, trials=10**15, target_errors=200).rows
+    assert 200 <= unbroken[0]["bit_errors"] < 200 + 2 * 64
+    run(trials=unbroken[0]["trials"] - 1, target_errors=200)
+    assert run(trials=10**15, target_errors=200).rows == unbroken
+
+
+def test_a_grid_compiles_once_per_detector(caplog):
+    with jax.log_compiles():
+        run(None, (1, 2, 3), detectors=[jm.Gibbs([1, 2, 3], 7), jm.EP(2)])
+    assert caplog.text.count("Finished XLA compilation of jit(_count)") == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"key": 1}, "seed: 0 there, 1 here"),
+        ({"tx": 3}, "tx: 2 there, 3 here"),
+        ({"detectors": "zf"}, "detectors: ml there, zf here"),
+        ({"detectors": {"ml": "zf"}}, "'Exhaustive' there, 'ZeroForcing' here"),
+        ({"trials": 10}, "trials: 300 done there"),
+        ({"target_errors": 5}, "target_errors"),
+    ],
+)
+def test_other_settings_are_refused_and_nothing_changes(change, message):
+    run()
+    before = contents()
+    with pytest.raises(ValueError, match=message):
+        run(**change)
+    assert contents() == before
+
+
+def test_a_folder_in_use_is_refused():
+    holder = Folder("run")
+    holder.open()
+    with pytest.raises(ValueError, match="in use by another run"):
+        run()
+    holder.close()
+
+
+def test_a_strangers_file_is_not_overwritten():
+    Path("run").mkdir()
+    Path("run/results.csv").write_text("mine")
+    with pytest.raises(FileExistsError, match=r"results\.csv exists"):
+        run()
+    assert contents() == {"results.csv": b"mine"}
+
+
+def test_an_unwritable_folder_is_found_before_computing():
+    Path("file").touch()
+    with pytest.raises(OSError, match="cannot write in the folder"):
+        run("file/run", trials=10**15)
+
+
+def test_a_full_disk_keeps_the_last_good_state(monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    run()
+    before = contents()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space left"):
+        run(trials=600)
+    assert contents() == before
+    assert not list(Path("run").glob("*.partial"))
+
+
+@pytest.mark.parametrize("damage", [lambda t: t[:200], lambda t: t.replace(": 300", ": 301")])
+def test_a_damaged_file_points_to_the_backup(damage):
+    rows, file = run().rows, Path("run/results.json")
+    file.write_text(damage(file.read_text()))
+    with pytest.raises(ValueError, match=r"damaged.*results\.backup\.json"):
+        run()
+    shutil.copy("run/results.backup.json", file)
+    assert run().rows == rows
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    Path("results.json").write_text(json.dumps({"format": "jaxmcmc results", "version": 99}))
+    with pytest.raises(ValueError, match="upgrade jaxmcmc"):
+        jm.load_results(".")
+
+
+@pytest.mark.core
+def test_version_1_results_still_open_and_extend():
+    Path("run").mkdir()
+    shutil.copy(STORED / "results-v1.json", "run/results.json")
+    stored = json.loads(Path("run/results.json").read_text())["rows"]
+    assert jm.load_results("run").rows == [pytest.approx(row) for row in stored]
+    assert run(trials=400).rows == run(None, trials=400).rows

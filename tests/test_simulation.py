@@ -1,0 +1,157 @@
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import truth
+from scipy.stats import norm
+
+import jaxmcmc as jm
+from jaxmcmc import channels
+from jaxmcmc.simulation.intervals import ber_interval
+from jaxmcmc.simulation.results import Point
+
+slow = pytest.mark.slow
+
+
+def run(detectors, snr_db, **options):
+    results = jm.simulate(detectors, snr_db, progress=False, **options)
+    return {(r["detector"], r["snr_db"], r["sweeps"], r["alpha"]): r for r in results.rows}
+
+
+def test_the_references_at_10x10():
+    rows = run(["ml", "lmmse", "zf"], [6, 10, 14], trials=16_000)
+    expected = {
+        "ml": {6: 0.0872, 10: 0.0143, 14: 0.00063},
+        "zf": {10: 0.2492, 14: 0.1795},
+        "lmmse": {10: 0.0634, 14: 0.0320},
+    }
+    for name, curve in expected.items():
+        for snr_db, ber in curve.items():
+            truth.assert_ber(rows[name, snr_db, None, None], ber, min(3e-4, ber / 20))
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "alphas", "after_10", "after_100"),
+    [
+        (
+            10,
+            [1, 2, 2.74, 3.54, 4.98],
+            [0.1096, 0.0573, 0.0556, 0.0808, 0.1387],
+            [0.0768, 0.0155, 0.0144, 0.0147, 0.0186],
+        ),
+        (
+            14,
+            [1, 3, 4.56, 5.76, 7.99],
+            [0.1197, 0.0484, 0.0449, 0.0735, 0.1332],
+            [0.1053, 0.00261, 0.00061, None, 0.0054],
+        ),
+    ],
+)
+@pytest.mark.core
+def test_sequential_gibbs_at_10x10(snr_db, alphas, after_10, after_100):
+    rows = run(jm.Gibbs(alphas, record=[10]), snr_db, trials=32_000)
+    for sweeps, bers in ((10, after_10), (100, after_100)):
+        for alpha, ber in zip(alphas, bers, strict=True):
+            if ber:
+                truth.assert_ber(rows["gibbs", snr_db, sweeps, alpha], ber, min(3e-4, ber / 30))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("energy", "table"),
+    [
+        ("squared", {10: [0.1315, 0.0842, 0.0177, 0.0167], 20: [0.1368, 0.1302, 0.1110, 0.0446]}),
+        ("norm2", {10: [0.0243, 0.0160, 0.0695, 0.1127], 20: [0.0800, 0.0047, 0.0033, 0.0648]}),
+    ],
+)
+def test_random_scan_at_10x10(energy, table):
+    alphas = [0.5, 1, 2, 4]
+    rows = run(jm.Gibbs(alphas, scan="random", energy=energy), list(table), trials=16_000)
+    for snr_db, bers in table.items():
+        for alpha, ber in zip(alphas, bers, strict=True):
+            truth.assert_ber(rows["gibbs", snr_db, 100, alpha], ber, min(8e-4, ber / 20))
+
+
+@slow
+def test_gibbs_at_50x50():
+    table = {1: (0.031, 1e-3), 2: (0.00017, 4e-5), 2.63: (0.00014, 2e-5), 3.2: (0.0042, 2e-4)}
+    rows = run(jm.Gibbs(list(table), 500), 12, tx=50, trials=5000)
+    for alpha, (ber, error) in table.items():
+        truth.assert_ber(rows["gibbs", 12, 500, alpha], ber, error)
+
+
+def test_16qam_on_an_identity_channel_has_its_closed_form_ber():
+    rows = run("ml", [6, 14], constellation="16qam", channel=1e-4 * np.eye(2), trials=50_000)
+    for row in rows.values():
+        step = np.sqrt(10 ** (row["snr_db"] / 10) / 5)
+        truth.assert_ber(row, (3 * norm.sf(step) + 2 * norm.sf(3 * step) - norm.sf(5 * step)) / 4)
+
+
+@pytest.mark.parametrize(
+    ("channel", "constellation"),
+    [
+        (channels.Gaussian(3, 2), "qpsk"),
+        (channels.Kronecker(3, 4, 0.5, 0.9), [0, 1, 2]),
+        (channels.Measured(np.arange(24).reshape(4, 3, 2)), [0, 5]),
+    ],
+)
+def test_the_snr_holds(channel, constellation):
+    sent = jax.device_get(channels.transmit(channel, 7, 50_000, constellation))
+    signal = np.einsum("bij,bj->bi", sent.h, sent.symbols)
+    truth.assert_mean(np.mean(np.abs(signal) ** 2, 1), 10**0.7 * sent.noise_var)
+    truth.assert_mean(np.mean(np.abs(sent.y - signal) ** 2, 1), sent.noise_var)
+
+
+def test_kronecker_channels_have_their_correlations():
+    h = np.asarray(channels.Kronecker(3, 4, 0.5, 0.9).sample(jax.random.key(0), 50_000))
+    truth.assert_mean((h[:, 0, 1] * h[:, 2, 0].conj()).real, 0.5**2 * 0.9)
+
+
+@pytest.mark.parametrize("vector_rate", [0.002, 0.01, 0.3])
+def test_intervals_cover_the_truth_when_errors_come_in_bursts(vector_rate):
+    rng, runs = np.random.default_rng(0), 2000
+    errors = rng.choice([1, 2, 9], (runs, 1000)) * (rng.random((runs, 1000)) < vector_rate)
+    low, high = np.transpose([ber_interval(1000, 10, e.sum(), e @ e) for e in errors])
+    ber = vector_rate * 4 / 10
+    assert np.mean((low <= ber) & (ber <= high)) > 0.95 - truth.SIGMAS * (0.05 * 0.95 / runs) ** 0.5
+    assert vector_rate < 0.1 or np.mean(high - low) < 1.1 * 3.92 * errors.mean(1).std() / 10
+
+
+def test_no_errors_give_the_bound_on_the_vector_error_rate():
+    assert ber_interval(1000, 10, 0, 0) == pytest.approx((0, 1 - 0.025 ** (1 / 1000)))
+
+
+def test_counts_are_exact_past_32_bits():
+    point = Point(0, [None], [[0]])
+    for _ in range(3):
+        point.add(2**31, np.array([[2**32 - 1]], np.uint32).tolist())
+    assert (point.trials, point.counts) == (3 * 2**31, [[3 * 2**32 - 3]])
+
+
+def test_labels_stay_text_in_files_plots_and_notebooks():
+    label = r"=$\bad$<b>"
+    results = jm.simulate({label: "ml"}, [0, 60], tx=2, trials=99, out="run", progress=False)
+    rows = list(csv.DictReader(Path("run/results.csv").read_text().splitlines()))
+    assert [(row["detector"], row["trials"]) for row in rows] == [("'" + label, "99")] * 2
+    assert float(rows[1]["ber"]) == 0 < float(rows[1]["ber_high"])
+    assert "<b>" not in results._repr_html_()
+    assert Path("run/ber.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"detectors": "lmse"}, "Did you mean 'lmmse'"),
+        ({"detectors": [jm.EP(2), jm.EP(3)]}, "dict of detectors"),
+        ({"snr_db": [np.nan]}, "snr_db must be"),
+        ({"trials": 0}, "trials must be"),
+        ({"devices": 99}, "devices must be"),
+        ({"channel": np.ones((4, 3, 2)), "tx": 3}, "tx = 2"),
+        ({"channel": [[np.nan]]}, "finite"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        jm.simulate(**options)
