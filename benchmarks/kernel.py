@@ -80,7 +80,7 @@ def measure(n, snr_db, count):
         "vmap large": mapped(count // 8),
     }
     first_call = contestants["gram"]()
-    seconds = race(contestants)
+    seconds = race(contestants, 15)
     ns = {name: value * 1e9 / (n * SWEEPS) for name, value in seconds.items()}
     ns["vmap"] = min(ns["vmap small"], ns["vmap large"])
     return {

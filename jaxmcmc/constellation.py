@@ -113,7 +113,9 @@ def as_constellation(value: Any) -> Constellation:
 def nearest(levels: tuple[float, ...], values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """The index of the level nearest to each value."""
     midpoints = np.convolve(levels, [0.5, 0.5], "valid").astype(values.dtype)
-    return jnp.searchsorted(midpoints, values, method="compare_all").astype(jnp.int32)
+    if len(midpoints) >= 32:
+        return jnp.searchsorted(midpoints, values).astype(jnp.int32)
+    return functools.reduce(jnp.add, ((values > x).astype(jnp.int32) for x in midpoints))
 
 
 def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch tx"]:

@@ -27,7 +27,7 @@ def cells(arrays):
 
 
 def save_v73(path, variables):
-    """As MATLAB does: a header block, reversed axes, compound complex values, cells by reference."""
+    """As MATLAB does: a header, reversed axes, compound complex values, cells by reference."""
 
     def put(group, name, value):
         value = np.atleast_2d(value).T
@@ -162,7 +162,7 @@ def test_every_text_form_reads_the_same(data):
         (b"just words", "no numbers"),
         (b"1,2,3\n4,5\n", "line 2 has 2 values"),
         (b"1,2x,3\n4,5,6\n", "line 1, column 2: '2x'"),
-        (b"1,2,3\n4,,6\n", "line 2, column 2: the cell is empty"),
+        (b"9,2,3\n4,,6\n", "line 2, column 2: the cell is empty"),
         (b"0,1,2\n.5,.1,.2\n", "column numbers or data"),
         (b"1,5;2.5\n3;4\n", "one decimal mark"),
         (b'"1,234",2\n3,4\n', "decimals or thousands"),

@@ -40,7 +40,7 @@ def test_a_target_stops_where_it_would_have_without_a_break():
 def test_a_grid_compiles_once_per_detector(caplog):
     with jax.log_compiles():
         run(None, (1, 2, 3), detectors=[jm.Gibbs([1, 2, 3], 7), jm.EP(2)])
-    assert caplog.text.count("Finished XLA compilation of jit(_count)") == 2
+    assert caplog.text.count("Compiling jit(_count)") == 2
 
 
 @pytest.mark.parametrize(

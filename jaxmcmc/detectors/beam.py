@@ -7,71 +7,65 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..chain.layout import Layout, map_problems, row, with_row
+from ..constellation import nearest
 from .tree import Tree
 
 _MAX_BISECTED = 2**12
 
 
 def beam_search(
-    tree: Tree, levels: Float[Array, " levels"], width: int, layout: Layout
+    tree: Tree, alphabet: tuple[float, ...], width: int, layout: Layout
 ) -> Int[Array, "batch k sites"]:
     """Keep the `width` cheapest paths at each depth. A tree with fewer leaves gives them all."""
-    sites = tree.z.shape[1]
+    sites, levels = tree.z.shape[1], jnp.asarray(alphabet, tree.z.dtype)
     width = min(width, len(levels) ** sites)
-    bisects = layout is Layout.CPU and width * len(levels) <= _MAX_BISECTED
+    bisects = layout is Layout.CPU and width * len(levels) <= _MAX_BISECTED and len(levels) <= 32
 
     def search(tree: Tree) -> Array:
         diagonal = jnp.diagonal(tree.lower)
 
         def descend(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             paths, cost, limit = carry
-            miss = row(tree.z, depth) - paths @ row(tree.lower, depth)
+            miss = row(tree.z, depth) - row(tree.lower, depth) @ paths
             children = (miss[None] - row(diagonal, depth) * levels[:, None]) ** 2
-            children = (children + cost[None] + row(tree.extra, depth)[:, None]).ravel()
+            children += cost[None] + row(tree.extra, depth)[:, None]
             if bisects:
                 chosen, limit = _least(children, width, limit)
             else:
-                chosen = lax.top_k(-children, width)[1]
+                chosen = lax.top_k(-children.ravel(), width)[1]
             level, parent = lax.div(chosen, np.int32(width)), lax.rem(chosen, np.int32(width))
-            paths = _copy_rows(paths, parent) if bisects else _pick(paths, parent)
-            paths = lax.dynamic_update_index_in_dim(paths, _pick(levels, level), depth, 1)
-            return paths, _pick(children, chosen), limit
+            paths = with_row(_pick(paths, parent), depth, _pick(levels, level))
+            return paths, _pick(children.ravel(), chosen), limit
 
         root = jnp.where(jnp.arange(width) == 0, 0, jnp.full(width, jnp.inf, levels.dtype))
-        first = (jnp.zeros((width, sites), levels.dtype), root, jnp.int32(2**30))
+        first = (jnp.zeros((sites, width), levels.dtype), root, jnp.int32(2**30))
         return lax.fori_loop(0, sites, descend, first)[0]
 
     paths = map_problems(search, layout, tree) if bisects else jax.vmap(search)(tree)
-    return tree.to_sites(jnp.searchsorted(levels, paths, method="compare_all"))
+    return tree.to_sites(nearest(alphabet, paths.mT))
 
 
 def _pick(x: Array, indices: Int[Array, " k"]) -> Array:
-    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _copy_rows(x: Float[Array, "k n"], indices: Int[Array, " k"]) -> Float[Array, "k n"]:
-    """`x[indices]` a row at a time, since a single CPU kernel would gather by the element."""
-
-    def copy(index: Array, rows: Array) -> Array:
-        return with_row(rows, index, row(x, row(indices, index)))
-
-    return lax.fori_loop(0, len(indices), copy, jnp.zeros_like(x))
-
-
-def _least(costs: Float[Array, " n"], k: int, hint: Array) -> tuple[Int[Array, " k"], Array]:
+def _least(costs: Float[Array, "levels k"], k: int, hint: Array) -> tuple[Int[Array, " k"], Array]:
     """Where the k least costs are, and their limit, which is the next depth's `hint`.
 
     On a CPU, bisecting for the limit is several times as fast as `top_k`.
     """
     # Floats that are not negative sort as their bits do. The lowest bits make way for a tie-break.
-    spare = (len(costs) - 1).bit_length()
+    spare = (costs.size - 1).bit_length()
     bits = lax.bitcast_convert_type(jnp.abs(costs).astype(jnp.float32), jnp.int32)
-    keys = bits >> spare << spare | jnp.arange(len(costs), dtype=jnp.int32)
+    level, parent = (lax.broadcasted_iota(jnp.int32, costs.shape, axis) for axis in (0, 1))
+    keys = bits >> spare << spare | level * k + parent
 
     def narrow(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, reach = bracket
         probe = hint + jnp.clip(low + (high - low >> 1) - hint, -reach, reach)
-        count = jnp.sum(keys <= probe)
+        count = jnp.sum(
+            sum((part <= probe).astype(jnp.int32) for part in jnp.split(keys, len(keys)))
+        )
         low, high = jnp.where(count <= k, probe, low), jnp.where(count >= k, probe, high)
         return low, high, 2 * jnp.minimum(reach, 2**30 - 1) + 1
 
@@ -80,11 +74,11 @@ def _least(costs: Float[Array, " n"], k: int, hint: Array) -> tuple[Int[Array, "
 
     def append(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, count = carry
-        is_kept = (row(keys, index) <= limit).astype(jnp.int32)
+        is_kept = (row(keys.ravel(), index) <= limit).astype(jnp.int32)
         return with_row(chosen, count, index.astype(jnp.int32)), count + is_kept
 
     empty = (jnp.zeros(k + 1, jnp.int32), jnp.int32(0))
-    return lax.fori_loop(0, len(costs), append, empty)[0][:k], limit
+    return lax.fori_loop(0, costs.size, append, empty, unroll=8)[0][:k], limit
 
 
 def beam_workspace(width: int, sites: int, levels: int) -> int:

@@ -60,7 +60,7 @@ class BeamGibbs(Detector):
     def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
         belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD)
         tree = grow(problem, belief.sites, layout, belief.covariance)
-        found = beam_search(tree, problem.level_array, self.width, layout)
+        found = beam_search(tree, problem.levels, self.width, layout)
         if self.sweeps:
             found = jnp.concatenate([found, self._refine(problem, found, seeds, layout)], 1)
         cost = evidence.distinct_cost(problem, found)

@@ -27,6 +27,6 @@ class KBest(Detector):
 
     def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
         tree = grow(problem, Gaussians.like_prior(problem), layout)
-        found = beam_search(tree, problem.level_array, self.k, layout)
+        found = beam_search(tree, problem.levels, self.k, layout)
         logits = list_logits(problem, found) if soft else None
         return Solution(cheapest(found, problem.cost(found)), logits)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..arrays import as_numbers
 from ..chain.layout import Layout, map_problems, row, with_row
 from ..checks import whole_number
+from ..constellation import nearest
 from ..problem import Problem
 from ..status import Status
 from .base import Detector, Solution, cheapest
@@ -60,7 +61,7 @@ class SphereDecoder(Detector):
         tree = grow(problem, Gaussians(precision, middle * precision), layout)
 
         width = _scout_width(problem.sites, len(problem.levels))
-        starts = beam_search(tree, problem.level_array, width, layout)
+        starts = beam_search(tree, problem.levels, width, layout)
         given = problem.start
         if isinstance(self.init, Detector):
             given = self.init.solve(problem, seeds, layout, False).indices
@@ -78,7 +79,7 @@ class SphereDecoder(Detector):
             problem.level_array[path],
             radius,
         )
-        found = jnp.searchsorted(problem.level_array, values, method="compare_all")
+        found = nearest(problem.levels, values)
         both = jnp.stack([start, tree.to_sites(found[:, None])[:, 0].astype(start.dtype)], 1)
         status = jnp.where(finished, Status.OK.value, Status.BUDGET_EXHAUSTED.value)
         return Solution(cheapest(both, problem.cost(both)), status=status.astype(jnp.int32))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -24,7 +25,9 @@ class Tree(NamedTuple):
     order: Int[Array, "*batch sites"]
 
     def to_sites(self, paths: Int[Array, "batch k sites"]) -> Int[Array, "batch k sites"]:
-        return jnp.take_along_axis(paths, jnp.argsort(self.order)[:, None], 2)
+        return jax.vmap(lambda x, order: jnp.zeros_like(x).at[order].set(x))(
+            paths.mT, self.order
+        ).mT
 
     def to_depths(self, indices: Int[Array, "batch k sites"]) -> Int[Array, "batch k sites"]:
         return jnp.take_along_axis(indices, self.order[:, None], 2)
