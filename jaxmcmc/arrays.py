@@ -104,10 +104,10 @@ def as_key(key: Any) -> PRNGKeyArray:
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
             return jnp.asarray(key)
         if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
         if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)
         raise ValueError(f"key must be one JAX key or an integer; got {key.dtype}{key.shape}")
     # jax.random.key would drop the high word unless float64 is enabled.
     words = divmod(whole_number("key", key, 0, 2**64 - 1), 2**32)
-    return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(np.array(words, np.uint32)), impl="threefry2x32")

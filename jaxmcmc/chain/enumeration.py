@@ -4,6 +4,8 @@ State s holds stream j's bit at place N − 1 − j, and bit 0 is the symbol +1.
 every array here is the state.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -57,6 +59,19 @@ def update_site(distribution: Float[Array, "*batch states"], level: Array, site:
     return (distribution + flipped(distribution, site)) * flip_probability(-level, site)
 
 
+def update_any_site(distribution: Float[Array, "*batch states"], level: Array) -> Array:
+    """A distribution after one update of the random scan."""
+    sites = sites_of(level)
+    updates = (update_site(distribution, level, site) for site in range(sites))
+    return functools.reduce(jnp.add, updates) / sites
+
+
+def escape_probability(level: Float[Array, "*batch states"]) -> Array:
+    """The chance that one update of the random scan leaves each state."""
+    sites = sites_of(level)
+    return functools.reduce(jnp.add, (flip_probability(level, j) for j in range(sites))) / sites
+
+
 def neighbour_matrix(entries: Float[Array, "batch sites states"]) -> Float[Array, "batch s s"]:
     """The matrix with `entries[j, s]` in row s, at s's neighbour across site j."""
     size, sites, count = entries.shape
@@ -78,7 +93,7 @@ def symmetric_generator(level: Float[Array, "batch states"]) -> Float[Array, "ba
     sites = sites_of(level)
     rise = jnp.stack([flipped(level, j) - level for j in range(sites)], 1)
     coupling = jnp.exp((jax.nn.log_sigmoid(rise) + jax.nn.log_sigmoid(-rise)) / 2) / sites
-    return jax.vmap(jnp.diag)(jax.nn.sigmoid(-rise).mean(1)) - neighbour_matrix(coupling)
+    return jax.vmap(jnp.diag)(escape_probability(level)) - neighbour_matrix(coupling)
 
 
 def is_optimal(cost: Float[Array, "batch states"]) -> Array:

@@ -3,7 +3,7 @@
 import enum
 import os
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ T = TypeVar("T")
 # Narrower loops than this LLVM unrolls instead of vectorizing.
 TILE = 64
 # For outermost programs only; XLA would otherwise leave half of an AVX-512 register idle.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # The attribute is no stable interface, so later releases of JAX run the same code without it.
 _ATTRIBUTE_IS_TESTED = jax.__version_info__ < (0, 13)
 

@@ -5,7 +5,6 @@ comes from the JAX key, and its numbers depend on that seed and the update's ind
 layout and every form walks the same path.
 """
 
-import functools
 import math
 
 import jax
@@ -54,7 +53,9 @@ def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     a, b = (lax.bitcast_convert_type(x & 0x7FFFFF | 0x3F800000, jnp.float32) for x in both)
     # For mantissas a and b, ln(a/b) = 2·artanh(z) with |z| < 1/3.
     z = (a - b) / (a + b)
-    series = functools.reduce(lambda total, k: total * (z * z) + 2 / k, (9, 7, 5, 3, 1), 2 / 11)
+    series = jnp.full_like(z, 2 / 11)
+    for power in (9, 7, 5, 3, 1):
+        series = series * (z * z) + 2 / power
     return (octaves * math.log(2) + z * series).astype(uniform.dtype)
 
 

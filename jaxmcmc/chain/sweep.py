@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -48,6 +49,21 @@ def scored_sweep(
 ) -> tuple[State, Float[Array, "*lanes"]]:
     """The same sweep, and ∂ ln P(its path) / ∂ ln β."""
     return _visit(_Plan.draw(model, state, beta, index), state, scored=True)
+
+
+def run_with_stops(
+    one_sweep: Callable[[Array, State], State],
+    state: State,
+    stops: list[int],
+    keep: Callable[[State], Array],
+) -> tuple[State, Array]:
+    """Sweep up to each count in `stops` in turn, and stack what `keep` takes there."""
+
+    def until(state: State, span: Array) -> tuple[State, Array]:
+        state = lax.fori_loop(span[0], span[1], one_sweep, state)
+        return state, keep(state)
+
+    return lax.scan(until, state, jnp.asarray(np.array([(0, *stops[:-1]), stops], np.int32).T))
 
 
 def map_chains(

@@ -125,7 +125,7 @@ def _features(problem: Problem, sweeps: int) -> Float[Array, "batch features"]:
     gram = problem.gram
     norms = jnp.sum(problem.h**2, 1)
     coupling = jnp.sum(gram**2, (1, 2)) / sites - jnp.mean(norms**2, 1)
-    columns = [
+    columns: list[Array | float] = [
         jnp.clip(jnp.log(problem.snr) - 3, -6, 6) / 2,
         math.log(sites / 16) / 2,
         math.log(rows / sites),

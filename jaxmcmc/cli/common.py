@@ -13,7 +13,7 @@ from ..files.axes import Reading
 from ..files.read import read_channels, read_problems
 from ..tuning.saving import load
 
-_GIBBS_DEFAULTS = {
+_GIBBS_DEFAULTS: dict[str, Any] = {
     "alpha": None,
     "sweeps": 100,
     "chains": 1,

@@ -69,7 +69,7 @@ def _least(costs: Float[Array, "levels k"], k: int, hint: Array) -> tuple[Int[Ar
         low, high = jnp.where(count <= k, probe, low), jnp.where(count >= k, probe, high)
         return low, high, 2 * jnp.minimum(reach, 2**30 - 1) + 1
 
-    bracket = (jnp.int32(0), jnp.int32(2**31 - 1), jnp.int32(2**19))
+    bracket: tuple[Array, ...] = (jnp.int32(0), jnp.int32(2**31 - 1), jnp.int32(2**19))
     limit = lax.while_loop(lambda bracket: bracket[1] - bracket[0] > 1, narrow, bracket)[1]
 
     def append(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
 from ..arrays import as_alpha, as_numbers
@@ -14,7 +13,7 @@ from ..chain import random
 from ..chain.layout import Layout, map_variants
 from ..chain.state import Model, State, build, inverse_temperature
 from ..chain.stepwise import random_start
-from ..chain.sweep import map_chains, sweep
+from ..chain.sweep import map_chains, run_with_stops, sweep
 from ..chain.temperature import Temperature, alpha_at, log_alpha_knots
 from ..checks import one_of, whole_number
 from ..constellation import nearest
@@ -106,12 +105,10 @@ class Gibbs(Detector):
                 beta = inverse_temperature(alpha, variance, self.energy)
                 return sweep(model, state, beta, index, layout)
 
-            def until(state: State, span: Array) -> tuple[State, Array]:
-                state = lax.fori_loop(span[0], span[1], one_sweep, state)
-                return state, jnp.stack([state.best_x, state.x][: 1 + soft])
+            def keep(state: State) -> Array:
+                return jnp.stack([state.best_x, state.x][: 1 + soft])
 
-            spans = np.array([(0, *stops[:-1]), stops], np.int32).T
-            return lax.scan(until, state, spans)[1]
+            return run_with_stops(one_sweep, state, stops, keep)[1]
 
         by_chain = map_variants(
             lambda state: map_chains(run, layout, model, state, knots, problem.variance),

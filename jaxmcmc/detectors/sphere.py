@@ -1,5 +1,6 @@
 """The sphere decoder: exact ML by a depth-first search that prunes."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -73,7 +74,7 @@ class SphereDecoder(Detector):
         radius = jnp.sum((tree.z - jnp.matvec(tree.lower, problem.level_array[path])) ** 2, 1)
         radius += jnp.take_along_axis(tree.extra, path[..., None], 2).sum((1, 2))
         values, finished = map_problems(
-            lambda *one: _search(*one, problem.level_array, self.max_nodes),
+            functools.partial(_search, levels=problem.level_array, max_nodes=self.max_nodes),
             layout,
             tree,
             problem.level_array[path],

@@ -14,7 +14,7 @@ from ..arrays import as_alpha, is_traced
 from ..chain import random
 from ..chain.layout import Layout, map_tiles
 from ..chain.state import Model, State, build, inverse_temperature
-from ..chain.sweep import sweep
+from ..chain.sweep import run_with_stops, sweep
 from ..checks import whole_number
 from ..constellation import nearest
 from ..problem import Problem
@@ -62,18 +62,13 @@ class ParallelTempering(Detector):
         model, state = build(
             problem, jnp.repeat(start[:, None], rungs, 1), random.chain_seeds(seeds, rungs)
         )
-        stops = np.linspace(self.sweeps // 4, self.sweeps, self.samples + 1)[1:].round()
-        spans = np.array([(0, *stops[:-1]), stops], np.int32).T
+        stops = np.linspace(self.sweeps // 4, self.sweeps, self.samples + 1)[1:].round().tolist()
 
         def run(model: Model, state: State, beta: Array) -> tuple[Array, Array]:
             def one_sweep(index: Array, state: State) -> State:
                 return _exchange(sweep(model, state, beta, index, layout), beta, index)
 
-            def until(state: State, span: Array) -> tuple[State, Array]:
-                state = lax.fori_loop(span[0], span[1], one_sweep, state)
-                return state, state.x[:, 0]
-
-            state, samples = lax.scan(until, state, spans)
+            state, samples = run_with_stops(one_sweep, state, stops, lambda state: state.x[:, 0])
             return state.best_x.swapaxes(0, 1), samples
 
         found = map_tiles(run, layout, model.shared(), state, beta)

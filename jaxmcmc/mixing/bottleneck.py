@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from ..chain import enumeration, green
 from ..problem import check_inputs
 from .batching import MATRICES, Landscape, Size, analyse
-from .minima import escape_probability
 from .spectral import stationary
 
 MAX_EXACT = 4
@@ -58,7 +57,9 @@ def _over_slow_sets(landscape: Landscape) -> Array:
     level = landscape.level
     rank = jnp.argsort(jnp.argsort(-green.visits_before_mode(level).sum(2)))
     slowest = rank[:, None] < jnp.arange(1, level.shape[1])[None, :, None]
-    single = jnp.where(stationary(landscape) <= 0.5, escape_probability(level), 1).min(1)
+    single = jnp.where(stationary(landscape) <= 0.5, enumeration.escape_probability(level), 1).min(
+        1
+    )
     return jnp.minimum(single, _least_ratio(landscape, slowest))
 
 

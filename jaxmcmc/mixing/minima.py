@@ -40,7 +40,9 @@ def local_minima(y: Any, h: Any) -> LocalMinima:
     with float64():
         inputs, _ = check(VECTORS, y, h, 1.0, 1.0)
         n, status = inputs.real_shape[1], np.zeros(inputs.size, np.int32)
-        found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))]
+        found: list[tuple[np.ndarray, ...]] = [
+            (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
+        ]
         for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, inputs):
             problem, state = np.nonzero(table[:, 1])
             channels = np.asarray(inputs.take(jnp.arange(at.start, at.stop)).arrays["h"])
@@ -114,11 +116,6 @@ def many_minima_problem(
     return -h.sum(1), h
 
 
-def escape_probability(level: Float[Array, "batch states"]) -> Float[Array, "batch states"]:
-    sites = enumeration.sites_of(level)
-    return sum(enumeration.flip_probability(level, j) for j in range(sites)) / jnp.array(sites)
-
-
 def _least_rise(height: Float[Array, "batch states"]) -> Array:
     neighbours = (enumeration.flipped(height, j) for j in range(enumeration.sites_of(height)))
     return functools.reduce(jnp.minimum, neighbours) - height
@@ -138,7 +135,7 @@ def _costs_and_barriers(landscape: Landscape) -> Array:
 
 
 def _gap_bound(landscape: Landscape) -> Array:
-    escape = escape_probability(landscape.level)
+    escape = enumeration.escape_probability(landscape.level)
     return jnp.where(_is_local_minimum(landscape.cost), 2 * escape, 1).min(1)
 
 

@@ -66,8 +66,7 @@ def stationary(landscape: Landscape) -> Float[Array, "batch states"]:
 
 def transitions(landscape: Landscape) -> Float[Array, "batch states states"]:
     level = landscape.level
-    sites = enumeration.sites_of(level)
-    stays = sum(enumeration.flip_probability(-level, j) for j in range(sites)) / sites
+    stays = enumeration.escape_probability(-level)  # the complement, without subtracting
     return enumeration.move_matrix(level) + jax.vmap(jnp.diag)(stays)
 
 

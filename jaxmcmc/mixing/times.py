@@ -55,11 +55,9 @@ def _distance(power: Float[Array, "*batch s s"], target: Float[Array, "*batch s"
 
 def _total_variation(landscape: Landscape, steps: int) -> Array:
     level, target = landscape.level[:, None], stationary(landscape)
-    sites = enumeration.sites_of(level)
 
     def advance(power: Array, _: None) -> tuple[Array, Array]:
-        updates = (enumeration.update_site(power, level, j) for j in range(sites))
-        return sum(updates) / sites, _distance(power, target)
+        return enumeration.update_any_site(power, level), _distance(power, target)
 
     identity = jax.vmap(jnp.diag)(jnp.ones_like(target))
     return lax.scan(advance, identity, length=steps + 1)[1].T

@@ -69,7 +69,7 @@ def simulate(
         target_errors = whole_number("target_errors", target_errors)
     if memory is not None:
         memory = whole_number("memory", memory, 1, 2**36)
-    settings = experiment.settings() | {"memory": memory}
+    settings: dict[str, Any] = experiment.settings() | {"memory": memory}
     budget: dict[str, Any] = {"snr_db": snrs, "trials": trials, "target_errors": target_errors}
     workers = _agree(settings | budget | {"devices": len(local)}, local)
 

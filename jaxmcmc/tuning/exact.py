@@ -85,7 +85,7 @@ def _hit_probability(
         beta = inverse_temperature(alpha_at(knots, step // sites, sweeps), problem.variance, energy)
         level = enumeration.levels(cost, beta, energy)
         if scan == "random":
-            mass = sum(enumeration.update_site(mass, level, j) for j in range(sites)) / sites
+            mass = enumeration.update_any_site(mass, level)
         else:
             at_site = [lambda m, j=j: enumeration.update_site(m, level, j) for j in range(sites)]
             mass = lax.switch(step % sites, at_site, mass)

@@ -65,7 +65,7 @@ def tune_alpha(
     formula = Gibbs(None, whole_number("sweeps", sweeps), 1, scan, energy, init)
     experiment = Experiment.checked(formula, channel, rx, n, constellation, key)
     snrs, points = snr_values(snr_db), experiment.constellation
-    usual = float(np.mean([experiment.formula_alphas(snr) for snr in snrs]))
+    usual = float(np.array([experiment.formula_alphas(snr) for snr in snrs]).mean())
     temperature = _first_guess(learn, start, usual, formula.sweeps)
 
     updates = formula.sweeps * experiment.real_shape[1]
