@@ -1,6 +1,8 @@
 import os
 
 os.environ["MPLBACKEND"] = "agg"
+# Compiling is most of the tests' time, and LLVM's first level spares a third of it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import hypothesis
 import jax

@@ -11,6 +11,10 @@ from jaxtyping import Array, Float, Int
 from ..problem import Problem
 from . import linear
 
+# The Gaussian evidence counts the list's own vectors too. This discount, in nats, gave the best
+# LLRs from 4×4 to 64×64 and on badly conditioned channels; 1 or 3 does nearly as well.
+_OVERLAP = 2.0
+
 
 def list_logits(
     problem: Problem, candidates: Int[Array, "batch k sites"]
@@ -65,7 +69,7 @@ def missed_mass(problem: Problem, cost: Float[Array, "batch k"]) -> Float[Array,
     ridge = linear.ridge(noisy, spread)
     diagonal = jnp.diagonal(linear.triangle(problem, ridge, mean), axis1=1, axis2=2) ** 2
     gaussian = -diagonal[:, -1] / heat[:, 0] - jnp.log(diagonal[:, :-1] / ridge).sum(1) / 2
-    return jax.nn.sigmoid(gaussian - listed)
+    return jax.nn.sigmoid(gaussian - listed - _OVERLAP)
 
 
 def average_conditionals(
