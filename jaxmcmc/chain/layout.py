@@ -1,7 +1,6 @@
 """How a batch meets the hardware: small tiles on a CPU, one wide batch elsewhere."""
 
 import enum
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -122,12 +121,6 @@ def map_chunks(
 
     rows = lax.map(run, jnp.arange(count))
     return jax.tree.map(lambda x: x.reshape(count * chunk, *x.shape[2:])[:size], rows)
-
-
-def host_threads() -> int:
-    """XLA runs a CPU loop on one core, so it takes this many callers to use them all."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
 def row(x: Array, index: Array | int) -> Array:

@@ -22,11 +22,13 @@ def beam_search(
     bisects = layout is Layout.CPU and width * len(levels) <= _MAX_BISECTED and len(levels) <= 32
 
     def search(tree: Tree) -> Array:
-        diagonal = jnp.diagonal(tree.lower)
+        diagonal, columns = jnp.diagonal(tree.lower), tree.lower.T
+        place = lax.broadcasted_iota(jnp.int32, (width, sites), 1)
 
         def descend(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            # A path holds its levels above this depth, and what is left of z from there on.
             paths, cost, limit = carry
-            miss = row(tree.z, depth) - row(tree.lower, depth) @ paths
+            miss = lax.dynamic_index_in_dim(paths, depth, 1, False, allow_negative_indices=False)
             children = (miss[None] - row(diagonal, depth) * levels[:, None]) ** 2
             children += cost[None] + row(tree.extra, depth)[:, None]
             if bisects:
@@ -34,19 +36,20 @@ def beam_search(
             else:
                 chosen = lax.top_k(-children.ravel(), width)[1]
             level, parent = lax.div(chosen, np.int32(width)), lax.rem(chosen, np.int32(width))
-            paths = with_row(_pick(paths, parent), depth, _pick(levels, level))
-            return paths, _pick(children.ravel(), chosen), limit
+            value = _pick(levels, level)[:, None]
+            rest = _pick(paths, parent) - value * row(columns, depth)[None]
+            return jnp.where(place == depth, value, rest), _pick(children.ravel(), chosen), limit
 
         root = jnp.where(jnp.arange(width) == 0, 0, jnp.full(width, jnp.inf, levels.dtype))
-        first = (jnp.zeros((sites, width), levels.dtype), root, jnp.int32(2**30))
+        first = (jnp.broadcast_to(tree.z, place.shape), root, jnp.int32(2**30))
         return lax.fori_loop(0, sites, descend, first)[0]
 
     paths = map_problems(search, layout, tree) if bisects else jax.vmap(search)(tree)
-    return tree.to_sites(nearest(alphabet, paths.mT))
+    return tree.to_sites(nearest(alphabet, paths))
 
 
 def _pick(x: Array, indices: Int[Array, " k"]) -> Array:
-    return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _least(costs: Float[Array, "levels k"], k: int, hint: Array) -> tuple[Int[Array, " k"], Array]:

@@ -58,7 +58,7 @@ class BeamGibbs(Detector):
         return beam_workspace(k, sites, levels) + 4 * k * rows + weighing
 
     def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD)
+        belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, layout, _EP_LEAST_SPREAD)
         tree = grow(problem, belief.sites, layout, belief.covariance)
         found = beam_search(tree, problem.levels, self.width, layout)
         if self.sweeps:

@@ -18,6 +18,7 @@ from ..chain.random import problem_seeds
 from ..checks import in_bytes
 from ..problem import Inputs, check_inputs, whiten
 from ..status import Status, warn_about
+from ..threads import host_threads, serial_blas
 from .base import Detector
 from .beam_gibbs import BeamGibbs
 
@@ -188,7 +189,7 @@ def _thread_count(inputs: Inputs, bytes_each: int) -> int:
     if len(devices) > 1 or next(iter(devices)).platform != "cpu":
         return 1
     least = max(layouts.chunk_size(Layout.CPU.value, bytes_each) // 4, 1)
-    return max(min(layouts.host_threads(), inputs.size // least), 1)
+    return max(min(host_threads(), inputs.size // least), 1)
 
 
 def _in_threads(
@@ -204,7 +205,7 @@ def _in_threads(
 
     if threads == 1:
         return [run(0)]
-    with ThreadPoolExecutor(threads) as pool:
+    with serial_blas(), ThreadPoolExecutor(threads) as pool:
         return list(pool.map(run, range(0, inputs.size, size)))
 
 

@@ -10,11 +10,13 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ..arrays import per_matrix
-from ..chain.layout import Layout
+from ..chain.layout import Layout, map_problems, row
 from ..checks import whole_number
 from ..problem import Problem
 from .base import Detector, Solution
 from .linear import moments
+
+_MAX_ELIMINATED = 256
 
 
 class EP(Detector):
@@ -35,7 +37,7 @@ class EP(Detector):
         self.damping = float(damping)
 
     def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        logits = propagate(problem, self.iterations, self.damping).logits
+        logits = propagate(problem, self.iterations, self.damping, layout).logits
         return Solution(logits.argmax(-1), logits)
 
 
@@ -61,7 +63,7 @@ class Belief(NamedTuple):
 
 
 def propagate(
-    problem: Problem, iterations: int, damping: float, least_spread: float = 1e-4
+    problem: Problem, iterations: int, damping: float, layout: Layout, least_spread: float = 1e-4
 ) -> Belief:
     """No site's variance is taken below `least_spread`, in units of `half_spacing` squared."""
     gram, levels = problem.gram, problem.level_array[None, None]
@@ -71,7 +73,7 @@ def propagate(
 
     def iterate(_: Array, carry: tuple[Gaussians, Belief]) -> tuple[Gaussians, Belief]:
         old = carry[0]
-        covariance = inverse(gram, variance * old.precision)
+        covariance = inverse(gram, variance * old.precision, layout)
         cavity = _cavity(problem, gram, covariance, variance, old)
         evidence = levels * (cavity.shift[..., None] - cavity.precision[..., None] * levels / 2)
         mean, spread = moments(problem, evidence + problem.log_prior)
@@ -86,16 +88,38 @@ def propagate(
     return lax.fori_loop(0, iterations, iterate, (first, Belief(first, gram, problem.log_prior)))[1]
 
 
-def inverse(gram: Float[Array, "batch n n"], ridge: Float[Array, "batch n"]) -> Array:
+def inverse(
+    gram: Float[Array, "batch n n"], ridge: Float[Array, "batch n"], layout: Layout
+) -> Array:
     """(gram + diag(ridge))⁻¹, with the ridge kept above the Gram matrix's rounding error."""
     floor = 4 * float(jnp.finfo(gram.dtype).eps) * jnp.abs(gram).sum(-1)
+    matrices = gram + jax.vmap(jnp.diag)(jnp.maximum(ridge, floor))
+    if layout is Layout.CPU and ridge.shape[1] <= _MAX_ELIMINATED:
+        return map_problems(_by_elimination, layout, matrices)
+    return per_matrix(_by_cholesky, matrices)
 
-    def invert(matrix: Array) -> Array:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        root = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-        return root.T @ root
 
-    return per_matrix(invert, gram + jax.vmap(jnp.diag)(jnp.maximum(ridge, floor)))
+def _by_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    root = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return root.T @ root
+
+
+def _by_elimination(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Symmetric Gauss–Jordan: two to five times LAPACK's speed while the matrix is in cache."""
+    place = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def pivot(matrix: Array, k: Array) -> tuple[Array, Array]:
+        line = jnp.where(place == k, -1, row(matrix, k))
+        return line, line / row(row(matrix, k), k)
+
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, line, scaled = carry
+        is_crossed = (place[:, None] == k) | (place[None] == k)
+        matrix = jnp.where(is_crossed, 0, matrix) - line[:, None] * scaled[None]
+        return matrix, *pivot(matrix, k + 1)
+
+    return -lax.fori_loop(0, len(matrix), eliminate, (matrix, *pivot(matrix, jnp.int32(0))))[0]
 
 
 def _cavity(

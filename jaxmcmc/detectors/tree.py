@@ -42,7 +42,7 @@ def grow(
     `covariance`, for a caller who has it, is the regularized model's, up to a factor.
     """
     ridge, centre = linear.ridge(problem, 1 / guess.precision), guess.shift / guess.precision
-    covariance = inverse(problem.gram, ridge) if covariance is None else covariance
+    covariance = inverse(problem.gram, ridge, layout) if covariance is None else covariance
     order = map_problems(_surest_first, layout, covariance)
     r = linear.triangle(problem, ridge, centre, order[:, ::-1])[:, -2::-1]
     extra = -ridge[..., None] * (problem.level_array[None, None] - centre[..., None]) ** 2

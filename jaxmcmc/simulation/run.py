@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from .. import storage
-from ..chain.layout import host_threads
 from ..checks import whole_number
 from ..progress import progress_bar
 from ..status import Status
+from ..threads import host_threads, serial_blas
 from . import hosts, signals, store
 from .chunks import Counter, chunk_size
 from .experiment import Experiment, snr_values
@@ -91,6 +91,7 @@ def simulate(
 
         received = stack.enter_context(signals.deferred()) if out is not None else []
         if schedule.remaining():
+            stack.enter_context(serial_blas())
             pool = ThreadPoolExecutor(workers)
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
             total, is_shown = trials * len(points), progress and hosts.is_leader()

@@ -1,0 +1,44 @@
+"""Host threads on a CPU: how many to use, and keeping BLAS's own out of their way."""
+
+import contextlib
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Iterator
+
+import threadpoolctl
+
+_lock, _restore, _users = threading.Lock(), contextlib.ExitStack(), 0
+
+
+def host_threads() -> int:
+    """XLA runs a CPU loop on one core, so it takes this many callers to use them all."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """On matrices this small, BLAS's threads only spin, which halves the speed of ours.
+
+    The limit holds for the whole process, so the last caller to leave lifts it.
+    """
+    global _users
+    with _lock:
+        if not _users:
+            _restore.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restore.close()
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # jaxlib loads its LAPACK from here, on first use
+    return threadpoolctl.ThreadpoolController()
