@@ -17,6 +17,8 @@ _MARKS = (
 _REAL = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[+-]?{_REAL}|(?:[+-]?{_REAL}(?:[+-]|\+-)|[+-]?){_REAL}?[ij]", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Such as #DIV/0!, #N/A or a column too narrow to show, which could pass for a comment's start.
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[A-Z/0]+[!?]|#N/?[ABDV]\b|#{3,}(?=[,;\t|] *[-+\d])")
 
 
 class Row(NamedTuple):
@@ -34,6 +36,8 @@ def read_rows(data: bytes) -> list[Row]:
     delimiter = declared[1] if declared else _delimiter(lines)
     rows = []
     for number, line in enumerate(lines, 1):
+        if error := _SPREADSHEET_ERROR.match(line):
+            raise FileError(f"line {number}, column 1: {error[0]!r} is not a number")
         cells = _split(line.lstrip("#% "), delimiter)
         while cells and not cells[-1]:
             cells.pop()
@@ -56,6 +60,11 @@ def to_number(row: Row, column: int) -> complex:
     if not _NUMBER.fullmatch(_compact(cell)):
         what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
         raise FileError(f"line {row.line}, column {column + 1}: {what}")
+    if cell.startswith("(") and not re.search(r"[ij]\)", cell.lower()):
+        raise FileError(
+            f"line {row.line}, column {column + 1}: the brackets in {cell[:40]!r} may mean a "
+            "negative number; save with minus signs"
+        )
     plain = _compact(cell).replace(",", ".").replace("d", "e").replace("+-", "-")
     return complex(re.sub("i$", "j", plain))
 

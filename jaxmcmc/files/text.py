@@ -171,7 +171,6 @@ def _gather(role: str, places: dict[tuple[str, bool], int], body: list[Row]) -> 
         raise FileError("several columns are named y; a text file holds one problem")
     total = np.zeros((len(body), len(numbers)), complex)
     for (number, is_imaginary), place in places.items():
-        total[:, numbers.index(number)] += _matrix(body, [place])[:, 0] * (
-            1j if is_imaginary else 1
-        )
+        values = _matrix(body, [place])[:, 0]
+        total[:, numbers.index(number)] += 1j * values if is_imaginary else values
     return total
