@@ -95,7 +95,7 @@ def seconds_per_vector(runs):
         for size in (BATCHES if label in ("default", "Sionna EP") else BATCHES[:1])
     }
     race(contestants, 1)
-    seconds = race(contestants, 3)
+    seconds = race(contestants, 5)
     return {label: min(s for (k, _), s in seconds.items() if k == label) for label in runs}
 
 
@@ -112,7 +112,8 @@ def measure(system, scale, is_main):
     bits = np.asarray(sent.bits)
     wrong = {label: np.any(over(run, count) != bits, -1).mean(1) for label, run in runs.items()}
     best = min((wrong[f"Sionna {peer}"] for peer in peers), key=np.mean)
-    row = {"system": f"{rx}×{tx} {2**width}-QAM, {snr_db} dB, {kind}", "vectors": count}
+    symbols = "QPSK" if width == 2 else f"{2**width}-QAM"
+    row = {"system": f"{rx}×{tx} {symbols}, {snr_db} dB, {kind}", "vectors": count}
     row |= {label: f"{errors.mean():.2g}" for label, errors in wrong.items()}
     row["default / Sionna's best"] = "both 0" if not wrong["default"].any() else "∞"
     if best.any():
@@ -156,7 +157,7 @@ def main():
         for label, colour in zip(errors, plotting.COLOURS, strict=False):
             marker = "s" if label.startswith("Sionna") else "o"
             ax.semilogy(1e3 * time[label], errors[label].mean(), marker, color=colour, label=label)
-        ax.set_xlim(left=0)
+        ax.set_xlim(0, 1.6e3 * max(time.values()))  # room for the legend
         plotting.finish(ax, "milliseconds per vector", "symbol error rate", row["system"])
     plotting.save(figure, options.plot)
 

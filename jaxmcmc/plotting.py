@@ -15,6 +15,7 @@ from .tables import Rows
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
+_LEGEND_FITS = 7  # more entries would hide the curves
 _MARKERS = "osD^P*Xh"
 _AXIS_LABELS = {"snr_db": "SNR (dB)", "sweeps": "sweeps", "alpha": "α"}
 _NAMES = {
@@ -51,10 +52,13 @@ def finish(ax: Axes, x_label: str, y_label: str, title: str = "") -> Axes:
     ax.grid(True, which="major", alpha=0.35)
     ax.grid(True, which="minor", alpha=0.1)
     ax.set_axisbelow(True)
-    # Matplotlib would drop a label that starts with an underscore; it names its own "_child…".
-    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+    # Matplotlib would drop a label that starts with an underscore; only its own should go.
+    unnamed = ("_child", "_nolegend_")
+    lines = [line for line in ax.lines if not str(line.get_label()).startswith(unnamed)]
     if lines:
-        legend = ax.legend(lines, ["x"] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        place = beside if len(lines) > _LEGEND_FITS else {}
+        legend = ax.legend(lines, ["x"] * len(lines), fontsize="small", **place)
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set(text=line.get_label(), parse_math=False)
     return ax

@@ -31,7 +31,7 @@ def squared_against_norm2(effort: Effort) -> Drawing:
         label: Gibbs([0.5, 1, 2, 4], 100, scan="random", energy=energy)
         for label, energy in (("squared", "squared"), ("norm-2", "norm2"))
     }
-    rows = _run(effort, detectors, 10, [5, 10, 15, 20, 25], 100_000).rows
+    rows = _run(effort, detectors, 10, np.arange(5, 26, 2.5), 100_000).rows
     figure, axes = plotting.new_figure(columns=2)
     axes[1].sharey(axes[0])
     for ax, label in zip(axes, detectors, strict=True):
