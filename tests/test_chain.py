@@ -104,10 +104,10 @@ def test_all_forms_walk_the_same_path(rx, tx, name):
     ("detector", "tx", "name"),
     [
         (jm.Gibbs(4, 3), 30, "bpsk"),
-        (jm.BeamGibbs(0.25), 9, "16qam"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
+                (jm.BeamGibbs(0.25), 9, "16qam"),
                 (jm.Gibbs([3, 5], 3, chains=2), 6, "bpsk"),
                 (jm.Gibbs(4, 3, scan="random"), 20, "bpsk"),
                 (jm.Gibbs(1, 3, energy="norm2", init="lmmse"), 15, "qpsk"),

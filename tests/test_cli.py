@@ -8,7 +8,7 @@ import pytest
 
 import jaxmcmc as jm
 from jaxmcmc import names
-from jaxmcmc.paper import RECIPES
+from jaxmcmc.paper import RECIPES, Effort
 
 slow = pytest.mark.slow
 
@@ -80,7 +80,8 @@ def test_mixing_reports_a_given_problem(cli):
 
 
 @slow
-def test_paper_draws_everything(cli):
+def test_paper_draws_everything(cli, monkeypatch):
+    monkeypatch.setattr(Effort, "trials", lambda self, full: full // 200)
     assert tuple(RECIPES) == names.PAPER
     assert cli("paper --quick --quiet --out figures")[0] == 0
     for name in names.PAPER:

@@ -4,9 +4,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 import truth
 
 import jaxmcmc as jm
+from jaxmcmc.threads import serial_blas
 
 Y, H = np.zeros((5, 3)), np.ones((5, 3, 2))
 
@@ -31,6 +33,23 @@ def test_threads_and_chunks_change_no_answer():
     eager = jm.detect(*drawn.problem, detector=detector, key=jax.random.PRNGKey(7))
     np.testing.assert_array_equal(eager.bits, traced(drawn.y, drawn.h).bits)
     assert np.any(eager.bits != jm.detect(*drawn.problem, detector=detector, key=8).bits)
+
+
+def test_blas_gets_its_threads_back_when_the_last_caller_leaves():
+    def counts():
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+        return {pool["num_threads"] for pool in pools.info()}
+
+    first, second = serial_blas(), serial_blas()
+    with threadpoolctl.threadpool_limits(2):
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        during = counts()
+        second.__exit__(None, None, None)
+        if not during:
+            pytest.skip("this BLAS has no thread setting")
+        assert (during, counts()) == ({1}, {2})
 
 
 def test_an_empty_batch_gives_empty_answers():

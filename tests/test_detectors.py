@@ -122,7 +122,7 @@ def test_extreme_inputs_give_sensible_answers(detector):
     assert np.isnan(found.cost[~is_ok]).all()
 
 
-@pytest.mark.parametrize("detector", each(SOFT, ("auto", "lmmse")))
+@pytest.mark.parametrize("detector", each(SOFT, ("exhaustive", "lmmse")))
 def test_llrs_of_a_single_stream_have_their_closed_form(detector):
     y, prior = np.linspace(-2, 2, 9)[:, None], np.linspace(3, -1, 9)[:, None, None]
     real = jm.detect(y, [[1]], 0.3, detector=detector, soft=True)
@@ -167,6 +167,7 @@ def test_default_llrs_carry_the_exact_posteriors_information(strength):
     assert ours > exact - 0.01
 
 
+@slow
 def test_tempering_samples_the_posterior():
     y, h, noise_var, *_ = truth.draw(1, 4, 4, 7, seed=2)
     detector = jm.ParallelTempering(sweeps=80, samples=1)

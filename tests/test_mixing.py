@@ -99,6 +99,7 @@ def test_every_bound_holds(energy):
     assert np.any(value(mixing.gap_upper_bound) < 1e-2)
 
 
+@slow
 def test_cooling_is_harmless_without_a_local_minimum_and_exponential_with_one():
     y, h, noise_var, *_ = truth.draw(60, 5, 5, 10)
     counts = mixing.count_local_minima(y, h)
