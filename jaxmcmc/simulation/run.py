@@ -98,6 +98,7 @@ def simulate(
             done = total - schedule.remaining()
             with progress_bar(total, "compiling", " trials", is_shown, done) as bar:
                 counter = Counter(experiment, chunk, local, pool)
+                bar.unpause()  # compiling should not count in the estimate of the time left
                 _collect(schedule, counter, pool, workers, bar, save, received)
         save()
         if folder:

@@ -89,6 +89,8 @@ def tune_alpha(
                 temperature, state, optimizer, formula, draws, step_key
             )
             curve.append(float(ber))
+            if step == 0:
+                bar.unpause()  # that step compiled
             bar.set_postfix_str(f"BER {curve[-1]:.3g}", refresh=False)
             bar.update()
 
