@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Key
 
-from .arrays import all_alike, as_key, as_numbers, as_real, precise
-from .checks import whole_number
-from .constellation import Constellation, as_constellation
-from .problem import MAX_DIMENSIONS, check_dimensions
+from .model.constellation import Constellation, as_constellation
+from .model.inputs import MAX_DIMENSIONS, check_dimensions
+from .support.arrays import all_alike, as_key, as_numbers, as_real, precise
+from .support.checks import whole_number
 
 __all__ = ["Channel", "Gaussian", "Kronecker", "Measured", "Transmission", "transmit"]
 

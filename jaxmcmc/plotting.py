@@ -9,9 +9,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .checks import one_of
-from .storage import replacing
-from .tables import Rows
+from .support.checks import one_of
+from .support.storage import replacing
+from .support.tables import Rows
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")

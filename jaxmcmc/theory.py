@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.special import gammaln
 
-from .arrays import as_real, is_traced
-from .checks import one_of, whole_number
+from .support.arrays import as_real, is_traced
+from .support.checks import one_of, whole_number
 
 __all__ = [
     "alpha",

@@ -10,9 +10,9 @@ import pytest
 from jaxtyping import install_import_hook
 
 # Shapes in the annotations are checked behind the door, and so are silent broadcasts of rank.
-_INNER = ("base", "beam", "beam_gibbs", "ep", "evidence", "exhaustive", "linear", "sphere", "tree")
 install_import_hook(
-    ["jaxmcmc.problem", *(f"jaxmcmc.detectors.{name}" for name in _INNER)], "beartype.beartype"
+    ["jaxmcmc.model.problem", "jaxmcmc.search", "jaxmcmc.engine.linalg", "jaxmcmc.engine.costs"],
+    "beartype.beartype",
 )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

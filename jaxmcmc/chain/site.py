@@ -1,4 +1,4 @@
-"""One Gibbs update: draw a site's level given all the others, then apply the change."""
+"""One Gibbs update: draw a site's level given all the others. Every sweep is made of these."""
 
 import functools
 import itertools
@@ -6,124 +6,73 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from . import random
-from .layout import row, with_row
-from .state import Model, State
+from ..engine import random
+from ..engine.lanes import down, total
+from ..model.constellation import level_at
+from .state import Model
 
-_UNROLLED_LEVELS = 16
-
-
-class Move(NamedTuple):
-    site: Array  # one for all lanes, or one each
-    value: Array
-    change: Array  # value, less the old one
-    gain: Array  # what it adds to the cost
+WRITTEN_OUT_LEVELS = 16
 
 
-def randomness(model: Model, uniform: Array) -> Array:
-    """What `draw` consumes. For two levels it is a logistic threshold, which spares an exp."""
-    return random.logistic(uniform) if len(model.levels) == 2 else uniform
+class Tally(NamedTuple):
+    """A chain's running cost, measured from the least that it has seen."""
 
+    excess: Float[Array, "*lanes"]  # negative when the last update set a new record
+    cost: Float[Array, "*lanes"] | None
 
-def draw(model: Model, state: State, site: Array, noise: Array, beta: Array) -> Move:
-    """The heat-bath rule: a level's probability is proportional to exp(−β·energy)."""
-    view = Site.at(model, state, site)
-    if len(model.levels) == 2:
-        other = view.other()
-        gain = view.gain(other)
-        flips = beta * rise(model, state.cost, gain) < noise
-        value = jnp.where(flips, other, view.x)
-        return Move(site, value, jnp.where(flips, other - view.x, 0), jnp.where(flips, gain, 0))
-    if len(model.levels) <= _UNROLLED_LEVELS:
-        logits = [
-            -beta * rise(model, state.cost, view.gain(level, index))
-            for index, level in enumerate(model.levels)
-        ]
-        peak = functools.reduce(jnp.maximum, logits)
-        *bounds, total = itertools.accumulate(jnp.exp(logit - peak) for logit in logits)
-        value = jnp.full_like(view.x, model.levels[0])
-        for bound, level in zip(bounds, model.levels[1:], strict=True):
-            value = jnp.where(bound < noise * total, level, value)
-    else:
-        cumulative = jnp.cumsum(jax.nn.softmax(level_logits(model, state, site, beta), 0), 0)
-        passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
-        value = jnp.asarray(model.levels, view.x.dtype)[passed]
-    return Move(site, value, value - view.x, view.gain(value))
+    def after(self, gain: Array) -> "Tally":
+        excess = jnp.where(self.is_record, 0, self.excess) + gain
+        return Tally(excess, None if self.cost is None else self.cost + gain)
 
-
-def apply(model: Model, state: State, move: Move) -> State:
-    """Carry out a move. The best state is left to the sweep."""
-    cache = state.cache - move.change[None] * take(model.columns, move.site)
-    x = _put(state.x, move.site, move.value)
-    return State(x, cache, state.cost + move.gain, state.best_x, state.best_cost, state.seed)
-
-
-def level_gains(model: Model, state: State, site: Array) -> Float[Array, "levels *lanes"]:
-    """What setting the site to each level would add to the cost."""
-    view = Site.at(model, state, site)
-    levels = jnp.asarray(model.levels, view.x.dtype)
-    return jax.vmap(lambda level: view.gain(jnp.full_like(view.x, level)))(levels)
-
-
-def level_logits(
-    model: Model, state: State, site: Array, beta: Array
-) -> Float[Array, "levels *lanes"]:
-    return -beta[None] * rise(model, state.cost[None], level_gains(model, state, site))
-
-
-def score(model: Model, state: State, move: Move, beta: Array) -> Float[Array, "*lanes"]:
-    """∂ ln P(move) / ∂ ln β, in the state that the move was drawn from."""
-    view = Site.at(model, state, move.site)
-    if len(model.levels) == 2:
-        logit = -beta * rise(model, state.cost, view.gain(view.other()))
-        return logit * jnp.where(move.change != 0, jax.nn.sigmoid(-logit), -jax.nn.sigmoid(logit))
-    logits = level_logits(model, state, move.site, beta)
-    expected = jnp.sum(jax.nn.softmax(logits, 0) * logits, 0)
-    return -beta * rise(model, state.cost, move.gain) - expected
-
-
-def rise(model: Model, cost: Array, gain: Array) -> Array:
-    """The change of energy when `gain` is added to `cost`."""
-    if model.energy == "squared":
-        return gain
-    # Rounding can take a running cost just below zero.
-    return jnp.sqrt(jnp.maximum(cost + gain, 1e-30)) - jnp.sqrt(jnp.maximum(cost, 1e-30))
+    @property
+    def is_record(self) -> Bool[Array, "*lanes"]:
+        return self.excess < 0
 
 
 class Site(NamedTuple):
     """The cost as a function of one site's value: a parabola, plus the prior's penalty."""
 
+    model: Model
     x: Array
     field: Array  # h_jᵀ(y − hx)
     norm: Array
-    penalty: Array | None
-    levels: tuple[float, ...]
+    penalty: Array | None  # [levels, ...]
+    cost: Array | None  # the whole state's, which the norm-2 energy needs
 
-    @staticmethod
-    def at(model: Model, state: State, site: Array) -> "Site":
-        if model.form == "gram":
-            field = take(state.cache, site)
-        else:
-            field = jnp.sum(take(model.columns, site) * state.cache, 0)
-        penalty = None if model.penalty is None else take(model.penalty, site)
-        return Site(take(state.x, site), field, take(model.norms, site), penalty, model.levels)
+    def draw(self, noise: Array, beta: Array) -> Array:
+        """The heat-bath rule: a level's probability is proportional to exp(−β·energy)."""
+        levels = self.model.levels
+        if len(levels) == 2:
+            return jnp.where(beta * self.rise(self.other) < noise, self.other, self.x)
+        if len(levels) > WRITTEN_OUT_LEVELS:
+            cumulative = jnp.cumsum(jax.nn.softmax(self.logits(beta), 0), 0)
+            passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
+            return level_at(levels, passed, self.x.dtype)
+        logits = [-beta * self.rise(level, index) for index, level in enumerate(levels)]
+        peak = functools.reduce(lambda a, b: jnp.where(a > b, a, b), logits)
+        *bounds, whole = itertools.accumulate(random.odds(logit - peak) for logit in logits)
+        value = jnp.full_like(whole, levels[0])
+        for bound, level in zip(bounds, levels[1:], strict=True):
+            value = jnp.where(bound < noise * whole, level, value)
+        return value
 
-    @staticmethod
-    def all(model: Model, x: Array, field: Array) -> "Site":
-        """Every site at once, as one more lane axis."""
-        penalty = None if model.penalty is None else model.penalty.swapaxes(0, 1)
-        return Site(x, field, model.norms, penalty, model.levels)
+    def score(self, value: Array, beta: Array) -> Array:
+        """∂ ln P(drawing `value`) / ∂ ln β."""
+        if len(self.model.levels) == 2:
+            logit = -beta * self.rise(self.other)
+            lean = jnp.where(value != self.x, logit, -logit)
+            return lean * jax.nn.sigmoid(-lean)
+        logits = self.logits(beta)
+        return -beta * self.rise(value) - total(jax.nn.softmax(logits, 0) * logits)
 
-    def other(self) -> Array:
-        """Of two levels, the one that the site does not hold."""
-        low, high = self.levels
-        return -self.x if low == -high else jnp.where(self.x == low, high, low + 0 * self.x)
+    def logits(self, beta: Array) -> Float[Array, "levels ..."]:
+        levels = jnp.asarray(self.model.levels, self.x.dtype)
+        return jax.vmap(lambda level: -beta * self.rise(level))(levels)
 
     def gain(self, value: Array | float, index: int | None = None) -> Array:
-        """`index` is that of the level `value`, for callers who know it."""
+        """What `value` adds to the cost. `index` is that of its level, for callers who know it."""
         change = value - self.x
         gain = change * (change * self.norm - 2 * self.field)
         if self.penalty is None:
@@ -131,22 +80,40 @@ class Site(NamedTuple):
         new = self._penalty_of(value) if index is None else self.penalty[index]
         return gain + (new - self._penalty_of(self.x))
 
+    def rise(self, value: Array | float, index: int | None = None) -> Array:
+        """What `value` adds to the energy."""
+        gain = self.gain(value, index)
+        if self.model.rule.energy == "squared":
+            return gain
+        assert self.cost is not None
+        # Rounding can take a running cost just below zero.
+        before, after = (jnp.maximum(cost, 1e-30) for cost in (self.cost, self.cost + gain))
+        return jnp.sqrt(after) - jnp.sqrt(before)
+
+    @property
+    def other(self) -> Array:
+        """Of two levels, the one that the site does not hold."""
+        low, high = self.model.levels
+        return -self.x if low == -high else jnp.where(self.x == low, high, low + 0 * self.x)
+
     def _penalty_of(self, value: Array | float) -> Array:
         assert self.penalty is not None
-        lanes = range(1, self.penalty.ndim)
-        levels = jnp.expand_dims(jnp.asarray(self.levels, self.x.dtype), tuple(lanes))
-        return jnp.sum(jnp.where(levels == jnp.asarray(value)[None], self.penalty, 0), 0)
+        levels = self.model.levels
+        if len(levels) > WRITTEN_OUT_LEVELS:
+            is_held = down(levels, self.x) == jnp.broadcast_to(value, self.x.shape)[None]
+            return jnp.where(is_held, self.penalty, 0).sum(0)
+        penalty = self.penalty[0]
+        for index, level in enumerate(levels[1:], 1):
+            penalty = jnp.where(value == level, self.penalty[index], penalty)
+        return penalty
 
 
-def take(x: Array, site: Array) -> Array:
-    """`x[site]`, where `site` is one index or one per lane."""
-    if site.ndim == 0:
-        return row(x, site)
-    index = jnp.expand_dims(site, tuple(range(x.ndim - site.ndim)))
-    return jnp.take_along_axis(x, index, 0, mode="clip")[0]
+def noise_at(model: Model, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Array:
+    """What `Site.draw` consumes. For two levels it is a logistic threshold, which spares an exp."""
+    uniform = random.uniform(random.spread(word, step), model.norms.dtype)
+    return random.logistic(uniform) if len(model.levels) == 2 else uniform
 
 
-def _put(x: Array, site: Array, value: Array) -> Array:
-    if site.ndim == 0:
-        return with_row(x, site, value)
-    return jnp.where(lax.broadcasted_iota(site.dtype, x.shape, 0) == site[None], value[None], x)
+def site_at(model: Model, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The random scan's choice."""
+    return random.below(random.spread(word, ~step), model.sites)

@@ -1,90 +1,105 @@
-"""What a chain reads and what it carries.
-
-In the kernel, chains lie side by side along trailing *lane* axes: none, one or several. A model's
-lane axes may have size one, and then the chains share it. `build` puts the batch first,
-and the maps in `layout` move it.
-"""
+"""What a chain reads and what it carries. Chains lie side by side along the lanes."""
 
 import dataclasses
+import itertools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, UInt32
 
-from ..arrays import per_matrix
-from ..problem import Problem
+from ..engine import costs, random
+from ..engine.lanes import diagonal, matvec
+from ..engine.linalg import triangularize
+from ..model.constellation import level_at
+from ..model.problem import Problem
 
-VECTOR = 16  # float32 values that a CPU loop takes at once
+_LARGEST_BLOCK = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """Which chain this is, and how its updates are computed."""
+
+    scan: str = "sequential"
+    energy: str = "squared"
+    form: str = "gram"
+
+    @property
+    def goes_in_blocks(self) -> bool:
+        return self.scan == "sequential" and self.form == "gram"
 
 
 class Model(eqx.Module):
     """Changing site j by δ subtracts `δ · columns[j]` from the state's `cache`."""
 
-    columns: Float[Array, "..."]  # [sites, cache, *lanes]
-    norms: Float[Array, "..."]  # [sites, *lanes]: ‖h_j‖²
-    penalty: Float[Array, "..."] | None  # [sites, levels, *lanes]
+    columns: Float[Array, "padded cache *#lanes"]
+    norms: Float[Array, "padded *#lanes"]  # ‖h_j‖²
+    penalty: Float[Array, "levels padded *#lanes"] | None
     sites: int = eqx.field(static=True)  # the arrays may hold idle ones beyond these
     levels: tuple[float, ...] = eqx.field(static=True)
-    scan: str = eqx.field(static=True)
-    energy: str = eqx.field(static=True)
-    form: str = eqx.field(static=True)
-
-    def shared(self) -> "Model":
-        """With a last axis of size one, to serve all of a problem's chains."""
-        return jax.tree.map(lambda x: x[..., None], self)
+    rule: Rule = eqx.field(static=True)
 
 
 class State(eqx.Module):
-    """`cache` is the field hᵀ(y − hx) in the Gram form, and the residual in the others."""
+    x: Float[Array, "padded *lanes"]
+    cache: Float[Array, "cache *lanes"]  # hᵀ(y − hx) in the Gram form, else the residual
+    best_x: Float[Array, "padded *lanes"]
+    excess: Float[Array, "*lanes"]  # see `Tally`
+    cost: Float[Array, "*lanes"] | None  # only where it is needed
+    seed: UInt32[Array, "2 *lanes"]
+    word: UInt32[Array, "*lanes"]  # what the next sweep's random numbers are spread from
 
-    x: Float[Array, "..."]  # [sites, *lanes]
-    cache: Float[Array, "..."]  # [cache, *lanes]
-    cost: Float[Array, "..."]  # [*lanes]
-    best_x: Float[Array, "..."]
-    best_cost: Float[Array, "..."]
-    seed: UInt32[Array, "..."]  # [2, *lanes]
 
-
-def build(
+def begin(
     problem: Problem,
-    indices: Int[Array, "batch chains sites"],
-    seed: UInt32[Array, "batch 2 chains"],
-    scan: str = "sequential",
-    energy: str = "squared",
-    form: str = "gram",
+    x: Float[Array, "sites *lanes"],
+    seed: UInt32[Array, "2 *lanes"],
+    rule: Rule,
+    gram: Float[Array, "sites sites *#lanes"] | None = None,
+    with_cost: bool = False,
 ) -> tuple[Model, State]:
-    """A model, and states at `indices` whose last axis is the chain. The batch comes first."""
-    h, residual = problem.h, problem.residual(indices).mT
-    if form == "gram":
-        columns, cache = problem.gram, h.mT @ residual
-    elif form == "ql":
-        q, r = per_matrix(jnp.linalg.qr, h[..., ::-1])
-        columns, cache = r[:, ::-1, ::-1].mT, q[..., ::-1].mT @ residual
+    """A model, and chains at `x`. `gram` is for callers who have it."""
+    if rule.form == "gram":
+        columns = costs.gram(problem) if gram is None else gram
+        norms, cache = diagonal(columns), costs.field(problem, x[:, None])[:, 0]
+    elif rule.form == "ql":
+        norms = costs.norms(problem)
+        upper, z, _ = triangularize(problem.h[:, ::-1], jnp.full_like(norms, 1e-18), problem.y)
+        lower = upper[::-1, ::-1]
+        columns, cache = lower.swapaxes(0, 1), z[::-1] - matvec(lower, x)
     else:
-        columns, cache = h.mT, residual
-    norms = jnp.diagonal(columns, axis1=1, axis2=2) if form == "gram" else jnp.sum(h**2, 1)
-    model = Model(
-        columns, norms, problem.penalty, problem.sites, problem.levels, scan, energy, form
+        columns, norms = problem.h.swapaxes(0, 1), costs.norms(problem)
+        cache = costs.residual(problem, x[:, None])[:, 0]
+    needs_cost = with_cost or rule.energy != "squared"
+    cost = costs.cost(problem, x[:, None])[0] if needs_cost else None
+
+    idle = padded_sites(problem.sites) - problem.sites if rule.goes_in_blocks else 0
+
+    def pad(array: Array, *axes: int, value: float = 0) -> Array:
+        widths = [(0, idle * (axis in axes)) for axis in range(array.ndim)]
+        return jnp.pad(array, widths, constant_values=value) if idle else array
+
+    penalty = None if problem.penalty is None else pad(problem.penalty, 1)
+    model = Model(pad(columns, 0, 1), pad(norms, 0), penalty, problem.sites, problem.levels, rule)
+    x = pad(x, 0, value=problem.levels[0])
+    return model, State(x, pad(cache, 0), x, 0 * cache[0], cost, seed, sweep_word(seed, 0))
+
+
+def padded_sites(sites: int) -> int:
+    """The least count from `sites` up that falls into blocks of a useful size."""
+    sizes = range(_LARGEST_BLOCK // 2, _LARGEST_BLOCK + 1)
+    return next(
+        n for n in itertools.count(sites) if n <= _LARGEST_BLOCK or any(n % s == 0 for s in sizes)
     )
-    x, cost = problem.level_array[indices].mT, problem.cost(indices)
-    return model, State(x, cache, cost, x, cost, seed)
 
 
-def in_whole_vectors(model: Model, state: State) -> tuple[Model, State]:
-    """Batch-first, one chain each, padded so that a CPU loop over sites has no scalar remainder."""
+def sweep_word(seed: UInt32[Array, "2 *lanes"], index: Array | int) -> UInt32[Array, "*lanes"]:
+    return random.words(seed, random.SWEEP, index, 1)[0]
 
-    def pad(x: Array, axis: int = 1) -> Array:
-        return jnp.pad(x, [(0, -n % VECTOR if a == axis else 0) for a, n in enumerate(x.shape)])
 
-    penalty = None if model.penalty is None else pad(model.penalty)
-    columns, norms = pad(model.columns, 2), pad(model.norms)
-    return (
-        dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty),
-        dataclasses.replace(
-            state, x=pad(state.x), cache=pad(state.cache), best_x=pad(state.best_x)
-        ),
-    )
+def random_start(problem: Problem, seed: UInt32[Array, "2 *lanes"]) -> Float[Array, "sites *lanes"]:
+    words = random.words(seed, random.START, 0, problem.sites)
+    return level_at(problem.levels, random.below(words, len(problem.levels)), problem.y.dtype)
 
 
 def inverse_temperature(alpha: Array, variance: Array, energy: str = "squared") -> Array:

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import as_key, as_real, is_traced, precise
-from ..checks import one_of
-from ..constellation import Constellation, nearest
-from ..names import ENERGIES, FORMS, SCANS
-from ..problem import Inputs, Problem, check_inputs, whiten
-from . import random
-from .layout import for_platform
-from .state import Model, State, build, inverse_temperature
+from ..engine import platform, random
+from ..engine.tiles import Tiling
+from ..engine.lanes import lanes_first
+from ..engine.whitening import whiten
+from ..model.constellation import nearest
+from ..model.inputs import Inputs, check_inputs
+from ..support.arrays import as_key, as_real, is_traced, precise
+from ..support.checks import one_of
+from ..support.names import ENERGIES, FORMS, SCANS
+from .state import Model, Rule, State, begin, inverse_temperature, random_start
 from .sweep import sweep
 from .temperature import formula
 
@@ -30,8 +32,8 @@ class ChainState(eqx.Module):
     _inputs: Inputs
     _model: Model
     _state: State
-    _variance: Float[Array, " lanes"]
-    _default_alpha: Float[Array, " lanes"]
+    _variance: Float[Array, "*#lanes"]
+    _default_alpha: Float[Array, "*#lanes"]
     _sweeps: Int[Array, ""]
 
     @property
@@ -51,9 +53,14 @@ class ChainState(eqx.Module):
         return self._inputs.cost(self.best_symbols)
 
     def _as_symbols(self, x: Array) -> Array:
-        points: Constellation = self._inputs.constellation
-        symbols = points.symbols(nearest(self._model.levels, x.mT), x.dtype)
-        return symbols.reshape(*self.status.shape, symbols.shape[-1])
+        if extra := self.status.ndim - len(self._inputs.batch_shape):  # from `vmap` or `scan`
+            flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[extra:]), (self, x))
+            symbols = jax.vmap(ChainState._as_symbols)(*flat)
+            return symbols.reshape(*self.status.shape, symbols.shape[-1])
+        indices = nearest(self._model.levels, lanes_first(x[: self._model.sites], 2))
+        return self._inputs.constellation.symbols(
+            _tiling(self._inputs).join(indices[None]), x.dtype
+        )
 
 
 def init(
@@ -74,13 +81,13 @@ def init(
     """
     inputs = check_inputs(y, h, noise_var, constellation, init=symbols)
     scan, energy = one_of("scan", scan, SCANS), one_of("energy", energy, ENERGIES)
-    return _init(inputs, as_key(key), scan, energy, one_of("form", form, FORMS))
+    return _init(inputs, as_key(key), Rule(scan, energy, one_of("form", form, FORMS)))
 
 
 def step(state: ChainState, alpha: Any = None) -> ChainState:
     """One sweep. `alpha` is a number, one per chain, or None for the paper's formula."""
     if alpha is None:
-        return _step(state, state._default_alpha)
+        return _step(state, None)
     alpha = as_real("alpha", alpha)
     if not is_traced(alpha) and not (alpha.min() > 0):
         raise ValueError(f"alpha must be positive; got {alpha}")
@@ -90,31 +97,40 @@ def step(state: ChainState, alpha: Any = None) -> ChainState:
         raise ValueError(
             f"alpha must broadcast to the batch shape {state.status.shape}; got {alpha.shape}"
         ) from None
-    return _step(state, alpha.ravel().astype(state._variance.dtype))
+    return _step(state, alpha.astype(state._variance.dtype))
 
 
-def random_start(problem: Problem, seed: Array) -> Int[Array, "batch chains sites"]:
-    words = random.words(jnp.moveaxis(seed, 1, 0), random.START, 0, problem.sites)
-    return jnp.moveaxis(random.below(words, len(problem.levels)), 0, -1)
+def _tiling(inputs: Inputs) -> Tiling:
+    return Tiling.whole(inputs.batch_shape, inputs.channel_axes)
 
 
 @eqx.filter_jit
 @precise
-def _init(inputs: Inputs, key: Array, scan: str, energy: str, form: str) -> ChainState:
-    problem, status = whiten(inputs.flat())
-    seed = random.chain_seeds(random.problem_seeds(key, jnp.arange(inputs.size)), 1)
-    start = random_start(problem, seed) if problem.start is None else problem.start[:, None]
-    model, state = build(problem, start, seed, scan, energy, form)
-    state = jax.tree.map(lambda x: x[..., 0], state)
-    model, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (model, state))
-    alpha = jnp.exp(formula(problem, energy)[:, 0])
-    status = status.reshape(inputs.batch_shape)
-    return ChainState(status, inputs, model, state, problem.variance, alpha, jnp.int32(0))
+def _init(inputs: Inputs, key: Array, rule: Rule) -> ChainState:
+    tiling = _tiling(inputs)
+    coordinates = tiling.coordinates(jnp.int32(0))
+    seeds = random.problem_seeds(key, tiling.positions(coordinates))
+    seed = random.chain_seeds(seeds, 1)[:, 0]
+
+    def build() -> ChainState:
+        problem, status = whiten(inputs.at(coordinates, tiling.lanes))
+        start = random_start(problem, seed) if problem.start is None else problem.start
+        x = jnp.broadcast_to(start, (problem.sites, *tiling.lanes))
+        model, state = begin(problem, x, seed, rule)
+        alpha, status = jnp.exp(formula(problem, rule.energy)[0]), tiling.join(status[None])
+        return ChainState(status, inputs, model, state, problem.variance, alpha, jnp.int32(0))
+
+    return platform.for_each(build)
 
 
 @jax.jit
-def _step(chain: ChainState, alpha: Array) -> ChainState:
-    model, index = chain._model, chain._sweeps
-    beta = inverse_temperature(alpha, chain._variance, model.energy)
-    state = for_platform(lambda layout: sweep(model, chain._state, beta, index, layout))
+@precise
+def _step(chain: ChainState, alpha: Float[Array, "*batch"] | None) -> ChainState:
+    model, index, tiling = chain._model, chain._sweeps, _tiling(chain._inputs)
+    if alpha is None:
+        alpha = chain._default_alpha
+    else:
+        alpha = alpha.ravel()[tiling.positions(tiling.coordinates(jnp.int32(0)))]
+    beta = inverse_temperature(alpha, chain._variance, model.rule.energy)
+    state = platform.for_each(lambda: sweep(model, chain._state, beta, index))
     return dataclasses.replace(chain, _state=state, _sweeps=index + 1)

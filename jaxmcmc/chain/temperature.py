@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import theory
-from ..arrays import as_alpha, as_key
-from ..checks import whole_number
-from ..problem import Problem
+from ..engine import costs
+from ..engine.lanes import dot, down, places, total
+from ..model.problem import Problem
+from ..support.arrays import as_alpha, as_key
+from ..support.checks import whole_number
 
 MAX_KNOTS = 256
 
@@ -21,7 +23,9 @@ class Temperature(eqx.Module):
     """ln α as a line through evenly spaced knots, from the first sweep to the last."""
 
     @abc.abstractmethod
-    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]: ...
+    def knots(
+        self, problem: Problem, sweeps: int, energy: str
+    ) -> Float[Array, "knots *#lanes"]: ...
 
 
 class Constant(Temperature):
@@ -36,8 +40,8 @@ class Constant(Temperature):
     def alpha(self) -> Float[Array, ""]:
         return jnp.exp(self.log_alpha)
 
-    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]:
-        return jnp.full((len(problem.y), 1), self.log_alpha, problem.y.dtype)
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "knots *#lanes"]:
+        return down(self.log_alpha, problem.variance)
 
 
 class Schedule(Temperature):
@@ -56,8 +60,8 @@ class Schedule(Temperature):
     def alpha(self) -> Float[Array, " knots"]:
         return jnp.exp(self.log_alpha)
 
-    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]:
-        return jnp.tile(self.log_alpha.astype(problem.y.dtype), (len(problem.y), 1))
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "knots *#lanes"]:
+        return down(self.log_alpha, problem.variance)
 
 
 class Policy(Temperature):
@@ -77,63 +81,67 @@ class Policy(Temperature):
         self.output = jnp.zeros((width, knots))
         self.offset = jnp.zeros(knots)
 
-    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "batch knots"]:
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "knots *#lanes"]:
         hidden, output, offset = (
             x.astype(problem.y.dtype) for x in (self.hidden, self.output, self.offset)
         )
         correction = jnp.tanh(_features(problem, sweeps) @ hidden) @ output / len(output)
-        return formula(problem, energy) + correction + offset[None]
+        return (
+            formula(problem, energy)
+            + jnp.moveaxis(correction, -1, 0)
+            + down(offset, problem.variance)
+        )
 
 
-def formula(problem: Problem, energy: str) -> Float[Array, "batch 1"]:
+def formula(problem: Problem, energy: str) -> Float[Array, "1 *#lanes"]:
     """ln α by the paper's rule for this energy, at each problem's own SNR."""
     snr_db = 10 * jnp.log10(problem.snr)
     is_squared = energy == "squared"
     alpha = theory.alpha(problem.sites, snr_db) if is_squared else theory.norm2_alpha(snr_db)
-    return jnp.log(alpha).astype(problem.y.dtype)[:, None]
+    return jnp.log(alpha).astype(problem.y.dtype)[None]
 
 
 def log_alpha_knots(
     alpha: Any, problem: Problem, sweeps: int, energy: str
-) -> Float[Array, "batch knots"]:
-    """The knots of a `Temperature`, of one number, or of the formula if `alpha` is None."""
+) -> Float[Array, "knots *#lanes"]:
+    """The knots of a `Temperature`, of a number or one a lane, or of the formula for None."""
     if alpha is None:
         return formula(problem, energy)
-    temperature = alpha if isinstance(alpha, Temperature) else Constant(alpha)
-    return temperature.knots(problem, sweeps, energy)
+    if isinstance(alpha, Temperature):
+        return alpha.knots(problem, sweeps, energy)
+    return (jnp.log(alpha).astype(problem.y.dtype) + jnp.zeros_like(problem.variance))[None]
 
 
 def knot_weights(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int) -> Array:
     """How much each knot counts in sweep `index`; it broadcasts against `knots`."""
     position = index.astype(knots.dtype) * ((len(knots) - 1) / max(sweeps - 1, 1))
-    place = jax.lax.broadcasted_iota(knots.dtype, (len(knots),) + (1,) * (knots.ndim - 1), 0)
+    place = places(len(knots), knots.ndim).astype(knots.dtype)
     return jax.nn.relu(1 - jnp.abs(place - position))
 
 
 def alpha_at(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int) -> Array:
     if len(knots) == 1:
         return jnp.exp(knots[0])
-    return jnp.exp(jnp.sum(knot_weights(knots, index, sweeps) * knots, 0))
+    return jnp.exp(dot(knot_weights(knots, index, sweeps), knots))
 
 
 _FEATURES = 9
 
 
-def _features(problem: Problem, sweeps: int) -> Float[Array, "batch features"]:
+def _features(problem: Problem, sweeps: int) -> Float[Array, "*lanes features"]:
     """Each is of order one. Saved policies depend on this list, so a change needs a new format."""
-    rows, sites = problem.h.shape[1:]
-    gram = problem.gram
-    norms = jnp.sum(problem.h**2, 1)
-    coupling = jnp.sum(gram**2, (1, 2)) / sites - jnp.mean(norms**2, 1)
+    rows, sites = problem.rows, problem.sites
+    gram, norms = costs.gram(problem), costs.norms(problem)
+    coupling = (total(dot(gram, gram)) - dot(norms, norms)) / sites
     columns: list[Array | float] = [
         jnp.clip(jnp.log(problem.snr) - 3, -6, 6) / 2,
         math.log(sites / 16) / 2,
         math.log(rows / sites),
         math.log(max(sweeps, 1) / 30) / 2,
-        jnp.log(norms.min(1) + 0.05) + 0.7,
-        2 * jnp.log(norms.max(1) + 0.05) - 1,
+        jnp.log(norms.min(0) + 0.05) + 0.7,
+        2 * jnp.log(norms.max(0) + 0.05) - 1,
         2 * jnp.log(jnp.abs(coupling) + 0.05),
-        jnp.log(jnp.sum(problem.y**2, 1) / sites + 0.05),
+        jnp.log(dot(problem.y, problem.y) / sites + 0.05),
         1.0,
     ]
-    return jnp.stack([column + jnp.zeros_like(problem.variance) for column in columns], -1)
+    return jnp.stack([column + jnp.zeros_like(problem.y[0]) for column in columns], -1)

@@ -5,12 +5,13 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .. import channels, storage
-from ..checks import suggestion
-from ..constellation import as_constellation
+from .. import channels
 from ..detectors.gibbs import Gibbs
 from ..files.axes import Reading
 from ..files.read import read_channels, read_problems
+from ..model.constellation import as_constellation
+from ..support import storage
+from ..support.checks import suggestion
 from ..tuning.saving import load
 
 _GIBBS_DEFAULTS: dict[str, Any] = {

@@ -4,12 +4,12 @@ from argparse import Namespace
 
 import numpy as np
 
-from .. import tables
-from ..constellation import as_constellation
-from ..detectors.detect import detect
+from ..detection import detect
 from ..detectors.named import by_name
 from ..files.write import check_output, write_detection
-from ..status import Status
+from ..model.constellation import as_constellation
+from ..model.status import Status
+from ..support import tables
 from .common import claim, gibbs_detectors, problems_from, refuse_gibbs_options
 
 _SHOWN = 5

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import channels, mixing, plotting, tables
-from ..arrays import as_alpha
-from ..checks import whole_number
+from .. import channels, mixing, plotting
 from ..mixing.bottleneck import MAX_EXACT
 from ..mixing.times import POWERS
-from ..status import Status
+from ..model.status import Status
+from ..support import tables
+from ..support.arrays import as_alpha
+from ..support.checks import whole_number
 from .common import output_folder, problems_from, refuse_unused
 
 _SHOWN_MINIMA = 10

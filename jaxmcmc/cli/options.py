@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from .. import __version__, names
+from .. import __version__
+from ..support import names
 from .parsing import Parser, count, number_or_text, word
 
 

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
-from .. import names, plotting, tables
+from .. import plotting
 from ..paper import RECIPES, Effort
+from ..support import names, tables
 from .common import output_folder
 
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
-from ..checks import one_of, suggestion, whole_number
+from ..support.checks import one_of, suggestion, whole_number
 
 
 class Parser(argparse.ArgumentParser):

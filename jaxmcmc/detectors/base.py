@@ -4,27 +4,36 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from ..chain.layout import Layout
-from ..problem import Problem
+from ..model.problem import Problem
 
 
 class Solution(NamedTuple):
-    indices: Int[Array, "batch sites"]  # into the problem's levels
-    logits: Float[Array, "batch sites levels"] | None = None  # log-posteriors, up to a constant
-    status: Int[Array, " batch"] | None = None
-    history: Int[Array, "batch records sites"] | None = None
-    samples: Int[Array, "batch samples sites"] | None = None
+    indices: Int[Array, "sites *lanes"]  # into the problem's levels
+    logits: Float[Array, "levels sites *lanes"] | None = None  # log-posteriors, up to a constant
+    status: Int[Array, "*lanes"] | None = None
+    history: Int[Array, "records sites *lanes"] | None = None
+    samples: Int[Array, "samples sites *lanes"] | None = None
+
+    @staticmethod
+    def likeliest(logits: Float[Array, "levels sites *lanes"]) -> "Solution":
+        """Each site decided by itself."""
+        return Solution(lax.argmax(logits, 0, "int32"), logits)
 
 
 class Detector(eqx.Module):
     @abc.abstractmethod
-    def solve(
-        self, problem: Problem, seeds: UInt32[Array, "batch 2"], layout: Layout, soft: bool
-    ) -> Solution:
-        """Solve each problem by itself, with its own seed. `logits` is needed only if `soft`."""
+    def solve(self, problem: Problem, seed: UInt32[Array, "2 *lanes"], soft: bool) -> Solution:
+        """Solve each lane by itself, with its own seed. `logits` is needed only if `soft`."""
+
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...] | None:
+        """The inputs beside h that its matrices depend on. Problems that share those share the
+        matrices, so more of them fit a tile. None means that each problem has its own.
+        """
+        return None
 
     def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
         """About how many numbers one problem needs, beyond a few copies of its matrix.
@@ -43,11 +52,6 @@ class Detector(eqx.Module):
         """The length of the axis that this detector adds in front of every output, if any."""
         return None
 
-    def variant(self, index: Array) -> "Detector":
+    def variant(self, index: Int[Array, "*#lanes"]) -> "Detector":
+        """The detector that gives each lane the variant with its index."""
         return self
-
-
-def cheapest(
-    candidates: Int[Array, "batch k sites"], cost: Float[Array, "batch k"]
-) -> Int[Array, "batch sites"]:
-    return jnp.take_along_axis(candidates, cost.argmin(1)[:, None, None], 1)[:, 0]

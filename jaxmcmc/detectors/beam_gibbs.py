@@ -1,24 +1,25 @@
 """The default detector: many short Gibbs chains, started from the survivors of a beam search."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..chain import random
-from ..chain.layout import TILE, Layout, map_problems
-from ..chain.state import Model, State, build, inverse_temperature
-from ..chain.sweep import sweep
-from ..checks import one_of, positive, whole_number
-from ..constellation import nearest
-from ..problem import Problem
-from . import evidence
-from .base import Detector, Solution, cheapest
-from .beam import beam_search, beam_workspace
-from .ep import propagate
-from .tree import grow
+from ..chain import sweep
+from ..chain.state import Rule, begin, inverse_temperature
+from ..engine import costs, random
+from ..engine.lanes import dot, log_softmax
+from ..engine.regroup import with_chains
+from ..model.constellation import nearest
+from ..model.problem import Problem
+from ..search import evidence
+from ..search.beam import beam_search, beam_workspace
+from ..search.gaussians import propagate
+from ..search.tree import grow
+from ..support.checks import one_of, positive, whole_number
+from .base import Detector, Solution
 
+_WIDTH = 64  # at an effort of one
 _ALPHA = 3**0.5
 # More or bolder EP iterations commit to mistakes that the beam cannot undo.
 _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD = 2, 0.6, 0.01
@@ -48,7 +49,7 @@ class BeamGibbs(Detector):
     def __init__(
         self, effort: float | int = 1, *, sweeps: int = 4, decision: str = "symbol"
     ) -> None:
-        self.width = max(round(TILE * positive("effort", effort)), 1)
+        self.width = max(round(_WIDTH * positive("effort", effort)), 1)
         self.sweeps = whole_number("sweeps", sweeps, 0, 2**14)
         self.decision = one_of("decision", decision, ("symbol", "vector"))
 
@@ -57,58 +58,55 @@ class BeamGibbs(Detector):
         weighing = evidence.list_workspace(2 * k, sites, levels if soft else 2)
         return beam_workspace(k, sites, levels) + 4 * k * rows + weighing
 
-    def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, layout, _EP_LEAST_SPREAD)
-        tree = grow(problem, belief.sites, layout, belief.covariance)
-        found = beam_search(tree, problem.levels, self.width, layout)
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD)
+        tree = grow(problem, belief.sites, belief.root)
+        found = tree.to_sites(beam_search(tree, problem.levels, self.width).paths)
         if self.sweeps:
-            found = jnp.concatenate([found, self._refine(problem, found, seeds, layout)], 1)
+            found = jnp.concatenate([found, self._refine(problem, found, seed)], 1)
         cost = evidence.distinct_cost(problem, found)
-        best = cheapest(found, cost)
+        best = costs.cheapest(problem, found, cost)
         if self.decision == "vector" and not soft:
-            return Solution(best)
+            return Solution(nearest(problem.levels, best))
 
         weights, missed = evidence.log_weights(problem, cost), evidence.missed_mass(problem, cost)
-        broad, logits = jax.nn.log_softmax(belief.logits), None
+        broad, logits = log_softmax(belief.logits), None
         if soft:
             listed = evidence.average_conditionals(problem, found, weights)
             # A list with a heavy tail has left much out too. The floor covers the rare miss
             # that shows no sign, which would otherwise get a huge LLR of the wrong sign.
-            doubt = jnp.clip(missed + evidence.tail_mass(weights), 1e-3, 0.99)[:, None, None]
+            doubt = jnp.clip(missed + evidence.tail_mass(weights), 1e-3, 0.99)[None, None]
             logits = jnp.logaddexp(jnp.log1p(-doubt) + listed, jnp.log(doubt) + broad)
-        if self.decision == "symbol":
-            best = _likeliest_levels(problem, found, best, jnp.exp(weights), missed, broad)
-        return Solution(best, logits)
+        if self.decision == "vector":
+            return Solution(nearest(problem.levels, best), logits)
+        return Solution(_likeliest(problem, found, best, jnp.exp(weights), missed, broad), logits)
 
     def _refine(
-        self, problem: Problem, starts: Int[Array, "batch k sites"], seeds: Array, layout: Layout
-    ) -> Int[Array, "batch k sites"]:
+        self, problem: Problem, starts: Float[Array, "sites k *lanes"], seed: Array
+    ) -> Float[Array, "sites k *lanes"]:
         """Each chain's best state. A problem's chains run side by side on one Gram matrix."""
-        chains = starts.shape[1]
-        model, state = build(problem, starts, random.chain_seeds(seeds, chains))
 
-        def run(model: Model, state: State, variance: Array) -> Array:
-            beta = inverse_temperature(jnp.full(chains, _ALPHA, variance.dtype), variance)
-            return lax.fori_loop(
-                0, self.sweeps, lambda index, s: sweep(model, s, beta, index, layout), state
-            ).best_x
+        def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> Array:
+            problem, gram = shared
+            beta = inverse_temperature(jnp.asarray(_ALPHA, gram.dtype), problem.variance)
+            model, state = begin(problem, *own, Rule(), gram)
+            return sweep.run(model, state, lambda _: beta, [self.sweeps])[0][0]
 
-        best = map_problems(run, layout, model.shared(), state, problem.variance)
-        return nearest(problem.levels, best.mT)
+        own = starts, random.chain_seeds(seed, starts.shape[1])
+        return with_chains(run, problem.lanes, (problem, costs.gram(problem)), own)
 
 
-def _likeliest_levels(
+def _likeliest(
     problem: Problem,
-    found: Int[Array, "batch k sites"],
-    best: Int[Array, "batch sites"],
-    weights: Float[Array, "batch k"],
-    missed: Float[Array, " batch"],
-    broad: Float[Array, "batch sites levels"],
-) -> Int[Array, "batch sites"]:
+    found: Float[Array, "sites k *lanes"],
+    best: Float[Array, "sites *lanes"],
+    weights: Float[Array, "k *lanes"],
+    missed: Float[Array, "*lanes"],
+    broad: Float[Array, "levels sites *lanes"],
+) -> Int[Array, "sites *lanes"]:
     def share(level: Array) -> Array:
-        holders = (found == level).astype(weights.dtype)
-        return jnp.vecmat(weights, holders) + _LEAD * (best == level).astype(weights.dtype)
+        holders = (found == level).astype(weights.dtype).swapaxes(0, 1)
+        return dot(holders, weights[:, None]) + _LEAD * (best == level).astype(weights.dtype)
 
-    listed = jnp.moveaxis(lax.map(share, jnp.arange(len(problem.levels), dtype=best.dtype)), 0, -1)
-    missed = missed[:, None, None]
-    return ((1 - missed) * listed + missed * jnp.exp(broad)).argmax(-1)
+    listed, missed = lax.map(share, problem.level_array.ravel()), missed[None, None]
+    return Solution.likeliest((1 - missed) * listed + missed * jnp.exp(broad)).indices

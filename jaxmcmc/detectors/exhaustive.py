@@ -2,13 +2,14 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from ..chain.layout import Layout
-from ..problem import Problem
+from ..engine.lanes import dot, logsumexp, loop, matmul, places, take, total
+from ..model.constellation import level_at
+from ..model.problem import Problem
 from .base import Detector, Solution
 
 MAX_STATES = 2**30
@@ -26,51 +27,77 @@ class Exhaustive(Detector):
             )
         return min(levels**sites, _BLOCK) * (2 * rows + soft * 8 * levels)
 
-    def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...]:
+        return ()
+
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         """The first few sites take all their values at once, and a loop counts through the rest."""
-        size, levels = len(problem.y), len(problem.levels)
+        levels, ndim = len(problem.levels), problem.y.ndim
         inner = min(problem.sites, int(math.log(_BLOCK + 0.5, levels)))
-        outer = problem.sites - inner
-        block = _digits(jnp.arange(levels**inner), levels, inner)
-        signal = problem.h[..., :inner] @ problem.level_array[block].T
-        block_penalty = _penalty(problem, 0, block)
-        heat = 2 * problem.variance[:, None]
+        outer, block = problem.sites - inner, levels**inner
+        heat = 2 * problem.variance[None]
+
+        def effect(first: int, indices: Int[Array, "width k *#lanes"]) -> tuple[Array, Array]:
+            """The signal and the penalty of the sites from `first` on."""
+            if not len(indices):
+                return jnp.zeros_like(problem.y[:, None]), jnp.zeros_like(heat)
+            own, x = (
+                slice(first, first + len(indices)),
+                level_at(problem.levels, indices, heat.dtype),
+            )
+            penalty = jnp.zeros_like(heat)
+            if problem.penalty is not None:
+                penalty = total(
+                    take(problem.penalty[:, own], indices.swapaxes(0, 1)).swapaxes(0, 1)
+                )
+            return matmul(problem.h[:, own], x), penalty
+
+        signal, penalty = effect(0, _digits(places(block, ndim), levels, inner))
 
         def visit(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            best_cost, best, by_block, by_outer = carry
-            rest = _digits(jnp.asarray(count)[None], levels, outer)
-            y = problem.y - problem.h[..., inner:] @ problem.level_array[rest[0]]
-            cost = jnp.sum((y[..., None] - signal) ** 2, 1)
-            cost += block_penalty + _penalty(problem, inner, rest)
-            found = (count * levels**inner + cost.argmin(1)).astype(jnp.int32)
-            best = jnp.where(cost.min(1) < best_cost, found, best)
+            least, when, by_block, by_outer = carry
+            rest = _digits(count.reshape((1,) * ndim), levels, outer)
+            rest_signal, rest_penalty = effect(inner, rest)
+            miss = problem.y[:, None] - rest_signal - signal
+            cost = dot(miss, miss) + penalty + rest_penalty
             if soft:
                 by_block = jnp.logaddexp(by_block, -cost / heat)
-                total = jax.nn.logsumexp(-cost / heat, 1)[:, None, None]
-                held = jax.nn.one_hot(rest, levels, dtype=bool)
-                by_outer = jnp.logaddexp(by_outer, jnp.where(held, total, -jnp.inf))
-            return jnp.minimum(best_cost, cost.min(1)), best, by_block, by_outer
+                is_held = rest[None, :, 0] == places(levels, ndim + 1)
+                mass = jnp.where(is_held, logsumexp(-cost / heat)[None, None], -jnp.inf)
+                by_outer = jnp.logaddexp(by_outer, mass)
+            return (
+                jnp.minimum(cost, least),
+                jnp.where(cost < least, count, when),
+                by_block,
+                by_outer,
+            )
 
         def never(*shape: int) -> Array:
-            return jnp.full((size, *shape), -jnp.inf, problem.y.dtype)
+            return jnp.full((*shape, *problem.lanes), -jnp.inf, heat.dtype)
 
-        first = (-never(), jnp.zeros(size, jnp.int32), never(len(block)), never(outer, levels))
-        _, best, by_block, by_outer = lax.fori_loop(0, levels**outer, visit, first)
-        indices = _digits(best, levels, problem.sites)
+        first = (
+            -never(block),
+            jnp.zeros_like(never(block), jnp.int32),
+            never(block),
+            never(levels, outer),
+        )
+        least, when, by_block, by_outer = loop(levels**outer, visit, first)
+        slot = lax.argmin(least, 0, jnp.int32)[None]
+        indices = _digits((take(when, slot) * block + slot)[0], levels, problem.sites)
         if not soft:
             return Solution(indices)
-        held = jax.nn.one_hot(block, levels, dtype=bool)[None]
-        by_inner = jax.nn.logsumexp(jnp.where(held, by_block[..., None, None], -jnp.inf), 1)
-        return Solution(indices, jnp.concatenate([by_inner, by_outer], 1))
+        return Solution(indices, jnp.concatenate([_by_site(by_block, levels, inner), by_outer], 1))
 
 
-def _digits(numbers: Int[Array, " k"], base: int, width: int) -> Int[Array, "k width"]:
-    powers = jnp.asarray([base**place for place in range(width)], jnp.int32)
-    return numbers.astype(jnp.int32)[:, None] // powers[None] % base
+def _digits(numbers: Int[Array, "*shape"], base: int, width: int) -> Int[Array, "width *shape"]:
+    powers = np.array([base**place for place in range(width)], np.int32)
+    return numbers[None] // powers.reshape(width, *[1] * numbers.ndim) % base
 
 
-def _penalty(problem: Problem, first: int, indices: Int[Array, "k width"]) -> Array | float:
-    if problem.penalty is None:
-        return 0.0
-    sites = first + jnp.arange(indices.shape[1], dtype=jnp.int32)
-    return problem.penalty[:, sites[None], indices].sum(-1)
+def _by_site(
+    by_block: Float[Array, "block *lanes"], levels: int, width: int
+) -> Float[Array, "levels width *lanes"]:
+    digits = np.arange(len(by_block))[:, None] // levels ** np.arange(width) % levels
+    holders = np.argsort(digits, 0, stable=True).reshape(levels, -1, width)
+    return logsumexp(by_block[holders.swapaxes(0, 1)])

@@ -6,24 +6,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, UInt32
 
-from ..arrays import as_alpha, as_numbers
-from ..chain import random
-from ..chain.layout import Layout, map_variants
-from ..chain.state import Model, State, build, inverse_temperature
-from ..chain.stepwise import random_start
-from ..chain.sweep import map_chains, run_with_stops, sweep
+from ..chain import sweep
+from ..chain.state import Rule, begin, inverse_temperature, random_start
 from ..chain.temperature import Temperature, alpha_at, log_alpha_knots
-from ..checks import one_of, whole_number
-from ..constellation import nearest
-from ..names import ENERGIES, FORMS, SCANS, STARTS
-from ..problem import Problem
-from .base import Detector, Solution, cheapest
-from .evidence import list_logits
-from .linear import LMMSE, ZeroForcing
+from ..engine import costs, random
+from ..engine.regroup import with_chains
+from ..model.constellation import level_at, nearest
+from ..model.problem import Problem
+from ..search.evidence import list_logits
+from ..support.arrays import as_alpha, as_numbers
+from ..support.checks import one_of, whole_number
+from ..support.names import ENERGIES, FORMS, SCANS, STARTS
+from .base import Detector, Solution
+from .lmmse import LMMSE
+from .zero_forcing import ZeroForcing
 
-_STARTS = {"random": None, "zf": ZeroForcing(), "lmmse": LMMSE()}
+_STARTS = {"zf": ZeroForcing(), "lmmse": LMMSE()}
 _SOFT_SAMPLES = 128
 
 
@@ -79,6 +79,14 @@ class Gibbs(Detector):
         self.record = tuple(sorted(counts))
 
     @property
+    def rule(self) -> Rule:
+        return Rule(self.scan, self.energy, self.form)
+
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...]:
+        return ("noise_var", "prior") if self.given_start is None and self.init == "lmmse" else ()
+
+    @property
     def given_start(self) -> Any:
         return None if isinstance(self.init, str) else self.init
 
@@ -94,58 +102,42 @@ class Gibbs(Detector):
         kept = len(self._stops(soft)) * (4 * levels if soft else 4)
         return self.chains * (rows + sites) * (kept + 4)
 
-    def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        model, state = self.begin(problem, seeds, layout)
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         knots = log_alpha_knots(self.alpha, problem, self.sweeps, self.energy)
         stops = self._stops(soft)
 
-        def run(model: Model, state: State, knots: Array, variance: Array) -> Array:
-            def one_sweep(index: Array, state: State) -> State:
+        def run(shared: tuple[Any, ...], own: tuple[Array, Array]) -> tuple[Array, Array]:
+            problem, gram, knots = shared
+
+            def beta_at(index: Array) -> Array:
                 alpha = alpha_at(knots, index, self.sweeps)
-                beta = inverse_temperature(alpha, variance, self.energy)
-                return sweep(model, state, beta, index, layout)
+                return inverse_temperature(alpha, problem.variance, self.energy)
 
-            def keep(state: State) -> Array:
-                return jnp.stack([state.best_x, state.x][: 1 + soft])
+            return sweep.run(*begin(problem, *own, self.rule, gram), beta_at, stops)
 
-            return run_with_stops(one_sweep, state, stops, keep)[1]
-
-        by_chain = map_variants(
-            lambda state: map_chains(run, layout, model, state, knots, problem.variance),
-            layout,
-            jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), state),
-        )
-        # Each is [stops, batch, chains, sites]
-        best, *visited = nearest(problem.levels, by_chain.transpose(3, 2, 1, 0, 4))
-        if self.chains == 1:
-            winners = best[:, :, 0]
-        else:
-            winners = jax.vmap(lambda found: cheapest(found, problem.cost(found)))(best)
-        history = logits = None
-        if self.record:
-            history = winners[np.searchsorted(stops, self.record)].swapaxes(0, 1)
+        shared = problem, costs.gram(problem), knots
+        # Each is [stops, sites, chains, *lanes].
+        best, visited = with_chains(run, problem.lanes, shared, self.starts(problem, seed))
+        winners = nearest(problem.levels, jax.vmap(lambda x: costs.cheapest(problem, x))(best))
+        history = winners[np.searchsorted(stops, self.record)] if self.record else None
+        logits = None
         if soft:
-            samples = jnp.concatenate([best[-1:], *visited]).swapaxes(0, 1)
-            logits = list_logits(problem, samples.reshape(len(seeds), -1, problem.sites))
+            samples = jnp.concatenate([best[-1:], visited]).swapaxes(0, 1)
+            logits = list_logits(problem, samples.reshape(problem.sites, -1, *problem.lanes))
         return Solution(winners[-1], logits, history=history)
 
-    def begin(self, problem: Problem, seeds: Array, layout: Layout) -> tuple[Model, State]:
-        """The model and the chains' first states, batch first and chain last."""
-        seed = random.chain_seeds(seeds, self.chains)
-        start = self._start(problem, seeds, layout)
-        if start is None:
-            indices = random_start(problem, seed)
-        else:
-            indices = jnp.repeat(start[:, None], self.chains, 1)
-        return build(problem, indices, seed, self.scan, self.energy, self.form)
-
-    def _start(
-        self, problem: Problem, seeds: Array, layout: Layout
-    ) -> Int[Array, "batch sites"] | None:
-        if not isinstance(self.init, str):
-            return problem.start
-        linear = _STARTS[self.init]
-        return None if linear is None else linear.solve(problem, seeds, layout, False).indices
+    def starts(
+        self, problem: Problem, seed: Array
+    ) -> tuple[Float[Array, "sites chains *lanes"], UInt32[Array, "2 chains *lanes"]]:
+        """The chains' first states and their seeds."""
+        seeds, start = random.chain_seeds(seed, self.chains), problem.start
+        if isinstance(self.init, str):
+            if self.init == "random":
+                return random_start(problem, seeds), seeds
+            indices = _STARTS[self.init].solve(problem, seed, False).indices
+            start = level_at(problem.levels, indices, problem.y.dtype)
+        assert start is not None
+        return jnp.broadcast_to(start[:, None], (problem.sites, *seeds.shape[1:])), seeds
 
     def _stops(self, soft: bool) -> list[int]:
         """The sweep counts at which the chain's state is needed."""

@@ -3,14 +3,15 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from ..chain.layout import Layout
-from ..checks import whole_number
-from ..problem import Problem
-from .base import Detector, Solution, cheapest
-from .beam import beam_search, beam_workspace
-from .ep import Gaussians
-from .evidence import list_logits, list_workspace
-from .tree import grow
+from ..engine.costs import cheapest
+from ..model.constellation import nearest
+from ..model.problem import Problem
+from ..search.beam import beam_search, beam_workspace
+from ..search.evidence import list_logits, list_workspace
+from ..search.gaussians import Gaussians
+from ..search.tree import grow
+from ..support.checks import whole_number
+from .base import Detector, Solution
 
 
 class KBest(Detector):
@@ -25,8 +26,12 @@ class KBest(Detector):
         k = min(self.k, levels**sites)
         return beam_workspace(k, sites, levels) + soft * list_workspace(k, sites, levels)
 
-    def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        tree = grow(problem, Gaussians.like_prior(problem), layout)
-        found = beam_search(tree, problem.levels, self.k, layout)
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...]:
+        return "noise_var", "prior"
+
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        tree = grow(problem, Gaussians.like_prior(problem))
+        found = tree.to_sites(beam_search(tree, problem.levels, self.k).paths)
         logits = list_logits(problem, found) if soft else None
-        return Solution(cheapest(found, problem.cost(found)), logits)
+        return Solution(nearest(problem.levels, cheapest(problem, found)), logits)

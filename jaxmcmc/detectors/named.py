@@ -1,17 +1,18 @@
 """Detectors by name."""
 
-from ..checks import one_of
-from ..constellation import Constellation
-from ..names import DETECTORS
+from ..model.constellation import Constellation
+from ..support.checks import one_of
+from ..support.names import DETECTORS
 from .base import Detector
 from .beam_gibbs import BeamGibbs
 from .ep import EP
 from .exhaustive import Exhaustive
 from .gibbs import Gibbs
 from .kbest import KBest
-from .linear import LMMSE, ZeroForcing
+from .lmmse import LMMSE
 from .sphere import SphereDecoder
 from .tempering import ParallelTempering
+from .zero_forcing import ZeroForcing
 
 _CLASSES: dict[str, type[Detector]] = {
     "auto": BeamGibbs,

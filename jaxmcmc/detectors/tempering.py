@@ -7,22 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import as_alpha, is_traced
-from ..chain import random
-from ..chain.layout import Layout, map_tiles
-from ..chain.state import Model, State, build, inverse_temperature
-from ..chain.sweep import run_with_stops, sweep
-from ..checks import whole_number
-from ..constellation import nearest
-from ..problem import Problem
-from .base import Detector, Solution, cheapest
-from .evidence import conditionals, list_workspace
+from ..chain.state import Rule, State, begin, inverse_temperature
+from ..chain.sweep import scan_to_stops, sweep
+from ..engine import costs, random
+from ..engine.lanes import down, logsumexp, places
+from ..model.constellation import level_at, nearest
+from ..model.problem import Problem
+from ..search.evidence import conditionals, list_workspace
+from ..support.arrays import as_alpha, is_traced
+from ..support.checks import whole_number
+from .base import Detector, Solution
 from .kbest import KBest
 
 _RUNGS = 8
+_SCOUT = KBest(16)
 
 
 class ParallelTempering(Detector):
@@ -55,51 +55,59 @@ class ParallelTempering(Detector):
         kept = list_workspace(self.samples, sites, levels) if soft else 4 * self.samples * sites
         return kept + (8 * rungs + 64) * (rows + sites)
 
-    def solve(self, problem: Problem, seeds: Array, layout: Layout, soft: bool) -> Solution:
-        beta = inverse_temperature(self._ladder(problem), problem.variance[:, None])
-        start = KBest(16).solve(problem, seeds, layout, False).indices
-        rungs = beta.shape[1]
-        model, state = build(
-            problem, jnp.repeat(start[:, None], rungs, 1), random.chain_seeds(seeds, rungs)
-        )
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...]:
+        return _SCOUT.matrices_depend_on
+
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        beta = inverse_temperature(self._ladder(problem), problem.variance[None])
+        seeds, sites = random.chain_seeds(seed, len(beta)), problem.sites
+        start = level_at(problem.levels, _SCOUT.solve(problem, seed, False).indices, beta.dtype)
+        # The rungs are one more lane axis, along which the problem is shared.
+        on_rungs = jax.tree.map(lambda x: jnp.expand_dims(x, -len(problem.lanes) - 1), problem)
+        x = jnp.broadcast_to(start[:, None], (sites, *seeds.shape[1:]))
+        model, state = begin(on_rungs, x, seeds, Rule(), with_cost=True)
+
+        def one_sweep(index: Array, state: State) -> State:
+            return _exchange(sweep(model, state, beta, index), beta, index)
+
         stops = np.linspace(self.sweeps // 4, self.sweeps, self.samples + 1)[1:].round().tolist()
+        state, samples = scan_to_stops(
+            one_sweep, state, list(map(int, stops)), lambda state: state.x[:sites, 0]
+        )
+        logits = None
+        if soft:
+            logits = logsumexp(jnp.moveaxis(conditionals(problem, samples.swapaxes(0, 1)), 2, 0))
+        best = costs.cheapest(problem, state.best_x[:sites])
+        return Solution(
+            nearest(problem.levels, best), logits, samples=nearest(problem.levels, samples)
+        )
 
-        def run(model: Model, state: State, beta: Array) -> tuple[Array, Array]:
-            def one_sweep(index: Array, state: State) -> State:
-                return _exchange(sweep(model, state, beta, index, layout), beta, index)
-
-            state, samples = run_with_stops(one_sweep, state, stops, lambda state: state.x[:, 0])
-            return state.best_x.swapaxes(0, 1), samples
-
-        found = map_tiles(run, layout, model.shared(), state, beta)
-        best, samples = (nearest(problem.levels, x) for x in found)
-        logits = jax.nn.logsumexp(conditionals(problem, samples), 1) if soft else None
-        return Solution(cheapest(best, problem.cost(best)), logits, samples=samples)
-
-    def _ladder(self, problem: Problem) -> Float[Array, "batch rungs"]:
+    def _ladder(self, problem: Problem) -> Float[Array, "rungs *#lanes"]:
         if self.alphas is not None:
-            return jnp.tile(jnp.asarray(self.alphas, problem.y.dtype), (len(problem.y), 1))
+            return down(self.alphas, problem.variance)
         # At α² = 2·SNR, even the sent vector's sites each change a quarter of the time.
         hottest = jnp.sqrt(jnp.maximum(2 * problem.snr, 4))
-        return hottest[:, None] ** jnp.linspace(0, 1, _RUNGS, dtype=hottest.dtype)[None]
+        return hottest[None] ** down(np.linspace(0, 1, _RUNGS), hottest)
 
 
-def _exchange(state: State, beta: Float[Array, "rungs batch"], index: Array) -> State:
+def _exchange(state: State, beta: Float[Array, "rungs *#lanes"], index: Array) -> State:
     """Offer each rung a neighbour's state: even pairs after even sweeps, odd pairs after odd."""
-    rungs = len(beta)
+    rungs, rung, cost = len(beta), places(len(beta), beta.ndim), state.cost
     if rungs == 1:
         return state
-    rung = lax.broadcasted_iota(jnp.int32, beta.shape, 0)
+    assert cost is not None
     first = index.astype(jnp.uint32) * rungs
     uniform = random.uniform(random.words(state.seed[:, 0], random.SWAP, first, rungs), beta.dtype)
-    log_ratio = (beta - jnp.roll(beta, -1, 0)) * (state.cost - jnp.roll(state.cost, -1, 0))
-    is_offered = ((rung + index.astype(jnp.int32)) % 2 == 0) & (rung < rungs - 1)
+    log_ratio = (beta - jnp.roll(beta, -1, 0)) * (cost - jnp.roll(cost, -1, 0))
+    is_offered = ((rung + index) % 2 == 0) & (rung < rungs - 1)
     goes_up = is_offered & (jnp.log(uniform) < log_ratio)
 
     def trade(x: Array) -> Array:
-        up, down = (jnp.broadcast_to(mask, x.shape) for mask in (goes_up, jnp.roll(goes_up, 1, 0)))
-        return jnp.where(up, jnp.roll(x, -1, -2), jnp.where(down, jnp.roll(x, 1, -2), x))
+        rises, falls = (jnp.broadcast_to(m, x.shape) for m in (goes_up, jnp.roll(goes_up, 1, 0)))
+        above, below = (jnp.roll(x, shift, -beta.ndim) for shift in (-1, 1))
+        return jnp.where(rises, above, jnp.where(falls, below, x))
 
-    return dataclasses.replace(
-        state, x=trade(state.x), cache=trade(state.cache), cost=trade(state.cost)
-    )
+    # A walker takes its best state along. The random numbers stay with the rung.
+    moved = ("x", "cache", "best_x", "excess", "cost")
+    return dataclasses.replace(state, **{name: trade(getattr(state, name)) for name in moved})

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..checks import suggestion
+from ..support.checks import suggestion
 from .variables import FileError, Variable
 
 Axes = tuple[str, ...]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..checks import in_bytes, suggestion
+from ..support.checks import in_bytes, suggestion
 
 MAX_BYTES = 2**31  # per variable, as stored
 NAMES = {

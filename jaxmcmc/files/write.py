@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from .. import storage, tables
+from ..support import storage, tables
 
 SUFFIXES = (".npz", ".mat", ".csv")
 _VERSION = 1

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import as_alpha, as_numbers, float64, is_traced, precise
-from ..chain import enumeration
-from ..chain.layout import chunk_size
 from ..chain.state import inverse_temperature
-from ..checks import in_bytes, one_of
-from ..names import ENERGIES
-from ..problem import Inputs, check_inputs, whiten
-from ..status import warn_about
+from ..engine.tiles import how_many
+from ..engine.whitening import whiten
+from ..exact import enumeration
+from ..model.inputs import Inputs, check_inputs
+from ..model.status import warn_about
+from ..support.arrays import as_alpha, as_numbers, float64, is_traced, precise
+from ..support.checks import in_bytes, one_of
+from ..support.names import ENERGIES
 
 _CHUNK_BYTES = 2**25
 MAX_RESULT_BYTES = 2**32
@@ -103,7 +104,7 @@ def chunks(
     """Positions in the flattened batch, their results and their status."""
     rows, n = inputs.real_shape
     each = size.bytes_for(n) + 8 * rows * 2 ** min(n, 12)
-    chunk = max(min(chunk_size(_CHUNK_BYTES, each), inputs.size), 1)
+    chunk = max(min(how_many(_CHUNK_BYTES, each), inputs.size), 1)
     for first in range(0, inputs.size, chunk):
         count = min(chunk, inputs.size - first)
         positions = np.minimum(first + np.arange(chunk), inputs.size - 1)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..chain import enumeration, green
-from ..problem import check_inputs
+from ..exact import enumeration, green
+from ..model.inputs import check_inputs
 from .batching import MATRICES, Landscape, Size, analyse
 from .spectral import stationary
 

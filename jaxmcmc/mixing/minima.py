@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import as_numbers, float64
-from ..chain import enumeration
-from ..checks import fraction, positive, whole_number
-from ..problem import check_inputs
-from ..status import warn_about
+from ..exact import enumeration
+from ..model.inputs import check_inputs
+from ..model.status import warn_about
+from ..support.arrays import as_numbers, float64
+from ..support.checks import fraction, positive, whole_number
 from .batching import VECTORS, Landscape, analyse, check, chunks
 
 

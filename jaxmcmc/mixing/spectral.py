@@ -9,9 +9,9 @@ from jax import lax
 from jax.scipy.linalg import eigh_tridiagonal
 from jaxtyping import Array, Float, Int
 
-from ..arrays import per_matrix
-from ..chain import enumeration, green
-from ..checks import whole_number
+from ..engine.regroup import per_matrix
+from ..exact import enumeration, green
+from ..support.checks import whole_number
 from .batching import MATRICES, VECTORS, Landscape, analyse
 
 

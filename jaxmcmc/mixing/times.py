@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import per_matrix
-from ..chain import enumeration, green
-from ..checks import fraction, whole_number
+from ..engine.regroup import per_matrix
+from ..exact import enumeration, green
+from ..support.checks import fraction, whole_number
 from .batching import MATRICES, Landscape, Size, analyse
 from .spectral import stationary, transitions
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from ..tables import Rows
+from ..support.tables import Rows
 
 Drawing = tuple[Rows, Figure]
 

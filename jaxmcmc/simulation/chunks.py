@@ -13,15 +13,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, UInt32
 
-from ..arrays import as_key, float64, has_float64
-from ..chain import layout as layouts
-from ..chain.layout import Layout
 from ..channels import Channel, Transmission, transmit
-from ..constellation import Constellation
+from ..detection import Detection, bytes_per_problem, detect_traced
 from ..detectors.base import Detector
-from ..detectors.detect import Detection, bytes_per_problem, detect_range
-from ..detectors.linear import LMMSE
-from ..problem import check_inputs
+from ..detectors.lmmse import LMMSE
+from ..engine import platform
+from ..engine.tiles import how_many
+from ..model.constellation import Constellation
+from ..model.inputs import check_inputs
+from ..support.arrays import as_key, float64, has_float64
 from .experiment import Experiment
 
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
@@ -29,14 +29,13 @@ _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
 
 def chunk_size(experiment: Experiment, memory: int | None) -> int:
     """Trials per chunk. It ignores the detectors, so that a seed's draws do too."""
-    layout = Layout.CPU if jax.default_backend() == "cpu" else Layout.WIDE
-    points = experiment.constellation
+    target, points = platform.of(jax.local_devices()[0]), experiment.constellation
     each = bytes_per_problem(LMMSE(), *experiment.real_shape, points.levels)
-    size = layouts.chunk_size(layout.value if memory is None else memory, each)
-    if memory is None and layout is Layout.CPU:
+    size = how_many(target.chunk if memory is None else memory, each)
+    if memory is None and target.is_serial:
         size = min(size, 2**13)  # more gains nothing, and stops a point later
     # The sum of squared bit errors must fit 32 bits.
-    return min(size, layouts.chunk_size(2**32 - 1, (experiment.tx * points.bits_per_symbol) ** 2))
+    return min(size, how_many(2**32 - 1, (experiment.tx * points.bits_per_symbol) ** 2))
 
 
 def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[int]:
@@ -67,20 +66,17 @@ def count_chunk(
 
     def score(found: Detection, positions: Array) -> Array:
         decisions = [] if found.history is None else [found.history.bits]
-        decisions += [] if has_final else [found.bits[:, None]]
-        wrong = jnp.concatenate(decisions, 1) != sent.bits[positions][:, None]
-        errors = wrong.sum((2, 3), dtype=jnp.uint32)
-        doubtful = jnp.broadcast_to(found.status[:, None] != 0, errors.shape)
-        counts = [errors, errors**2, wrong.any(3).sum(2), errors > 0, doubtful]
+        decisions += [] if has_final else [found.bits[..., None, :, :]]
+        wrong = jnp.concatenate(decisions, -3) != sent.bits[positions][..., None, :, :]
+        errors = wrong.sum((-2, -1), dtype=jnp.uint32)
+        doubtful = jnp.broadcast_to(found.status[..., None] != 0, errors.shape)
+        counts = [errors, errors**2, wrong.any(-1).sum(-1), errors > 0, doubtful]
         place = positions.astype(jnp.uint32)
-        is_counted = ((ticket[4] <= place) & (place < ticket[5]))[:, None, None]
+        is_counted = ((ticket[4] <= place) & (place < ticket[5]))[..., None, None]
         return jnp.where(is_counted, jnp.stack([c.astype(jnp.uint32) for c in counts], -1), 0)
 
-    def count(layout: Layout) -> Array:
-        counts = detect_range(detector, inputs, key, False, 0, inputs.size, layout, score)
-        return counts.sum(0, dtype=jnp.uint32).reshape(-1, counts.shape[-1])
-
-    return layouts.for_platform(count)
+    counts = detect_traced(detector, inputs, key, False, score)  # [α, trial, record, counts]
+    return counts.sum(-3, dtype=jnp.uint32).reshape(-1, counts.shape[-1])
 
 
 class Counter:
@@ -99,14 +95,14 @@ class Counter:
 
         # Each program compiles in the pool while the next is traced.
         draw = _draw.lower(channel.arrays, snr_db, tickets, channel.static, points, size, mesh)
-        programs = [pool.submit(draw.compile, layouts.COMPILER_OPTIONS)]
+        programs = [pool.submit(draw.compile, platform.compiler_options())]
         drawn = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=tickets.sharding),
             draw.out_info,
         )
         for detector in detectors:
             count = _count.lower(detector.arrays, drawn, tickets, detector.static, points, mesh)
-            programs.append(pool.submit(count.compile, layouts.COMPILER_OPTIONS))
+            programs.append(pool.submit(count.compile, platform.compiler_options()))
         self._draw, *self._counts = (program.result() for program in programs)
 
     def __call__(
@@ -167,4 +163,5 @@ def _count(
     def count(detector: Any, drawn: Any, ticket: Array) -> Array:
         return count_chunk(eqx.combine(detector, static), drawn, ticket, points)
 
-    return _per_device(count, mesh, (detector,), (drawn, tickets))
+    with platform.assume(platform.of(mesh.devices.flat[0])):
+        return _per_device(count, mesh, (detector,), (drawn, tickets))

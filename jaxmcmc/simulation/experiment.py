@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from .. import channels, theory
-from ..arrays import as_key, as_real, has_float64
 from ..chain.temperature import Constant, Temperature
-from ..constellation import Constellation, as_constellation
+from ..detection import bytes_per_problem
 from ..detectors.base import Detector
-from ..detectors.detect import bytes_per_problem
 from ..detectors.gibbs import Gibbs
 from ..detectors.named import by_name, name_of
+from ..model.constellation import Constellation, as_constellation
+from ..support.arrays import as_key, as_real, has_float64
 
 _MAX_SNR_DB = 200
 

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from .. import tables
+from ..support import tables
 from .intervals import ber_interval
 
 # What is counted per series and SNR, in this order.

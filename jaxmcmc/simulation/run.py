@@ -14,11 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import storage
-from ..checks import whole_number
-from ..progress import progress_bar
-from ..status import Status
-from ..threads import host_threads, serial_blas
+from ..engine.threads import host_threads, serial_blas
+from ..model.status import Status
+from ..support import storage
+from ..support.checks import whole_number
+from ..support.progress import progress_bar
 from . import hosts, signals, store
 from .chunks import Counter, chunk_size
 from .experiment import Experiment, snr_values

@@ -9,7 +9,7 @@ from typing import Any
 
 import filelock
 
-from .. import storage, tables
+from ..support import storage, tables
 from .results import Point, Results
 
 _FORMAT, _VERSION = "jaxmcmc results", 1

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import per_matrix
-from ..chain import enumeration, green
 from ..chain.state import inverse_temperature
 from ..chain.temperature import alpha_at, log_alpha_knots
-from ..checks import in_bytes, one_of, whole_number
-from ..names import ENERGIES, SCANS
-from ..problem import Inputs, Problem, check_inputs
+from ..engine.regroup import per_matrix
+from ..exact import enumeration, green
+from ..model.inputs import Inputs, check_inputs
+from ..model.problem import Problem
+from ..support.checks import in_bytes, one_of, whole_number
+from ..support.names import ENERGIES, SCANS
 from .objective import as_temperature, evaluate
 
 _MAX_BYTES = 2**33
@@ -74,7 +75,7 @@ def _hit_probability(
 ) -> Array:
     cost, sites = enumeration.costs(problem), problem.sites
     sweeps, is_optimal = -(-updates // sites), enumeration.is_optimal(cost)
-    knots = log_alpha_knots(alpha, problem, sweeps, energy).T
+    knots = log_alpha_knots(alpha, problem, sweeps, energy)
 
     def absorb(mass: Array, hit: Array) -> tuple[Array, Array]:
         return jnp.where(is_optimal, 0, mass), hit + jnp.where(is_optimal, mass, 0).sum(1)
@@ -91,15 +92,15 @@ def _hit_probability(
             mass = lax.switch(step % sites, at_site, mass)
         return absorb(mass, hit), None
 
-    first = absorb(jnp.full_like(cost, 2.0**-sites), jnp.zeros_like(problem.variance))
+    first = absorb(jnp.full_like(cost, 2.0**-sites), jnp.zeros_like(cost[:, 0]))
     return lax.scan(update, first, jnp.arange(updates))[0][1]
 
 
 def _steady_level(problem: Problem, cost: Array, alpha: Any, energy: str) -> Array:
     knots = log_alpha_knots(alpha, problem, 1, energy)
-    if knots.shape[1] > 1:
+    if len(knots) > 1:
         raise ValueError("alpha must not change between sweeps for a stationary objective")
-    beta = inverse_temperature(jnp.exp(knots[:, 0]), problem.variance, energy)
+    beta = inverse_temperature(jnp.exp(knots[0]), problem.variance, energy)
     return enumeration.levels(cost, beta, energy)
 
 

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced, precise
 from ..chain.temperature import Constant, Temperature
-from ..checks import one_of
-from ..problem import Inputs, check_inputs, whiten
-from ..status import warn_about
+from ..engine.whitening import whiten
+from ..model.inputs import Inputs, check_inputs
+from ..model.status import warn_about
+from ..support.arrays import is_traced, precise
+from ..support.checks import one_of
 
 LOSSES = ("cost", "bit_errors", "vector_errors")
 

@@ -8,15 +8,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import as_key
-from ..chain import random, site
-from ..chain.layout import Layout
-from ..chain.state import inverse_temperature
+from ..chain.site import Site
+from ..chain.state import begin, inverse_temperature
 from ..chain.temperature import alpha_at, log_alpha_knots
-from ..checks import positive
-from ..constellation import nearest
 from ..detectors.gibbs import Gibbs
-from ..problem import Inputs, Problem
+from ..engine import random
+from ..engine.lanes import at, put
+from ..model.constellation import nearest
+from ..model.inputs import Inputs
+from ..model.problem import Problem
+from ..support.arrays import as_key
+from ..support.checks import positive
 from .objective import as_temperature, evaluate, inputs_for_loss
 
 
@@ -49,33 +51,31 @@ def relaxed_loss(
 def _relaxed(
     problem: Problem, inputs: Inputs, gibbs: Gibbs, key: Array, softness: Array, loss: str
 ) -> Array:
-    seeds = random.problem_seeds(key, jnp.arange(inputs.size))
-    model, state = gibbs.begin(problem, seeds, Layout.WIDE)
-    state = jax.tree.map(lambda x: x[..., 0], state)
+    x, seed = gibbs.starts(problem, random.problem_seeds(key, jnp.arange(inputs.size)))
+    model, state = begin(problem, x[:, 0], seed[:, 0], gibbs.rule, with_cost=True)
     knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
-    levels, softness = problem.level_array, softness.astype(problem.y.dtype)
+    levels, softness = jnp.asarray(problem.levels, x.dtype), softness.astype(x.dtype)
 
-    def chain(model: Any, state: Any, knots: Array, variance: Array) -> Array:
-        def update(carry: tuple[Any, ...], step: Array) -> tuple[tuple[Any, ...], None]:
-            state, shares, best, least = carry
-            index, at = jnp.divmod(step, problem.sites)
-            beta = inverse_temperature(alpha_at(knots, index, gibbs.sweeps), variance, gibbs.energy)
-            words = random.words(state.seed, random.LEVEL, step * len(levels), len(levels))
-            gumbel = -jnp.log(-jnp.log(random.uniform(words, levels.dtype)))
-            share = jax.nn.softmax((site.level_logits(model, state, at, beta) + gumbel) / softness)
-            view, value = site.Site.at(model, state, at), share @ levels
-            state = site.apply(model, state, site.Move(at, value, value - view.x, view.gain(value)))
-            shares = shares.at[at].set(share)
-            # A mixture of levels must not look better than the levels in it.
-            cost = state.cost + model.norms @ _spread(shares, levels)
-            best = jnp.where(cost < least, shares, best)
-            return (state, shares, best, jnp.minimum(cost, least)), None
+    def update(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+        shares, field, cost, best, least = carry
+        index, j = jnp.divmod(step, problem.sites)
+        alpha = alpha_at(knots, index, gibbs.sweeps)
+        beta = inverse_temperature(alpha, problem.variance, gibbs.energy)
+        words = random.words(state.seed, random.GUMBEL, step * len(levels), len(levels))
+        gumbel = -jnp.log(-jnp.log(random.uniform(words, levels.dtype)))
+        site = Site(model, at(shares, j) @ levels, at(field, j), at(model.norms, j), None, cost)
+        share = jax.nn.softmax((site.logits(beta) + gumbel).T / softness)
+        value, shares = share @ levels, put(shares, j, share)
+        field, cost = field - (value - site.x)[None] * at(model.columns, j), cost + site.gain(value)
+        # A mixture of levels must not look better than the levels in it.
+        mixed = cost + jnp.sum(model.norms * _spread(shares, levels), 0)
+        best = jnp.where((mixed < least)[None, :, None], shares, best)
+        return (shares, field, cost, best, jnp.minimum(mixed, least)), None
 
-        shares = jax.nn.one_hot(nearest(problem.levels, state.x), len(levels), dtype=levels.dtype)
-        steps = jnp.arange(gibbs.sweeps * problem.sites)
-        return lax.scan(update, (state, shares, shares, state.cost), steps)[0][2]
-
-    return _expected_loss(inputs, jax.vmap(chain)(model, state, knots, problem.variance), loss)
+    shares = jax.nn.one_hot(nearest(problem.levels, state.x), len(levels), dtype=levels.dtype)
+    first = shares, state.cache, state.cost, shares, state.cost
+    best = lax.scan(update, first, jnp.arange(gibbs.sweeps * problem.sites))[0][3]
+    return _expected_loss(inputs, best[: problem.sites].swapaxes(0, 1), loss)
 
 
 def _spread(shares: Float[Array, "*batch levels"], levels: Array) -> Float[Array, "*batch"]:
@@ -89,7 +89,9 @@ def _expected_loss(inputs: Inputs, shares: Float[Array, "batch sites levels"], l
         levels, h = jnp.asarray(points.levels, shares.dtype), inputs.arrays["h"]
         norms = jnp.tile(jnp.sum(h.real**2 + h.imag**2, 1), (1, points.parts))
         mean = points.from_sites(shares @ levels)
-        return inputs.cost(mean) + jnp.vecdot(norms, _spread(shares, levels))
+        return inputs.cost(mean) + inputs.in_callers_units(
+            jnp.vecdot(norms, _spread(shares, levels))
+        )
     sent = nearest(points.levels, points.to_sites(inputs.arrays["sent"]))
     distance = np.sum(points.labels[:, None] != points.labels, -1)
     wrong = jnp.asarray(distance if loss == "bit_errors" else distance > 0, shares.dtype)[sent]

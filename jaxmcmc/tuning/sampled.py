@@ -5,19 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..arrays import as_key
-from ..chain import random
-from ..chain.layout import Layout, chunk_size, for_platform, map_chunks, map_tiles
-from ..chain.state import Model, State, inverse_temperature
+from ..chain.state import begin, inverse_temperature
 from ..chain.sweep import scored_sweep
 from ..chain.temperature import alpha_at, knot_weights, log_alpha_knots
-from ..checks import whole_number
-from ..constellation import nearest
-from ..detectors.detect import bytes_per_problem
+from ..detection import footprint
 from ..detectors.gibbs import Gibbs
-from ..problem import Inputs, Problem
+from ..engine import platform, random
+from ..engine.lanes import lanes_first, loop
+from ..engine.regroup import with_chains
+from ..engine.tiles import Coordinates, Tiling
+from ..model.constellation import nearest
+from ..model.inputs import Inputs
+from ..model.problem import Problem
+from ..support.arrays import as_key
+from ..support.checks import whole_number
 from .objective import as_temperature, evaluate, inputs_for_loss
 
 
@@ -56,47 +59,58 @@ def sampled_loss(
 def _surrogate(problem: Problem, inputs: Inputs, gibbs: Gibbs, key: Array, loss: str) -> Array:
     knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
     frozen = lax.stop_gradient(knots)
-    bytes_each = bytes_per_problem(gibbs, *inputs.real_shape, problem.levels)
 
-    def run(layout: Layout) -> tuple[Array, Array]:
-        def chunk(at: Array) -> tuple[Array, Array]:
-            part = jax.tree.map(lambda x: x[at], problem)
-            model, state = gibbs.begin(part, random.problem_seeds(key, at), layout)
-            best, score = _run_chains(gibbs, layout, model, state, frozen[at], part.variance)
-            losses = _loss(inputs.take(at), nearest(problem.levels, best), loss)
-            advantage = (losses - losses.mean(1, keepdims=True)) / (gibbs.chains - 1)
-            return losses.mean(1), jnp.sum(score * advantage[:, None], -1)
+    def run() -> tuple[Array, Array]:
+        whole = Tiling.whole(inputs.batch_shape, (0,))
+        tiling = whole.within(footprint(gibbs, inputs, False), platform.current())
 
-        return map_chunks(chunk, inputs.size, chunk_size(layout.value, bytes_each))
+        def tile(coordinates: Coordinates) -> tuple[Array, Array]:
+            (at,) = coordinates
+            part, own = jax.tree.map(
+                lambda x: x[..., at] if x.shape[-1] > 1 else x[..., None], (problem, frozen)
+            )
+            best, score = _run_chains(gibbs, part, random.problem_seeds(key, at), own)
+            indices = nearest(problem.levels, jnp.moveaxis(best, 0, -1))
+            losses = _loss(inputs.at(coordinates, tiling.lanes), indices, loss)
+            advantage = (losses - losses.mean(0, keepdims=True)) / (gibbs.chains - 1)
+            return losses.mean(0), lanes_first(jnp.sum(score * advantage[None], 1), 2)
 
-    value, slope = lax.stop_gradient(for_platform(run))
-    return value + jnp.sum((knots - frozen) * slope, 1)
+        return tiling.map(tile)
+
+    value, slope = lax.stop_gradient(platform.for_each(run))
+    return value + jnp.sum((knots - frozen) * slope.T, 0)
 
 
 def _run_chains(
-    gibbs: Gibbs, layout: Layout, model: Model, state: State, knots: Array, variance: Array
-) -> tuple[Float[Array, "batch chains sites"], Float[Array, "batch knots chains"]]:
+    gibbs: Gibbs, problem: Problem, seed: Array, knots: Float[Array, "knots *#lanes"]
+) -> tuple[Float[Array, "sites chains *lanes"], Float[Array, "knots chains *lanes"]]:
     """The best states, and ∂ ln P(path) / ∂ knots."""
 
-    def run(model: Model, state: State, knots: Array, variance: Array) -> tuple[Array, Array]:
-        def one_sweep(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+    def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
+        problem, knots = shared
+        model, state = begin(problem, *own, gibbs.rule)
+
+        def one_sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             state, total = carry
-            beta = inverse_temperature(alpha_at(knots, index, gibbs.sweeps), variance, gibbs.energy)
-            state, score = scored_sweep(model, state, beta, index)
+            alpha = alpha_at(knots, index, gibbs.sweeps)
+            beta = inverse_temperature(alpha, problem.variance, gibbs.energy)
+            state, score = scored_sweep(model, state, beta, index, jnp.zeros_like(state.excess))
             # β goes as α⁻².
             return state, total - 2 * knot_weights(knots, index, gibbs.sweeps) * score[None]
 
-        zero = jnp.zeros((len(knots), *state.cost.shape), knots.dtype)
-        state, total = lax.fori_loop(0, gibbs.sweeps, one_sweep, (state, zero))
-        return state.best_x.swapaxes(0, 1), total
+        zero = jnp.zeros((len(knots), *state.excess.shape), knots.dtype)
+        state, total = loop(gibbs.sweeps, one_sweep, (state, zero))
+        return state.best_x[: model.sites], total
 
-    return map_tiles(run, layout, model.shared(), state, knots[..., None], variance[:, None])
+    return with_chains(run, problem.lanes, (problem, knots), gibbs.starts(problem, seed))
 
 
-def _loss(inputs: Inputs, indices: Array, loss: str) -> Float[Array, "batch chains"]:
+def _loss(
+    inputs: Inputs, indices: Int[Array, "chains *lanes sites"], loss: str
+) -> Float[Array, "chains *lanes"]:
     points, dtype = inputs.constellation, inputs.arrays["noise_var"].dtype
     if loss == "cost":
-        return inputs.cost(points.symbols(indices, dtype).swapaxes(0, 1)).T
+        return inputs.cost(points.symbols(indices, dtype))
     sent = points.bits(nearest(points.levels, points.to_sites(inputs.arrays["sent"])))
-    errors = jnp.sum(points.bits(indices) != sent[:, None], (2, 3))
+    errors = jnp.sum(points.bits(indices) != sent[None], (-2, -1))
     return (errors if loss == "bit_errors" else errors > 0).astype(dtype)

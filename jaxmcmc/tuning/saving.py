@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import storage
 from ..chain.temperature import Constant, Policy, Schedule, Temperature
+from ..support import storage
 
 _FORMAT, _VERSION = "jaxmcmc temperature", 1
 _KINDS: dict[str, type[Temperature]] = {

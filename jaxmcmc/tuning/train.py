@@ -9,17 +9,17 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..arrays import as_alpha
-from ..chain.layout import TILE
 from ..chain.temperature import Constant, Policy, Schedule, Temperature
 from ..channels import Channel, transmit
-from ..checks import one_of, whole_number
-from ..constellation import Constellation
 from ..detectors.gibbs import Gibbs
-from ..names import TEMPERATURES
-from ..progress import progress_bar
+from ..engine.tiles import VECTOR
+from ..model.constellation import Constellation
 from ..simulation.experiment import Experiment, snr_values
 from ..simulation.run import simulate
+from ..support.arrays import as_alpha
+from ..support.checks import one_of, whole_number
+from ..support.names import TEMPERATURES
+from ..support.progress import progress_bar
 from .report import Tuned
 from .sampled import sampled_loss
 
@@ -70,7 +70,7 @@ def tune_alpha(
 
     updates = formula.sweeps * experiment.real_shape[1]
     if batch is None:
-        batch = TILE * int(np.clip(_UPDATES_PER_STEP // (updates * _REPLICAS * TILE), 1, 32))
+        batch = VECTOR * int(np.clip(_UPDATES_PER_STEP // (updates * _REPLICAS * VECTOR), 1, 32))
     steps = (120 if isinstance(temperature, Constant) else 600) if steps is None else steps
     trials = int(np.clip(_UPDATES_TO_JUDGE // updates, 1000, 200_000)) if trials is None else trials
     batch, steps = whole_number("batch", batch, 1, 2**20), whole_number("steps", steps)

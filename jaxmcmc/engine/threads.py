@@ -5,9 +5,13 @@ import functools
 import importlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import threadpoolctl
+
+T = TypeVar("T")
 
 _lock, _restore, _users = threading.Lock(), contextlib.ExitStack(), 0
 
@@ -16,6 +20,16 @@ def host_threads() -> int:
     """XLA runs a CPU loop on one core, so it takes this many callers to use them all."""
     has_affinity = hasattr(os, "sched_getaffinity")
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[int], T], count: int) -> list[T]:
+    """`function` of 0 … count − 1, on all cores."""
+    threads = min(host_threads(), count)
+    with serial_blas():
+        if threads == 1:
+            return [function(index) for index in range(count)]
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(function, range(count)))
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..problem import Problem
+from ..model.problem import Problem
 
 _BLOCK_SITES = 12
 
@@ -23,15 +23,16 @@ def symbols_of(states: Int[Array, " k"], n: int) -> Int[Array, "k n"]:
 
 def costs(problem: Problem) -> Float[Array, "batch states"]:
     """Each from its own residual, so that small costs keep their precision."""
+    y, h = problem.y.T, jnp.moveaxis(problem.h, -1, 0)
     inner = min(problem.sites, _BLOCK_SITES)
     outer = problem.sites - inner
     head, tail = (symbols_of(jnp.arange(2**k), k).astype(problem.h.dtype) for k in (outer, inner))
-    signal = problem.h[..., outer:] @ tail.T
+    signal = h[..., outer:] @ tail.T
 
     def block(x: Array) -> Array:
-        return jnp.sum(((problem.y - problem.h[..., :outer] @ x)[..., None] - signal) ** 2, 1)
+        return jnp.sum(((y - h[..., :outer] @ x)[..., None] - signal) ** 2, 1)
 
-    return lax.map(block, head).swapaxes(0, 1).reshape(len(problem.y), -1)
+    return lax.map(block, head).swapaxes(0, 1).reshape(len(y), -1)
 
 
 def flipped(x: Float[Array, "*batch states"], site: int) -> Float[Array, "*batch states"]:

@@ -28,19 +28,6 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def per_matrix(function: Callable[..., T], *args: Array) -> T:
-    """Map a factorization of one matrix over a batch. Every LAPACK call goes through here.
-
-    On a CPU, jaxlib hands a batch to its thread pool and blocks a pool thread on the result, so
-    two such calls at once can deadlock. A single matrix runs in the calling thread.
-    """
-    return jax.lax.platform_dependent(
-        *args,
-        cpu=lambda *xs: jax.lax.map(lambda x: function(*x), xs),
-        default=jax.vmap(function),
-    )
-
-
 def float64(enabled: bool = True) -> AbstractContextManager[Any]:
     """Switch float64 on or off for a `with` block, in this thread alone."""
     if hasattr(jax, "enable_x64"):

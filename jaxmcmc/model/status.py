@@ -38,11 +38,11 @@ _MESSAGES = {
 
 def warn_about(status: Any, stacklevel: int = 3) -> None:
     """One warning for a whole batch, if any of it is in doubt."""
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    status = np.asarray(status)
+    codes, counts = np.unique(status[status != Status.OK], return_counts=True)
     causes = [
         f"{count} of {status.size} answers have status {Status(code).name}: {Status(code).message}"
         for code, count in zip(codes, counts, strict=True)
-        if code != Status.OK
     ]
     if causes:
         warnings.warn(". ".join(causes), RuntimeWarning, stacklevel=stacklevel)

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, Shaped
 
-from .arrays import as_real, is_traced
-from .checks import one_of
-from .names import CONSTELLATIONS
+from ..support.arrays import as_real, is_traced
+from ..support.checks import one_of
+from ..support.names import CONSTELLATIONS
 
 MAX_LEVELS = 256
+_FEW_LEVELS = 16  # up to here, comparing with each level beats looking one up
 
 
 @jax.tree_util.register_static
@@ -56,7 +57,7 @@ class Constellation:
     def symbols(
         self, indices: Int[Array, "*batch sites"], dtype: DTypeLike
     ) -> Inexact[Array, "*batch tx"]:
-        return self.from_sites(jnp.asarray(self.levels, dtype)[indices])
+        return self.from_sites(level_at(self.levels, indices, dtype))
 
     def from_sites(self, values: Float[Array, "*batch sites"]) -> Inexact[Array, "*batch tx"]:
         return jax.lax.complex(*jnp.split(values, 2, -1)) if self.is_complex else values
@@ -66,25 +67,26 @@ class Constellation:
         return jnp.concatenate(parts[: self.parts], -1)
 
     def bits(self, indices: Int[Array, "*batch sites"]) -> Int[Array, "*batch tx bits"]:
-        return self._by_symbol(jnp.asarray(self.labels)[indices])
+        return self.by_symbol(jnp.asarray(self.labels)[indices])
 
-    def llr(self, logits: Float[Array, "*batch sites levels"]) -> Float[Array, "*batch tx bits"]:
-        """ln P(1)/P(0) from each site's unnormalized log-probabilities."""
-        ones = jnp.broadcast_to(self.labels == 1, (*logits.shape, self.bits_per_site))
-        spread = jnp.broadcast_to(logits[..., None], ones.shape)
-        one, zero = (jax.nn.logsumexp(spread, -2, where=mask) for mask in (ones, ~ones))
-        return self._by_symbol(one - zero)
-
-    def surprisal(self, llr: Float[Array, "*batch tx bits"]) -> Float[Array, "*batch sites levels"]:
-        """−ln P(level) under independent bits, less its minimum over all labels."""
-        by_site = jnp.concatenate([llr[..., p :: self.parts] for p in range(self.parts)], -2)
-        ones = self.labels.T.astype(llr.dtype)
-        return jax.nn.relu(-by_site) @ ones + jax.nn.relu(by_site) @ (1 - ones)
-
-    def _by_symbol(self, by_site: Array) -> Array:
+    def by_symbol(self, by_site: Shaped[Array, "*batch sites half"]) -> Array:
         """Interleave: even bits belong to the real part and odd bits to the imaginary part."""
-        stacked = jnp.stack(jnp.split(by_site, self.parts, -2), -1)
-        return stacked.reshape(*stacked.shape[:-2], self.bits_per_symbol)
+        *batch, sites, width = by_site.shape
+        by_part = by_site.reshape(*batch, self.parts, sites // self.parts, width)
+        return jnp.moveaxis(by_part, -3, -1).reshape(
+            *batch, sites // self.parts, self.parts * width
+        )
+
+    def surprisal(self, llr: Float[Array, "tx bits *lanes"]) -> Float[Array, "levels sites *lanes"]:
+        """−ln P(level) under independent bits, less its minimum over all labels."""
+        by_site = jnp.concatenate([llr[:, part :: self.parts] for part in range(self.parts)])
+        signs = (
+            (1 - 2 * self.labels.T)
+            .astype(llr.dtype)
+            .reshape(*self.labels.T.shape, *[1] * (llr.ndim - 1))
+        )
+        terms = (jax.nn.relu(sign * by_site[None, :, bit]) for bit, sign in enumerate(signs))
+        return functools.reduce(jnp.add, terms)
 
 
 def as_constellation(value: Any) -> Constellation:
@@ -113,9 +115,25 @@ def as_constellation(value: Any) -> Constellation:
 def nearest(levels: tuple[float, ...], values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """The index of the level nearest to each value."""
     midpoints = np.convolve(levels, [0.5, 0.5], "valid").astype(values.dtype)
-    if len(midpoints) >= 32:
-        return jnp.searchsorted(midpoints, values).astype(jnp.int32)
+    if len(levels) > _FEW_LEVELS:
+        return jnp.searchsorted(midpoints, values, method="scan_unrolled").astype(jnp.int32)
     return functools.reduce(jnp.add, ((values > x).astype(jnp.int32) for x in midpoints))
+
+
+def level_at(
+    levels: tuple[float, ...], indices: Int[Array, "*shape"], dtype: DTypeLike
+) -> Float[Array, "*shape"]:
+    if len(levels) > _FEW_LEVELS:
+        return jnp.asarray(levels, dtype)[indices]
+    values = jnp.full(indices.shape, levels[0], dtype)
+    for index, level in enumerate(levels[1:], 1):
+        values = jnp.where(indices == index, level, values)
+    return values
+
+
+def snap(levels: tuple[float, ...], values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The level nearest to each value."""
+    return level_at(levels, nearest(levels, values), values.dtype)
 
 
 def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch tx"]:
@@ -133,6 +151,8 @@ def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch t
         )
     if not is_traced(given) and not np.isin(given, (0, 1)).all():
         raise ValueError("bits must hold only 0 and 1")
-    mismatch = points.surprisal(2 * jnp.asarray(given, float) - 1)
-    symbols = jnp.asarray(points.levels)[mismatch.argmin(-1)]
-    return points.from_sites(jnp.where(mismatch.min(-1) == 0, symbols, jnp.nan))
+    mismatch = points.surprisal(jnp.moveaxis(2 * jnp.asarray(given, float) - 1, (-2, -1), (0, 1)))
+    values = jnp.where(
+        mismatch.min(0) == 0, jnp.asarray(points.levels)[mismatch.argmin(0)], jnp.nan
+    )
+    return points.from_sites(jnp.moveaxis(values, 0, -1))

@@ -1,0 +1,239 @@
+"""`detect`: check the input, run a detector in bounded memory, and dress the answer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int, Key
+
+from .detectors.base import Detector
+from .detectors.beam_gibbs import BeamGibbs
+from .engine import costs, platform
+from .engine.dispatch import run_tiles
+from .engine.random import problem_seeds
+from .engine.tiles import Coordinates, Footprint, Tiling
+from .engine.lanes import lanes_first, stored
+from .engine.whitening import whiten
+from .model.constellation import level_at
+from .model.inputs import Inputs, check_inputs
+from .model.status import Status, warn_about
+from .search.evidence import bit_llrs
+from .support.arrays import as_key, is_traced, precise
+from .support.checks import in_bytes
+
+MAX_BYTES_PER_PROBLEM = 2**33
+
+
+class Detection(eqx.Module):
+    """What `detect` found. A vector of α adds a leading axis to every field."""
+
+    symbols: Inexact[Array, "... tx"]
+    bits: Int[Array, "... tx bits"]
+    cost: Float[Array, "..."]  # ‖y − h @ symbols‖², in the caller's units
+    status: Int[Array, "..."]  # values of `Status`
+    llr: Float[Array, "... tx bits"] | None = None  # ln P(1)/P(0), the prior included
+    history: "Detection | None" = None  # by recorded sweep, on an axis after the batch's
+    samples: Inexact[Array, "... samples tx"] | None = None  # from `ParallelTempering`
+
+
+def detect(
+    y: Any,
+    h: Any,
+    noise_var: Any = None,
+    *,
+    constellation: Any = "bpsk",
+    detector: Detector | None = None,
+    key: Any = 0,
+    soft: bool = False,
+    prior: Any = None,
+    noise_cov: Any = None,
+) -> Detection:
+    """Find the symbols x in `y = h @ x + noise`. It works eagerly and under `jit` and `vmap`.
+
+    Args:
+        y: `[..., rx]`. The leading axes of all arrays broadcast.
+        h: `[..., rx, tx]`.
+        noise_var: E|n|² per receive antenna; a scalar or one value per problem.
+        constellation: a name such as "16qam", or an array of real levels.
+        detector: None is the most accurate general one, which may improve between releases.
+        key: a JAX key or an integer.
+        soft: whether to give `llr`, the a-posteriori LLRs. Subtract `prior` for extrinsic ones.
+        prior: a-priori LLRs, `[..., tx, bits per symbol]`.
+        noise_cov: `[..., rx, rx]`. The noise's covariance is `noise_var * noise_cov`, so leave
+            `noise_var` out if this is the whole of it.
+
+    >>> detect([0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]], 0.1).symbols.tolist()
+    [1.0, -1.0]
+    """
+    detector = BeamGibbs() if detector is None else detector
+    if not isinstance(detector, Detector):
+        raise ValueError(f"detector must be an instance such as jm.Gibbs(); got {detector!r}")
+    if noise_var is None and noise_cov is None:
+        raise ValueError("noise_var is missing: give the noise power per antenna, or noise_cov")
+    inputs = check_inputs(
+        y,
+        h,
+        1.0 if noise_var is None else noise_var,
+        constellation,
+        prior=prior,
+        noise_cov=noise_cov,
+        init=detector.given_start,
+    )
+    key, soft = as_key(key), bool(soft)
+    needs = footprint(detector, inputs, soft)
+    # Inside a jit, even a constant's first operation is traced.
+    is_traced_call = is_traced((inputs, detector, key, jnp.negative(0)))
+    if not inputs.size:
+        result = _nothing_found(detector, inputs, key, soft)
+    elif is_traced_call or len(devices := _devices(inputs)) > 1:
+        result = detect_traced(detector, inputs, key, soft)
+    else:
+        (device,), batch = devices, _Batch.of(detector, inputs)
+        tiling = batch.tiling.within(needs, platform.of(device), is_eager=True)
+        result = run_tiles(_solve, (detector, key, soft), _Batch.cut, batch, tiling, device)
+    if not is_traced(result):
+        warn_about(result.status)
+    return result
+
+
+def bytes_per_problem(
+    detector: Detector, rows: int, sites: int, levels: tuple[float, ...], soft: bool = False
+) -> int:
+    """It raises if that is past the limit."""
+    needed = _matrix_bytes(rows, sites) + 4 * detector.workspace(rows, sites, len(levels), soft)
+    if needed > MAX_BYTES_PER_PROBLEM:
+        raise ValueError(
+            f"{type(detector).__name__} with these options would need {in_bytes(needed)} for one "
+            f"problem; the limit is {in_bytes(MAX_BYTES_PER_PROBLEM)}"
+        )
+    return needed
+
+
+def footprint(detector: Detector, inputs: Inputs, soft: bool) -> Footprint:
+    (rows, sites), levels = inputs.real_shape, inputs.constellation.levels
+    needed = bytes_per_problem(detector, rows, sites, levels, soft)
+    inputs_of_matrices = detector.matrices_depend_on
+    is_shared = inputs_of_matrices is not None and set(inputs.axes_of(*inputs_of_matrices)) <= set(
+        inputs.channel_axes
+    )
+    shared = _matrix_bytes(rows, sites) if is_shared else 0
+    return Footprint(shared, needed - shared + 16 * (rows + sites))
+
+
+@eqx.filter_jit
+def detect_traced(
+    detector: Detector,
+    inputs: Inputs,
+    key: Key[Array, ""],
+    soft: bool,
+    summarize: Callable[[Detection, Array], Any] = lambda found, positions: found,
+) -> Any:
+    """The whole batch as one program. `summarize` can shrink a tile's answer before the join."""
+    batch, needs = _Batch.of(detector, inputs), footprint(detector, inputs, soft)
+
+    def run() -> Any:
+        tiling = batch.tiling.within(needs, platform.current())
+
+        def one_tile(coordinates: Coordinates) -> Any:
+            tile = batch.cut(tiling, coordinates)
+            return summarize(_solve((detector, key, soft), tile), tile.positions)
+
+        return tiling.map(one_tile)
+
+    return platform.for_each(run)
+
+
+class _Tile(NamedTuple):
+    inputs: Inputs
+    positions: Int[Any, "*lanes"]  # in the caller's batch
+    variant: Int[Any, "*#lanes"] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The inputs, with a detector's values of α as one more batch axis in front."""
+
+    inputs: Inputs
+    has_variants: bool = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(detector: Detector, inputs: Inputs) -> "_Batch":
+        shape = _variant_axes(detector) + inputs.batch_shape
+        return _Batch(Inputs(inputs.arrays, inputs.constellation, shape), bool(detector.variants))
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling.whole(self.inputs.batch_shape, self.inputs.channel_axes)
+
+    def cut(self, tiling: Tiling, coordinates: Coordinates) -> _Tile:
+        return _Tile(
+            self.inputs.at(coordinates, tiling.lanes),
+            tiling.positions(coordinates, skip=self.has_variants),
+            coordinates[0] if self.has_variants else None,
+        )
+
+
+@precise
+def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
+    """One tile's answer, with its lanes first."""
+    detector, key, soft = options
+    inputs, points = jax.lax.stop_gradient(tile.inputs), tile.inputs.constellation
+    if tile.variant is not None:
+        detector = detector.variant(tile.variant)
+    problem, status = whiten(inputs)
+    solution = detector.solve(problem, problem_seeds(key, tile.positions), soft)
+    chex.assert_shape(solution.indices, (problem.sites, *problem.lanes))
+    is_valid, dtype = status == Status.OK.value, problem.y.dtype
+    if solution.status is not None:
+        status = jnp.where(is_valid, solution.status, status)
+
+    # The cost that is reported knows no prior and no whitening.
+    plain = whiten(inputs.without("noise_cov"))[0] if "noise_cov" in inputs.arrays else problem
+    plain = dataclasses.replace(plain, penalty=None)
+
+    def dress(indices: Int[Array, "sites *lanes"]) -> Detection:
+        indices = stored(indices)
+        cost = costs.cost(plain, level_at(plain.levels, indices, dtype)[:, None])[0]
+        cost = inputs.in_callers_units(jnp.where(cost == 0, 0, cost * plain.unit * plain.unit))
+        indices = stored(lanes_first(indices, 2))
+        symbols, bits = points.symbols(indices, dtype), points.bits(indices)
+        return Detection(symbols, bits, jnp.where(is_valid, cost, jnp.nan), status)
+
+    found, llr, history, samples = dress(solution.indices), None, None, None
+    if soft:
+        assert solution.logits is not None
+        by_site = jnp.where(is_valid[None, None], bit_llrs(points.labels, solution.logits), 0)
+        llr = points.by_symbol(lanes_first(by_site, 2))
+    if solution.history is not None:
+        history = jax.vmap(dress, 0, 2)(solution.history)
+    if solution.samples is not None:
+        samples = points.symbols(lanes_first(solution.samples, 2), dtype)
+    return Detection(found.symbols, found.bits, found.cost, status, llr, history, samples)
+
+
+def _nothing_found(detector: Detector, inputs: Inputs, key: Array, soft: bool) -> Detection:
+    one = eqx.filter_eval_shape(detect_traced, detector, inputs.blank(), key, soft)
+    front = _variant_axes(detector)
+    return jax.tree.map(
+        lambda x: jnp.zeros(front + inputs.batch_shape + x.shape[len(front) :], x.dtype), one
+    )
+
+
+def _devices(inputs: Inputs) -> set[Any]:
+    """Where the caller has put the inputs, or else the default device."""
+    placed = [x for x in inputs.arrays.values() if isinstance(x, jax.Array) and x.committed]
+    return set().union(*(x.devices() for x in placed or [jnp.negative(0)]))
+
+
+def _variant_axes(detector: Detector) -> tuple[int, ...]:
+    return () if detector.variants is None else (detector.variants,)
+
+
+def _matrix_bytes(rows: int, sites: int) -> int:
+    """A few copies of h and of its Gram matrix."""
+    return 16 * (rows + sites) * sites

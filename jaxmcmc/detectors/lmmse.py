@@ -1,0 +1,21 @@
+"""The linear MMSE detector: filter, then treat each site's interference as Gaussian noise."""
+
+from jaxtyping import Array
+
+from ..model.problem import Problem
+from ..search.gaussians import Gaussians, believe
+from .base import Detector, Solution
+
+
+class LMMSE(Detector):
+    """The unbiased linear minimum mean-square error detector.
+
+    With a prior it cancels the other streams' expected interference first (MMSE-PIC).
+    """
+
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...]:
+        return "noise_var", "prior"
+
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        return Solution.likeliest(believe(problem, Gaussians.like_prior(problem)).logits)

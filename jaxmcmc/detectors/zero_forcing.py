@@ -1,0 +1,30 @@
+"""Zero forcing: undo the channel, whatever that does to the noise."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..engine.lanes import diagonal, dot, matmul, matvec, places
+from ..engine.regroup import per_lane
+from ..model.problem import Problem
+from ..search.gaussians import Gaussians, prior_moments
+from .base import Detector, Solution
+
+
+class ZeroForcing(Detector):
+    """The nearest symbols to `pinv(h) @ y`, each freed of its bias if h lacks full column rank."""
+
+    @property
+    def matrices_depend_on(self) -> tuple[str, ...]:
+        return ()
+
+    def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        h, (mean, spread) = problem.h, prior_moments(problem)
+        rtol = 4 * float(jnp.finfo(h.dtype).eps)
+        filters = per_lane(lambda h: jnp.linalg.pinv(h, rtol=rtol), h.shape[2:], h)
+        response, site = matmul(filters, h), places(problem.sites, problem.y.ndim)
+        gain, leakage = diagonal(response), jnp.where(site[:, None] == site[None], 0, response)
+        estimate = matvec(filters, problem.y) - matvec(leakage, mean)
+        by_row = filters.swapaxes(0, 1)
+        noise = problem.variance[None] * dot(by_row, by_row) + matvec(leakage**2, spread)
+        weight = gain / jnp.maximum(noise, 1e-30)
+        return Solution.likeliest(Gaussians(weight * gain, weight * estimate).posterior(problem))

@@ -1,0 +1,45 @@
+"""A problem's objective and its parts, for lists of candidates `x[sites, k, *lanes]`."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..model.constellation import nearest
+from ..model.problem import Problem
+from .lanes import dot, matmul, take, total, transposed_matmul
+
+
+def gram(problem: Problem) -> Float[Array, "sites sites *#lanes"]:
+    return transposed_matmul(problem.h, problem.h)
+
+
+def norms(problem: Problem) -> Float[Array, "sites *#lanes"]:
+    """‖h_j‖²."""
+    return dot(problem.h, problem.h)
+
+
+def residual(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Array:
+    return problem.y[:, None] - matmul(problem.h, x)
+
+
+def field(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Array:
+    """hᵀ(y − hx)."""
+    return transposed_matmul(problem.h, residual(problem, x))
+
+
+def cost(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Float[Array, "k *#lanes"]:
+    """The objective, from the residual, where rounding hurts least."""
+    miss = residual(problem, x)
+    if problem.penalty is None:
+        return dot(miss, miss)
+    held = nearest(problem.levels, x).swapaxes(0, 1)
+    return dot(miss, miss) + total(take(problem.penalty, held).swapaxes(0, 1))
+
+
+def cheapest(
+    problem: Problem, x: Float[Array, "sites k *#lanes"], costs: Array | None = None
+) -> Float[Array, "sites *#lanes"]:
+    """The best of the list. `costs` is for callers who have them."""
+    if x.shape[1] == 1:
+        return x[:, 0]
+    best = jnp.argmin(cost(problem, x) if costs is None else costs, 0)
+    return take(x, best[None], axis=1)[:, 0]

@@ -1,0 +1,180 @@
+"""Factorizations across lanes. Large matrices go to the platform's library, one at a time.
+
+Least squares works on h itself, since hᵀh would square the condition number.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from . import platform
+from .lanes import at, diagonal, dot, loop, matmul, matvec, places, put, stored, take
+from .regroup import per_lane
+
+_SAFE_RIDGE = 1e-3  # against the largest column's energy
+
+
+class Triangle(NamedTuple):
+    """‖y − hx‖² + Σ ridge·x² = ‖z − upper @ x‖² + misfit, for every x."""
+
+    upper: Float[Array, "n n *#lanes"]
+    z: Float[Array, "n *#lanes"]
+    misfit: Float[Array, "*#lanes"]
+
+
+def triangularize(
+    h: Float[Array, "m n *#lanes"],
+    ridge: Float[Array, "n *#lanes"],
+    y: Float[Array, "m *#lanes"],
+    is_rough: bool = False,
+) -> Triangle:
+    """Householder's QR of diag(√ridge) stacked on h. The ridge must be positive.
+
+    Lanes that share `h` and `ridge` share the factorization. With `is_rough`, three digits will
+    do, and a large matrix whose ridge ensures them takes the shorter way through hᵀh.
+    """
+    (rows, n), root = h.shape[:2], jnp.sqrt(ridge)
+    own = jnp.broadcast_shapes(h.shape[2:], ridge.shape[1:])
+    h = jnp.broadcast_to(h, (rows, n, *own))
+    y = jnp.broadcast_to(y, (rows, *jnp.broadcast_shapes(own, y.shape[1:])))
+    if _is_large(n):
+        return _triangularize_by_library(h, root, y, is_rough)
+    # y is one more column, unless its lanes would make h's grow.
+    is_apart = y.shape[1:] != own
+    parts = [h, y[:, None]] if is_apart else [jnp.concatenate([stored(h), y[:, None]], 1)]
+    place = places(parts[0].shape[1], ridge.ndim)
+
+    def reflect(j: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], ...]:
+        parts, tops = carry
+        column = stored(at(parts[0], j, axis=1))
+        first, *others = (stored(dot(part, column[:, None])) for part in parts)
+        pivot = jnp.sqrt(at(first, j) + at(ridge, j))[None]
+        first = jnp.where(place > j, first, jnp.where(place == j, pivot**2, 0))
+        tops = [put(top, j, row / pivot) for top, row in zip(tops, [first, *others], strict=True)]
+        mirror = (column / (pivot + at(root, j)[None]))[:, None]
+        return [x - mirror * at(top, j)[None] for x, top in zip(parts, tops, strict=True)], tops
+
+    parts, tops = loop(n, reflect, (parts, [jnp.zeros((n, *x.shape[1:]), x.dtype) for x in parts]))
+    rest = parts[-1][:, -1]
+    return Triangle(tops[0][:, :n], tops[-1][:, -1], dot(rest, rest))
+
+
+def invert(upper: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
+    """The inverse of an upper triangle."""
+    n = len(upper)
+    if _is_large(n):
+        return per_lane(_invert_by_halves, upper.shape[2:], upper)
+    place, pivots = places(n, upper.ndim - 1), diagonal(upper)
+
+    def eliminate(j: Array, inverse: Array) -> Array:
+        column = stored(at(inverse, j, axis=1) / at(pivots, j)[None])
+        return inverse - column[:, None] * jnp.where(place > j, at(upper, j), 0)[None]
+
+    identity = jnp.broadcast_to(place[:, None] == place[None], upper.shape).astype(upper.dtype)
+    return loop(n, eliminate, identity) / pivots[None]
+
+
+def decorrelate(
+    covariance: Inexact[Array, "m m *#lanes"], *matrices: Inexact[Array, "m _ *#lanes"]
+) -> tuple[Bool[Array, "*#lanes"], list[Inexact[Array, "m _ *#lanes"]]]:
+    """Whether `covariance` has a Cholesky factor, and each matrix divided by that factor."""
+    size, own = len(covariance), covariance.shape[2:]
+    if _is_large(size):
+        identity = jnp.eye(size, dtype=covariance.dtype)
+        inverse = per_lane(
+            lambda c: solve_triangular(jnp.linalg.cholesky(c), identity, lower=True),
+            own,
+            covariance,
+        )
+        return jnp.isfinite(inverse).all((0, 1)), [matmul(inverse, x) for x in matrices]
+    place = places(size, covariance.ndim)
+
+    def eliminate(j: Array, matrices: list[Array]) -> list[Array]:
+        scale = lax.rsqrt(at(matrices[0], j, j).real).astype(covariance.dtype)[None, None]
+        column = stored(at(matrices[0], j, axis=1)[:, None] * scale)
+        rows = [stored(at(x, j)[None] * scale) for x in matrices]
+        return [
+            jnp.where(place > j, x - column * row, jnp.where(place == j, row, x))
+            for x, row in zip(matrices, rows, strict=True)
+        ]
+
+    first = [x + jnp.zeros((1, 1, *own), x.dtype) for x in (covariance, *matrices)]
+    factor, *divided = loop(size, eliminate, first)
+    return jnp.isfinite(diagonal(factor)).all(0), divided
+
+
+def surest_first(covariance: Float[Array, "n n *lanes"]) -> Int[Array, "n *lanes"]:
+    """Again and again, pick the variable with the least variance given those already picked."""
+    if _is_large(len(covariance)) and platform.current().is_serial:
+        return per_lane(_pivots, covariance.shape[2:], covariance)
+    return _pivots(covariance)
+
+
+def _pivots(covariance: Array) -> Array:
+    place = places(len(covariance), covariance.ndim - 1)
+
+    def pick(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        covariance, variance, order = carry
+        next_ = lax.argmin(variance, 0, jnp.int32)[None]
+        scale = lax.rsqrt(jnp.maximum(take(variance, next_), 1e-12))
+        column = stored(take(covariance, next_)[0] * scale)
+        # Rounding may ruin a variance, but every variable must still come up exactly once.
+        is_picked = jnp.isinf(variance) | (place == next_)
+        variance = jnp.where(is_picked, jnp.inf, jnp.nan_to_num(variance - column**2))
+        return covariance - column[:, None] * column[None], variance, put(order, depth, next_)
+
+    variance = jnp.nan_to_num(diagonal(covariance))
+    return loop(len(variance), pick, (covariance, variance, jnp.zeros_like(variance, jnp.int32)))[2]
+
+
+def _invert_by_halves(upper: Float[Array, "n n"], halvings: int = 2) -> Array:
+    """Matrix products do most of the work, at many times a triangular solver's speed."""
+    half = len(upper) // 2
+    if not (halvings and _is_large(len(upper))):
+        return solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    first, second = (
+        _invert_by_halves(x, halvings - 1) for x in (upper[:half, :half], upper[half:, half:])
+    )
+    corner = -first @ upper[:half, half:] @ second
+    return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
+
+
+def _is_large(size: int) -> bool:
+    return size > platform.current().library_beyond
+
+
+def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -> Triangle:
+    n, own = len(root), h.shape[2:]
+
+    def by_qr(both: Array, root: Array) -> Array:
+        top = jnp.diag(jnp.pad(root, (0, 1)))[:, :n]
+        return jnp.linalg.qr(jnp.concatenate([top, both], 1).T, mode="r")
+
+    def by_cholesky(both: Array, root: Array) -> Array:
+        # The last entry keeps the matrix definite where y is fitted exactly.
+        ridge = jnp.append(root**2, 8 * jnp.finfo(h.dtype).eps * jnp.sum(both[-1] ** 2) + 1e-30)
+        return lax.linalg.cholesky(both @ both.T + jnp.diag(ridge), symmetrize_input=False).T
+
+    def with_target(h: Array, root: Array, y: Array) -> Triangle:
+        both = jnp.concatenate([h.T, y[None]])  # transposed, as LAPACK reads it
+        if is_rough:
+            r = by_cholesky(both, root)
+            is_safe = (
+                root.min() ** 2 > _SAFE_RIDGE * jnp.sum(both[:n] ** 2, 1).max()
+            ) & jnp.isfinite(r[n, n])
+            r = lax.cond(is_safe, lambda: r, lambda: by_qr(both, root))
+        else:
+            r = by_qr(both, root)
+        return Triangle(r[:n, :n], r[:n, n], r[n, n] ** 2)
+
+    if y.shape[1:] == own:
+        return per_lane(with_target, own, h, root, y)
+    q, upper = per_lane(
+        lambda h, root: tuple(jnp.linalg.qr(jnp.concatenate([jnp.diag(root), h]))), own, h, root
+    )
+    z = matvec(q[n:].swapaxes(0, 1), y)
+    rest = matvec(q, z) - jnp.pad(y, [(n, 0)] + [(0, 0)] * len(own))
+    return Triangle(upper, z, dot(rest, rest))

@@ -1,0 +1,83 @@
+"""All that follows the platform: how wide a tile is, and how far a loop is unrolled."""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Platform:
+    widest: int  # lanes in a tile
+    cache: int  # bytes that a tile aims for
+    memory: int  # bytes that a tile stays under, if one problem does
+    chunk: int  # bytes that a simulation draws at a time
+    block: int  # dependent steps that one kernel takes
+    library_beyond: int  # the size from which LAPACK or cuSOLVER factorizes a matrix
+    is_serial: bool  # whether a program runs on one core, so that narrow work loses nothing
+
+
+CPU = Platform(2**10, 2**22, 2**26, 2**24, block=5, library_beyond=32, is_serial=True)
+ACCELERATOR = Platform(2**16, 2**30, 2**30, 2**30, block=16, library_beyond=64, is_serial=False)
+
+_current: contextvars.ContextVar[Platform] = contextvars.ContextVar("platform")
+
+
+def of(device: Any) -> Platform:
+    return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+def current() -> Platform:
+    """The platform that is being traced for. Only code inside `assume` or `for_each` may ask."""
+    return _current.get()
+
+
+@contextlib.contextmanager
+def assume(platform: Platform) -> Iterator[None]:
+    """Use it inside a `jit` whose cache tells platforms apart, as JAX's own does not see it."""
+    token = _current.set(platform)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def for_each(function: Callable[[], T]) -> T:
+    """Trace `function` for every platform, unless that is known. Only one branch is compiled."""
+    if _current.get(None):
+        return function()
+
+    def branch(platform: Platform) -> T:
+        with assume(platform):
+            return function()
+
+    return lax.platform_dependent(cpu=lambda: branch(CPU), default=lambda: branch(ACCELERATOR))
+
+
+def block_size(steps: int, weight: int = 1) -> int:
+    """How many of a loop's dependent steps to unroll into one kernel: a divisor of `steps`.
+
+    `weight` is a step's cost, in units of a two-level draw.
+    """
+    platform = current()
+    # A CPU recomputes a block's earlier steps for each later one, which a short loop cannot repay.
+    most = min(platform.block, steps // 4) if platform.is_serial else platform.block
+    return max(size for size in range(1, max(most // weight, 1) + 1) if steps % size == 0)
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """For outermost programs: have XLA fill an AVX-512 register, if it knows that option."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

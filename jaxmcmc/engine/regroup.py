@@ -1,0 +1,80 @@
+"""Going through a tile in smaller pieces, where a CPU's cache or a library asks for that."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from . import platform
+
+T = TypeVar("T")
+
+_MANY_CHAINS = 32  # enough to fill a CPU's vector loop by themselves
+_GROUP = 4  # problems whose chains run at once
+
+
+def per_matrix(function: Callable[..., T], *args: PyTree) -> T:
+    """Map a function of one matrix over the first axis. Every LAPACK call goes through here.
+
+    On a CPU, jaxlib hands a batch to its thread pool and blocks a pool thread on the result, so
+    two such calls at once can deadlock. A single matrix runs in the calling thread.
+    """
+
+    def mapped() -> T:
+        if platform.current().is_serial:
+            return lax.map(lambda x: function(*x), args)
+        return jax.vmap(function)(*args)
+
+    return platform.for_each(mapped)
+
+
+def per_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTree) -> T:
+    """Map a function of arrays without lanes over `lanes`."""
+
+    def first(x: Array) -> Array:
+        core = x.shape[: x.ndim - len(lanes)]
+        return jnp.moveaxis(jnp.broadcast_to(x, core + lanes).reshape(*core, -1), -1, 0)
+
+    found = per_matrix(function, *jax.tree.map(first, args))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + lanes), found)
+
+
+def with_chains(
+    function: Callable[[PyTree, PyTree], T], lanes: tuple[int, ...], shared: PyTree, own: PyTree
+) -> T:
+    """Call `function(shared, own)` with a problem's chains as one more lane axis.
+
+    The arrays of `own` and of the result are `[..., chains, *lanes]`; those of `shared` have no
+    axis of chains. Many chains go last and a few problems run at a time, to stay in the cache.
+    """
+    rank, size = len(lanes), math.prod(lanes)
+    chains = jax.tree.leaves(own)[0].shape[-rank - 1]
+    if chains == 1:
+        found = function(shared, jax.tree.map(lambda x: x.squeeze(-rank - 1), own))
+        return jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), found)
+    if chains < _MANY_CHAINS or not platform.current().is_serial:
+        return function(jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), shared), own)
+
+    def first(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(*x.shape[: x.ndim - rank], -1), -1, 0)
+
+    def rows(x: Array) -> np.ndarray:
+        its = x.shape[x.ndim - rank :]
+        each = np.broadcast_to(np.arange(math.prod(its), dtype=np.uint32).reshape(its), lanes)
+        return each.reshape(-1, math.gcd(size, _GROUP))
+
+    both = jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), shared), own
+    by_problem = jax.tree.map(first, both)
+
+    def run(group: PyTree) -> T:
+        return function(*jax.tree.map(lambda x, at: jnp.moveaxis(x[at], 0, -2), by_problem, group))
+
+    def last(x: Array) -> Array:
+        return jnp.moveaxis(x, (0, -2), (-2, -1)).reshape(*x.shape[1:-2], chains, *lanes)
+
+    return jax.tree.map(last, lax.map(run, jax.tree.map(rows, both)))

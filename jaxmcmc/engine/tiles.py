@@ -1,0 +1,148 @@
+"""Cutting a batch into tiles of one shape, so that one compiled program serves any batch.
+
+A batch axis is either one along which the channel changes, or one of *uses* of a channel. A tile
+has a lane axis for each kind, so an array that the uses share keeps a lane axis of size one.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .platform import Platform
+
+T = TypeVar("T")
+Coordinates = tuple[Int[Array | np.ndarray, "#outer #inner"], ...]  # one array per batch axis
+
+VECTOR = 64  # LLVM unrolls a narrower loop instead of vectorizing it
+LARGE_BATCH = 1000  # from here on, all eager calls share the widest tile
+
+
+class Footprint(NamedTuple):
+    """Working memory in bytes, and the fewest lanes that the work needs to be efficient."""
+
+    per_channel: int
+    per_problem: int
+    lanes: int = VECTOR
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    batch_shape: tuple[int, ...]
+    channel_axes: tuple[int, ...]
+    channels: int  # in a tile
+    uses: int
+
+    @staticmethod
+    def whole(batch_shape: tuple[int, ...], channel_axes: tuple[int, ...]) -> "Tiling":
+        """A single tile, with no padding."""
+        channels = math.prod(batch_shape[axis] for axis in channel_axes)
+        uses = math.prod(n for axis, n in enumerate(batch_shape) if axis not in channel_axes)
+        return Tiling(batch_shape, channel_axes, channels, uses)
+
+    def within(self, footprint: Footprint, platform: Platform, is_eager: bool = False) -> "Tiling":
+        """Tiles that suit the platform's cache and memory. Their sides are powers of two, but for
+        a few uses, which stay whole.
+        """
+        is_large = is_eager and self.channels * self.uses >= LARGE_BATCH
+
+        def side(count: int, each: int, others: int, least: int, cache: int, is_full: bool) -> int:
+            wanted = max(min(how_many(cache, each), how_many(platform.widest, others)), least)
+            most = min(wanted, how_many(platform.memory, each))
+            return most if is_full else min(most, 1 << (count - 1).bit_length())
+
+        per_channel, per_problem, least = footprint
+        if self._uses_go_last:
+            # A costly channel is spread over more uses than the cache would ask for.
+            cache = max(platform.cache, per_channel)
+            uses = side(self.uses, per_problem, 1, least, cache, is_large and self.channels == 1)
+            least = 1
+        else:
+            uses = min(self.uses, how_many(platform.memory, per_problem))
+        each = per_channel + uses * per_problem
+        is_full = is_large and self.channels > 1
+        channels = side(self.channels, each, uses, least, platform.cache, is_full)
+        return dataclasses.replace(self, channels=channels, uses=uses)
+
+    @property
+    def lanes(self) -> tuple[int, int]:
+        return (self.channels, self.uses) if self._uses_go_last else (self.uses, self.channels)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self._grid)
+
+    def coordinates(self, index: Any) -> Coordinates:
+        """Where tile `index` lies in the batch. Past the end, it repeats the last problem."""
+        xp = np if isinstance(index, int) else jnp
+        found = {}
+        for axes, tile, side, is_last in zip(
+            self._axes,
+            divmod(index, max(self._grid[1], 1)),
+            (self.channels, self.uses),
+            (not self._uses_go_last, self._uses_go_last),
+            strict=True,
+        ):
+            sizes = [self.batch_shape[axis] for axis in axes]
+            flat = xp.minimum(tile * side + xp.arange(side, dtype=np.int32), math.prod(sizes) - 1)
+            flat = flat[None] if is_last else flat[:, None]
+            for axis, size in reversed(list(zip(axes, sizes, strict=True))[1:]):
+                flat, found[axis] = divmod(flat, max(size, 1))
+            found |= dict.fromkeys(axes[:1], flat)
+        return tuple(found[axis] for axis in range(len(self.batch_shape)))
+
+    def positions(self, coordinates: Coordinates, skip: int = 0) -> Int[Any, "outer inner"]:
+        """Each lane's place in the flattened batch, as if its first `skip` axes were not there."""
+        flat = np.zeros(self.lanes, np.int32)
+        for size, along in zip(self.batch_shape[skip:], coordinates[skip:], strict=True):
+            flat = flat * size + along
+        return flat
+
+    def join(self, tiles: Any) -> Any:
+        """From `[count, *lanes, ...]` to `[*batch, ...]`, for a JAX or NumPy array."""
+        rest, whole = tiles.shape[3:], Tiling.whole(self.batch_shape, self.channel_axes)
+        grid = tiles.reshape(*self._grid, *self.lanes, *rest)
+        order = (0, 2, 1, 3) if self._uses_go_last else (0, 3, 1, 2)
+        padded = self._grid[0] * self.channels, self._grid[1] * self.uses
+        table = grid.transpose(*order, *range(4, grid.ndim)).reshape(*padded, *rest)
+        axes = [*self._axes[0], *self._axes[1]]
+        shape = [self.batch_shape[axis] for axis in axes]
+        batch = table[: whole.channels, : whole.uses].reshape((*shape, *rest))
+        return batch.transpose((*np.argsort(axes).tolist(), *range(len(axes), batch.ndim)))
+
+    def map(self, function: Callable[[Coordinates], T]) -> T:
+        """Trace `function` for one tile, run it on all, and join its `[*lanes, ...]` results."""
+        indices = jnp.arange(self.count, dtype=jnp.int32)
+        tiles = lax.map(lambda index: function(self.coordinates(index)), indices)
+        return jax.tree.map(self.join, tiles)
+
+    @property
+    def _axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        others = (axis for axis in range(len(self.batch_shape)) if axis not in self.channel_axes)
+        return self.channel_axes, tuple(others)
+
+    @property
+    def _totals(self) -> list[int]:
+        return [math.prod(self.batch_shape[axis] for axis in axes) for axes in self._axes]
+
+    @property
+    def _grid(self) -> tuple[int, int]:
+        channels, uses = self._totals
+        return -(-channels // max(self.channels, 1)), -(-uses // max(self.uses, 1))
+
+    @property
+    def _uses_go_last(self) -> bool:
+        """The last axis is the one that a CPU vectorizes, so it should be a long one."""
+        channels, uses = self._totals
+        return uses >= VECTOR or channels == 1
+
+
+def how_many(budget: int, each: int) -> int:
+    """How many fit a budget: a power of two, and at least one."""
+    return 1 << max(budget // each, 1).bit_length() - 1

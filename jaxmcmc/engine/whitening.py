@@ -1,0 +1,117 @@
+"""The door: units, complex numbers and axis order are converted here, once."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..model import scaling
+from ..model.constellation import snap
+from ..model.inputs import Inputs
+from ..model.problem import Problem
+from ..model.status import Status
+from ..support.arrays import all_alike, precise
+from . import platform
+from .lanes import dot, lanes_first, lanes_last, stored
+from .linalg import decorrelate
+
+MAX_PRIOR_LLR = 1e4
+# Relative to a column's energy. It makes zero noise safe to divide by in float32.
+_MIN_VARIANCE = 1e-20
+_PLAIN_ENERGY = 1e6  # a channel within this factor of one needs no search for its exponent
+
+
+@precise
+def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
+    """The real model and its status, with the batch axes as lanes. Every array must have them all.
+
+    A bad value becomes a harmless one in its own array, so that shared arrays stay shared.
+    """
+    points, lanes = inputs.constellation, inputs.batch_shape
+    arrays = {name: jnp.asarray(x) for name, x in inputs.arrays.items()}
+    rank, dtype = len(lanes), arrays["noise_var"].dtype
+
+    # Powers of two are added up as integers, so nothing on the way overflows or underflows.
+    loudness = scaling.exponent(arrays["noise_var"])
+    noise_var = scaling.scaled(arrays["noise_var"], -loudness)
+    noise_ok = jnp.isfinite(noise_var) & (noise_var >= 0)
+    y, h, column, gain = _normalize(arrays["y"], arrays["h"])
+    if "noise_cov" in arrays:
+        strength = scaling.exponent(arrays["noise_cov"], (-2, -1))
+        covariance = scaling.scaled(arrays["noise_cov"], -strength[..., None, None])
+        y, h, covariance_ok = _decorrelate(y, h, covariance)
+        y, h, factor, power = _normalize(y, h)
+        column, gain = column * factor, gain + power
+        noise_ok, loudness = noise_ok & covariance_ok, loudness + strength
+
+    unit = math.sqrt(points.parts / points.energy)  # gives the levels a mean energy of one
+    mantissa, octaves = math.frexp(unit)
+    power = jnp.clip(loudness + 2 * (octaves - gain), -120, 120)
+    variance = noise_var * (mantissa / column) ** 2 * scaling.two_to(power, dtype)
+    y, h = lanes_last(y, rank) * unit, lanes_last(h, rank)
+    if inputs.noise_is_complex:
+        y, variance = jnp.concatenate([y.real, y.imag]), variance / 2
+        real, imag = stored(h.real), stored(h.imag)
+        halves = [real, -imag][: points.parts], [imag, real][: points.parts]
+        h = jnp.concatenate([jnp.concatenate(half, 1) for half in halves])
+    y = stored(y)
+    data_ok = jnp.isfinite(column) & jnp.isfinite(dot(y, y))
+    is_usable = noise_ok & jnp.isfinite(column)
+    variance = jnp.where(is_usable, jnp.clip(variance, _MIN_VARIANCE, 1 / _MIN_VARIANCE), 1)
+
+    levels, penalty, start = tuple(unit * level for level in points.levels), None, None
+    if "prior" in arrays:
+        data_ok &= ~jnp.isnan(arrays["prior"]).any((-2, -1))
+        llr = jnp.clip(jnp.nan_to_num(arrays["prior"]), -MAX_PRIOR_LLR, MAX_PRIOR_LLR)
+        penalty = 2 * variance[None, None] * points.surprisal(lanes_last(llr, rank))
+    if "init" in arrays:
+        data_ok &= jnp.isfinite(arrays["init"]).all(-1)
+        start = snap(levels, lanes_last(points.to_sites(arrays["init"]), rank) * unit)
+
+    ok = jnp.broadcast_to(noise_ok & data_ok, lanes)
+    fault = jnp.where(noise_ok, Status.NONFINITE_INPUT.value, Status.INVALID_NOISE.value)
+    status = jnp.where(ok, Status.OK.value, fault).astype(jnp.int32)
+    divisor = scaling.scaled(column / unit, gain)
+    return Problem(jnp.where(ok[None], y, 0), h, variance, penalty, start, divisor, levels), status
+
+
+def _normalize(y: Array, h: Array) -> tuple[Array, Array, Array, Int[Array, "..."]]:
+    """y and h over factor·2^power, which is h's root-mean-square column norm, and those two.
+
+    Where h is not finite, neither is the factor, and h becomes zero.
+    """
+
+    def energy_of(h: Array) -> Array:
+        return (
+            jnp.sum(h.real**2 + h.imag**2 if jnp.iscomplexobj(h) else h**2, (-2, -1)) / h.shape[-1]
+        )
+
+    def carefully() -> tuple[Array, Array]:
+        power = jnp.where(is_plain, 0, scaling.exponent(h, (-2, -1)))
+        return jnp.where(
+            is_plain, rough, energy_of(scaling.scaled(h, -power[..., None, None]))
+        ), power
+
+    rough = energy_of(h)
+    is_plain = (rough > 1 / _PLAIN_ENERGY) & (rough < _PLAIN_ENERGY)
+    energy, power = lax.cond(
+        is_plain.all(), lambda: (rough, jnp.zeros(rough.shape, jnp.int32)), carefully
+    )
+    factor = jnp.sqrt(jnp.where(energy == 0, 1, energy))
+    is_finite = jnp.isfinite(factor)[..., None, None]
+    inverse = jnp.where(is_finite, 1 / factor[..., None, None], 0)
+    h = scaling.scaled(jnp.where(is_finite, h, 0), -power[..., None, None], inverse)
+    return scaling.scaled(y, -power[..., None], inverse[..., 0]), h, factor, power
+
+
+def _decorrelate(y: Array, h: Array, covariance: Array) -> tuple[Array, Array, Bool[Array, "..."]]:
+    y, h, covariance = all_alike(y, h, covariance)
+    rank = y.ndim - 1
+    skew = jnp.abs(covariance - covariance.mT.conj()).max((-2, -1))
+    is_hermitian = skew <= 1e-3 * jnp.abs(covariance).max((-2, -1))
+    symmetric = (covariance + covariance.mT.conj()) / 2
+    matrices = [lanes_last(x, rank) for x in (symmetric, y[..., None], h)]
+    is_definite, white = platform.for_each(lambda: decorrelate(*matrices))
+    y, h = (lanes_first(x, rank) for x in white)
+    return y[..., 0], h, is_definite & is_hermitian

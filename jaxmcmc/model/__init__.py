@@ -1,0 +1,1 @@
+"""What a problem is: the inputs, the whitened real model, constellations and status."""

@@ -1,0 +1,198 @@
+"""The caller's arrays, checked for shape and size."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..support.arrays import all_alike, as_numbers, as_real, is_traced, precise
+from .constellation import Constellation, as_constellation
+from .scaling import within_single_range
+
+MAX_DIMENSIONS = 8192  # real sites, and real receive dimensions
+MAX_PROBLEMS = 2**31 - 2**24
+
+_AXES = {
+    "y": ("rx",),
+    "h": ("rx", "tx"),
+    "noise_var": (),
+    "noise_cov": ("rx", "rx"),
+    "prior": ("tx", "bits per symbol"),
+    "init": ("tx",),
+    "symbols": ("tx",),
+    "sent": ("tx",),
+    "unit": (),  # what y and h were divided by, if they did not fit float32
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """JAX or NumPy arrays. Their batch axes broadcast, but are not expanded."""
+
+    arrays: dict[str, Inexact[Array | np.ndarray, "..."]]
+    constellation: Constellation = dataclasses.field(metadata={"static": True})
+    batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.batch_shape)
+
+    @property
+    def noise_is_complex(self) -> bool:
+        given = [self.arrays[name] for name in ("y", "h", "noise_cov") if name in self.arrays]
+        return self.constellation.is_complex or any(map(jnp.iscomplexobj, given))
+
+    @property
+    def real_shape(self) -> tuple[int, int]:
+        rx, tx = self.arrays["h"].shape[-2:]
+        return rx * (1 + self.noise_is_complex), tx * self.constellation.parts
+
+    @property
+    def channel_axes(self) -> tuple[int, ...]:
+        """The batch axes along which the whitened channel changes."""
+        return self.axes_of("h", "noise_cov")
+
+    def axes_of(self, *names: str) -> tuple[int, ...]:
+        """The batch axes along which any of these arrays changes."""
+        shapes = [self._own_batch(name) for name in names if name in self.arrays]
+        return tuple(sorted({axis for s in shapes for axis, size in enumerate(s) if size != 1}))
+
+    def at(self, coordinates: tuple[Any, ...], shape: tuple[int, ...]) -> "Inputs":
+        """The problems at `coordinates`: an array for each batch axis, which broadcast to `shape`.
+
+        An array keeps an axis of size one where the coordinates do not move it.
+        """
+
+        def gather(name: str, x: Any) -> Any:
+            axes = self.axes_of(name)
+            core = x.shape[x.ndim - len(_AXES[name]) :]
+            if not axes:
+                return x.reshape((1,) * len(shape) + core)
+            x = x.reshape(*(self.batch_shape[axis] for axis in axes), *core)
+            return _rows(x, tuple(coordinates[axis] for axis in axes))
+
+        arrays = {name: gather(name, x) for name, x in self.arrays.items()}
+        return Inputs(arrays, self.constellation, shape)
+
+    def take(self, positions: Int[Array, " k"]) -> "Inputs":
+        """The problems at these positions of the flattened batch."""
+        coordinates = jnp.unravel_index(positions, self.batch_shape or (1,))
+        return self.at(coordinates, positions.shape)
+
+    def flat(self) -> "Inputs":
+        return self.take(jnp.arange(self.size))
+
+    def without(self, *names: str) -> "Inputs":
+        kept = {name: x for name, x in self.arrays.items() if name not in names}
+        return dataclasses.replace(self, arrays=kept)
+
+    def blank(self) -> "Inputs":
+        """One all-zero problem of the same kind, to learn the shapes of an empty batch's answer."""
+        arrays = {
+            name: jnp.zeros(x.shape[x.ndim - len(_AXES[name]) :], x.dtype)
+            for name, x in self.arrays.items()
+        }
+        return Inputs(dict(arrays), self.constellation, ())
+
+    @precise
+    def cost(self, symbols: Inexact[Array, "*batch tx"]) -> Float[Array, "*batch"]:
+        """‖y − h @ symbols‖². `symbols` may have more leading axes than the batch."""
+        y, h, symbols = all_alike(self.arrays["y"], self.arrays["h"], symbols)
+        signal = jnp.einsum("...rt,...t->...r", h, symbols)
+        residual = jnp.broadcast_to(y, signal.shape) - signal
+        return self.in_callers_units(jnp.sum(residual.real**2 + residual.imag**2, -1))
+
+    def in_callers_units(self, cost: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        if "unit" not in self.arrays:
+            return cost
+        unit = jnp.broadcast_to(self.arrays["unit"], cost.shape)
+        return jnp.where(cost == 0, 0, cost * unit * unit)
+
+    def _own_batch(self, name: str) -> tuple[int, ...]:
+        x = self.arrays[name]
+        own = x.shape[: x.ndim - len(_AXES[name])]
+        return (1,) * (len(self.batch_shape) - len(own)) + own
+
+
+def check_inputs(y: Any, h: Any, noise_var: Any, constellation: Any, **optional: Any) -> Inputs:
+    """Check shapes and limits. `optional` may hold any other array that `_AXES` names."""
+    points = as_constellation(constellation)
+    given = {"y": y, "h": h, "noise_var": noise_var}
+    given |= {name: value for name, value in optional.items() if value is not None}
+    real_only = {"noise_var", "prior"} | (
+        set() if points.is_complex else {"init", "symbols", "sent"}
+    )
+    arrays = {
+        name: (as_real if name in real_only else as_numbers)(name, value)
+        for name, value in given.items()
+    }
+    batch_shape = _batch_shape({name: x.shape for name, x in arrays.items()}, points)
+    return Inputs(_in_working_precision(arrays), points, batch_shape)
+
+
+def _rows(x: Any, index: tuple[Any, ...]) -> Any:
+    """`x[index]`, without a copy where NumPy can slice instead."""
+    if isinstance(index[0], jax.Array):
+        return jnp.asarray(x)[index]
+    flat = index[0].ravel()
+    if len(index) == 1 and (np.diff(flat) == 1).all():
+        return x[flat[0] : flat[-1] + 1].reshape(index[0].shape + x.shape[1:])
+    return x[index]
+
+
+def _in_working_precision(arrays: dict[str, Any]) -> dict[str, Any]:
+    is_single = all(arrays[name].dtype in (np.float32, np.complex64) for name in ("y", "h"))
+    real = np.dtype(np.float32) if is_single else jax.dtypes.canonicalize_dtype(float)
+
+    def convert(arrays: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: x.astype(np.result_type(real, 1j) if jnp.iscomplexobj(x) else real, copy=False)
+            for name, x in arrays.items()
+        }
+
+    try:
+        with np.errstate(over="raise", under="raise"):
+            return convert(arrays)
+    except FloatingPointError:
+        with np.errstate(all="ignore"):  # what still overflows is reported through `status`
+            return convert(arrays if is_traced(arrays) else within_single_range(arrays))
+
+
+def check_dimensions(rx: int, tx: int, constellation: Constellation) -> None:
+    if not (rx and tx) or max(2 * rx, constellation.parts * tx) > MAX_DIMENSIONS:
+        raise ValueError(
+            f"h must have 1 to {MAX_DIMENSIONS // 2} rows (rx) and 1 to "
+            f"{MAX_DIMENSIONS // constellation.parts} columns (tx); got {rx} × {tx}"
+        )
+
+
+def _batch_shape(shapes: dict[str, tuple[int, ...]], points: Constellation) -> tuple[int, ...]:
+    if len(shapes["h"]) < 2:
+        raise ValueError(f"h must have shape [..., rx, tx]; got {shapes['h']}")
+    rx, tx = shapes["h"][-2:]
+    check_dimensions(rx, tx, points)
+    sizes = {"rx": rx, "tx": tx, "bits per symbol": points.bits_per_symbol}
+    batches = {}
+    for name, shape in shapes.items():
+        core = tuple(sizes[axis] for axis in _AXES[name])
+        split = max(len(shape) - len(core), 0)
+        if shape[split:] != core:
+            raise ValueError(
+                f"{name} must have shape [..., {', '.join(_AXES[name])}] = "
+                f"[..., {', '.join(map(str, core))}] to go with h of shape {shapes['h']}; "
+                f"got {shape}"
+            )
+        batches[name] = shape[:split]
+    try:
+        batch_shape = np.broadcast_shapes(*batches.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shapes[name]} has {axes}" for name, axes in batches.items())
+        raise ValueError(f"the leading (batch) axes must broadcast, but {listed}") from None
+    if math.prod(batch_shape) > MAX_PROBLEMS:
+        raise ValueError(f"one call takes at most {MAX_PROBLEMS:,} problems; got {batch_shape}")
+    return batch_shape

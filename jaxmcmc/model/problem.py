@@ -1,0 +1,55 @@
+"""The one form in which detectors see their problems: real, whitened, scaled, and batch last."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+class Problem(eqx.Module):
+    """Minimize `‖y − h x‖² + Σ penalty[x_j, j]` over `x` in `levels`, in every lane.
+
+    The posterior is proportional to exp(−that / 2·variance). Units are such that the columns of
+    `h` have a mean energy of one, and so have the levels. `y` has every lane; the other arrays
+    have a lane axis of size one where problems share them.
+    """
+
+    y: Float[Array, "rows *#lanes"]
+    h: Float[Array, "rows sites *#lanes"]
+    variance: Float[Array, "*#lanes"]
+    penalty: Float[Array, "levels sites *#lanes"] | None
+    start: Float[Array, "sites *#lanes"] | None
+    unit: Float[Array, "*#lanes"]  # what y was divided by
+    levels: tuple[float, ...] = eqx.field(static=True)
+
+    @property
+    def rows(self) -> int:
+        return self.h.shape[0]
+
+    @property
+    def sites(self) -> int:
+        return self.h.shape[1]
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        return self.y.shape[1:]
+
+    @property
+    def level_array(self) -> Float[Array, "levels 1 ..."]:
+        """The levels, shaped to broadcast against `[levels, sites, *lanes]`."""
+        return jnp.asarray(self.levels, self.y.dtype).reshape(-1, *[1] * self.y.ndim)
+
+    @property
+    def half_spacing(self) -> float:
+        return float(np.diff(self.levels).min() / 2)
+
+    @property
+    def snr(self) -> Float[Array, "*#lanes"]:
+        """The paper's SNR, generalized: a quarter of the energy of the smallest typical error."""
+        return self.half_spacing**2 / self.variance
+
+    @property
+    def log_prior(self) -> Float[Array, "levels sites *#lanes"]:
+        if self.penalty is None:
+            return jnp.zeros((len(self.levels), self.sites, *[1] * len(self.lanes)), self.y.dtype)
+        return -self.penalty / (2 * self.variance[None, None])

@@ -1,0 +1,1 @@
+"""The parts of a search: Gaussian stand-ins, ordering, beams, and weighing a list."""

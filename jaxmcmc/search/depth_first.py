@@ -1,0 +1,118 @@
+"""The exact search of a `Tree`, pruned at the best leaf's cost.
+
+Problems differ in their work by orders of magnitude, so lanes of problems would mostly wait. Here
+the lanes hold one problem's nodes instead: each step takes the deepest ones off a stack.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..engine.regroup import per_lane
+from .tree import Tree
+
+
+class _Nodes(NamedTuple):
+    path: Float[Array, "nodes sites"]  # levels above its depth, and what is left of z from there
+    depth: Int[Array, " nodes"]
+    cost: Float[Array, " nodes"]
+    tried: Bool[Array, "nodes levels"]  # which children have had their turn
+
+
+class _Search(NamedTuple):
+    stack: _Nodes  # sorted by depth, the deepest on top
+    height: Array
+    best: Float[Array, " sites"]
+    radius: Array
+    budget: Array
+
+
+def depth_first(
+    tree: Tree,
+    levels: tuple[float, ...],
+    start: Float[Array, "sites *lanes"],
+    radius: Float[Array, "*lanes"],
+    is_proven: Bool[Array, "*lanes"],
+    max_nodes: int,
+) -> tuple[Float[Array, "sites *lanes"], Bool[Array, "*lanes"]]:
+    """The best path, given one of cost `radius`, and whether the search ran to its end."""
+    search = functools.partial(_search, levels=levels, max_nodes=max_nodes)
+    return per_lane(search, radius.shape, tree, start, radius, is_proven)
+
+
+def stack_workspace(sites: int, levels: int) -> int:
+    return _width(sites, levels) * (sites + 4) * (sites + levels // 4 + 2)
+
+
+def _width(sites: int, levels: int) -> int:
+    """Nodes a step. The stack holds at most this many of each depth."""
+    return max(min(64, levels**sites // 256, 2**24 // sites**2), 2)
+
+
+def _search(
+    tree: Tree,
+    start: Array,
+    radius: Array,
+    is_proven: Array,
+    levels: tuple[float, ...],
+    max_nodes: int,
+) -> tuple[Array, Array]:
+    sites, values = len(start), jnp.asarray(levels, start.dtype)
+    width, site = _width(sites, len(levels)), jnp.arange(sites, dtype=jnp.int32)[None]
+    slot, level = (jnp.arange(n, dtype=jnp.int32) for n in (width, len(levels)))
+    columns, pivots, extra = tree.lower.T, jnp.diagonal(tree.lower), tree.extra.T
+
+    def children(path: Array, depth: Array, cost: Array) -> Float[Array, "nodes levels"]:
+        miss = jnp.take_along_axis(path, depth[:, None], 1, mode="clip")
+        return cost[:, None] + (miss - pivots[depth][:, None] * values[None]) ** 2 + extra[depth]
+
+    def step(search: _Search) -> _Search:
+        """Each node yields its cheapest untried child (Schnorr–Euchner), and stays if it has more."""
+        count = jnp.minimum(jnp.minimum(search.height, search.budget), width)
+        floor = search.height - count
+        nodes = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, floor, width), search.stack)
+        is_closed = nodes.tried | (slot >= count)[:, None]
+        waiting = jnp.where(is_closed, jnp.inf, children(*nodes[:3]))
+        cost, choice = waiting.min(1), lax.argmin(waiting, 1, jnp.int32)
+        tried = nodes.tried | (level[None] == choice[:, None])
+        value = values[choice][:, None]
+        path = jnp.where(
+            site == nodes.depth[:, None], value, nodes.path - value * columns[nodes.depth]
+        )
+
+        is_leaf = nodes.depth == sites - 1
+        leaves = jnp.where(is_leaf, cost, jnp.inf)
+        best = jnp.where(leaves.min() < search.radius, path[leaves.argmin()], search.best)
+        radius = jnp.minimum(leaves.min(), search.radius)
+
+        deeper = jnp.minimum(nodes.depth + 1, sites - 1)
+        born = _Nodes(path, deeper, cost, jnp.zeros_like(tried))
+        both = jax.tree.map(lambda *x: jnp.concatenate(x), nodes._replace(tried=tried), born)
+        next_costs = [
+            jnp.where(tried, jnp.inf, waiting).min(1),
+            jnp.where(is_leaf, jnp.inf, children(path, deeper, cost).min(1)),
+        ]
+        is_alive = jnp.concatenate(next_costs) < radius
+        order = _ascending(jnp.where(is_alive, both.depth, sites))
+        stack = jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new[order], floor, 0),
+            search.stack,
+            both,
+        )
+        height = floor + is_alive.sum(dtype=jnp.int32)
+        return _Search(stack, height, best, radius, search.budget - count)
+
+    root = _Nodes(tree.z, jnp.int32(0), 0 * radius, jnp.zeros(len(levels), bool))
+    stack = jax.tree.map(lambda x: jnp.broadcast_to(x, ((sites + 2) * width, *x.shape)), root)
+    first = _Search(stack, (~is_proven).astype(jnp.int32), start, radius, jnp.int32(max_nodes))
+    last = lax.while_loop(lambda s: (s.height > 0) & (s.budget > 0), step, first)
+    return last.best, last.height == 0
+
+
+def _ascending(keys: Int[Array, " n"]) -> Int[Array, " n"]:
+    """`argsort`, at a fraction of its price on a CPU."""
+    return lax.top_k(-keys.astype(jnp.float32), len(keys))[1]

@@ -1,0 +1,137 @@
+"""Gaussian stand-ins for the sites' discrete priors: the heart of LMMSE and of EP."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..engine import costs
+from ..engine.lanes import diagonal, dot, loop, matvec, peak, places, stored, total
+from ..engine.linalg import Triangle, invert, triangularize
+from ..model.problem import Problem
+
+_LEAST_SPREAD = 1e-4
+
+
+class Gaussians(NamedTuple):
+    """One a site, proportional to exp(shift·x − precision·x²/2)."""
+
+    precision: Float[Array, "sites *#lanes"]
+    shift: Float[Array, "sites *#lanes"]
+
+    @staticmethod
+    def like_prior(problem: Problem) -> "Gaussians":
+        mean, spread = prior_moments(problem)
+        precision = 1 / jnp.maximum(spread, _LEAST_SPREAD)
+        return Gaussians(precision, precision * mean)
+
+    @property
+    def centre(self) -> Float[Array, "sites *#lanes"]:
+        return self.shift / self.precision
+
+    def posterior(self, problem: Problem) -> Float[Array, "levels sites *#lanes"]:
+        """Log-probabilities of the levels, up to a constant, with these as the evidence."""
+        levels = problem.level_array
+        logits = levels * (self.shift[None] - self.precision[None] * levels / 2)
+        return logits if problem.penalty is None else logits + problem.log_prior
+
+
+class Belief(NamedTuple):
+    """What follows from one set of stand-ins."""
+
+    sites: Gaussians
+    root: Float[Array, "sites sites *#lanes"]  # root @ rootᵀ is their model's covariance over σ²
+    cavity: Gaussians  # what y and the other sites say about each site
+    logits: Float[Array, "levels sites *#lanes"]
+
+
+def believe(problem: Problem, sites: Gaussians) -> Belief:
+    # The inputs' own rounding is a noise too, and this much of it.
+    variance = jnp.maximum(problem.variance, float(jnp.finfo(problem.y.dtype).eps) ** 2)[None]
+    ridge = variance * sites.precision
+    upper, z, _ = regularized(problem, ridge, sites.centre, is_rough=True)
+    root = invert(upper)
+    by_column = root.swapaxes(0, 1)
+    own, gain = dot(by_column, by_column), _gain(problem, ridge, upper, root)
+    scale = 1 / (own * variance)
+    cavity = Gaussians(
+        stored(gain * scale), stored((gain * sites.centre + matvec(root, z)) * scale)
+    )
+    return Belief(sites, root, cavity, cavity.posterior(problem))
+
+
+def propagate(
+    problem: Problem, iterations: int, damping: float, least_spread: float = _LEAST_SPREAD
+) -> Belief:
+    """EP. No site's variance is taken below `least_spread`, in units of `half_spacing` squared."""
+
+    def iterate(_: Array, carry: tuple[Gaussians, Belief]) -> tuple[Gaussians, Belief]:
+        old = carry[0]
+        belief = believe(problem, old)
+        mean, spread = moments(problem, belief.logits)
+        precision = 1 / jnp.maximum(spread, least_spread * problem.half_spacing**2)
+        new = Gaussians(precision - belief.cavity.precision, precision * mean - belief.cavity.shift)
+        step = jnp.where(new.precision > 0, 1 - damping, jnp.zeros_like(mean))
+        return jax.tree.map(lambda a, b: a + step * (b - a), old, new), belief
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((*shape, problem.sites, *problem.lanes), problem.y.dtype)
+
+    first = jax.tree.map(lambda x: x + zeros(), Gaussians.like_prior(problem))
+    blank = Belief(first, zeros(problem.sites), first, zeros(len(problem.levels)))
+    return loop(iterations, iterate, (first, blank))[1]
+
+
+def regularized(
+    problem: Problem,
+    ridge: Float[Array, "sites *#lanes"],
+    centre: Float[Array, "sites *#lanes"],
+    is_rough: bool = False,
+) -> Triangle:
+    """‖y − hx‖² + Σ ridge·(x − centre)², as a triangle in x − centre."""
+    return triangularize(problem.h, ridge, costs.residual(problem, centre[:, None])[:, 0], is_rough)
+
+
+def compressed(problem: Problem) -> Problem:
+    """A tall problem as a square one with the same costs, up to a constant."""
+    if 2 * problem.rows < 3 * problem.sites:
+        return problem
+    upper, z, _ = triangularize(problem.h, jnp.full_like(problem.h[0], 1e-24), problem.y)
+    return dataclasses.replace(problem, h=upper, y=z)
+
+
+def moments(
+    problem: Problem, logits: Float[Array, "levels sites *#lanes"]
+) -> tuple[Float[Array, "sites *#lanes"], Float[Array, "sites *#lanes"]]:
+    """Each site's mean and variance."""
+    odds, levels = jnp.exp(logits - peak(logits)[None]), problem.level_array
+    mean = dot(odds, levels) / total(odds)
+    return mean, dot(odds, (levels - mean[None]) ** 2) / total(odds)
+
+
+def prior_moments(
+    problem: Problem,
+) -> tuple[Float[Array, "sites *#lanes"], Float[Array, "sites *#lanes"]]:
+    if problem.penalty is not None:
+        return moments(problem, problem.log_prior)
+    one = jnp.ones((problem.sites, *[1] * len(problem.lanes)), problem.y.dtype)
+    return float(np.mean(problem.levels)) * one, float(np.var(problem.levels)) * one
+
+
+def least_variance(problem: Problem) -> float:
+    """A ridge this large leaves a singular channel's covariance of use for ordering the sites."""
+    return float(jnp.finfo(problem.h.dtype).eps) / 16
+
+
+def _gain(problem: Problem, ridge: Array, upper: Array, root: Array) -> Array:
+    """The share of a site's precision that comes from y: 1 − ridge·covariance."""
+    site, norms = places(problem.sites, ridge.ndim), costs.norms(problem)
+    is_above = site[:, None] < site[None]
+    above, beside = jnp.where(is_above, upper, 0), jnp.where(is_above, root, 0).swapaxes(0, 1)
+    # Two forms of 1 − ridge/pivot²; each cancels badly where the other does not.
+    inverse = diagonal(root) ** 2
+    first = jnp.where(ridge < norms, 1 - ridge * inverse, (norms - dot(above, above)) * inverse)
+    return jnp.maximum(first - ridge * dot(beside, beside), 0)

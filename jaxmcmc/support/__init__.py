@@ -1,0 +1,1 @@
+"""Checks, array conversion, safe writing, tables and progress."""
