@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxmcmc import tables
+from jaxmcmc.support import tables
 
 
 def pin(cores):

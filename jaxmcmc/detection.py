@@ -14,9 +14,9 @@ from .detectors.base import Detector
 from .detectors.beam_gibbs import BeamGibbs
 from .engine import costs, platform
 from .engine.dispatch import run_tiles
+from .engine.lanes import lanes_first, stored
 from .engine.random import problem_seeds
 from .engine.tiles import Coordinates, Footprint, Tiling
-from .engine.lanes import lanes_first, stored
 from .engine.whitening import whiten
 from .model.constellation import level_at
 from .model.inputs import Inputs, check_inputs
@@ -93,8 +93,9 @@ def detect(
         result = detect_traced(detector, inputs, key, soft)
     else:
         (device,), batch = devices, _Batch.of(detector, inputs)
-        tiling = batch.tiling.within(needs, platform.of(device), is_eager=True)
-        result = run_tiles(_solve, (detector, key, soft), _Batch.cut, batch, tiling, device)
+        result = run_tiles(
+            _solve, (detector, key, soft), _Batch.cut, batch, batch.tiling, needs, device
+        )
     if not is_traced(result):
         warn_about(result.status)
     return result

@@ -29,7 +29,7 @@ def test_examples_run(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["channels", "constellation", "theory", "detectors.detect", "mixing.spectral"]
+    "name", ["channels", "model.constellation", "theory", "detection", "mixing.spectral"]
 )
 def test_docstring_examples_are_right(name):
     outcome = doctest.testmod(importlib.import_module(f"jaxmcmc.{name}"))

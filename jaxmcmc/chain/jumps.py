@@ -6,18 +6,28 @@ elementwise across them. The path is that of the other sweeps.
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..engine.lanes import stored
 from .site import Site, Tally, noise_at, site_at
 from .state import Model, Rule, State
 
 # Beyond these many sites, visiting every update costs more than looking for the next flip.
 _FEWEST_SITES = {"sequential": 65, "random": 24}
 _MANY_SHARERS = 16
+
+
+class _Flip(NamedTuple):
+    step: Array
+    site: Array
+    change: Array
+    gain: Array
 
 
 def suits(rule: Rule, sites: int, levels: int) -> bool:
@@ -44,43 +54,48 @@ def sites_last(model: Model, state: State) -> tuple[Model, State]:
 
 
 def sweep(model: Model, before: State, beta: Array) -> State:
-    end = model.sites
+    end, beta = model.sites, beta[..., None]
     place = lax.broadcasted_iota(jnp.int32, before.x.shape, before.x.ndim - 1)
     noise = noise_at(model, before.word, place)
     order = site_at(model, before.word, place) if model.rule.scan == "random" else None
 
-    def pick(x: Array, index: Array) -> Array:
-        index = jnp.expand_dims(index, range(x.ndim - index.ndim))
-        return jnp.take_along_axis(x, index.astype(jnp.uint32), -1, mode="clip")
-
     def sites(state: State, index: Array | None) -> Site:
         # A sequential sweep finds each site as it was at the start.
         arrays = before.x if order is None else state.x, state.cache, model.norms, model.penalty
-        own = arrays if index is None else jax.tree.map(lambda x: pick(x, index), arrays)
+        own = arrays if index is None else jax.tree.map(lambda x: _pick(x, index), arrays)
         return Site(model, *own, state.cost)
 
-    def next_flip(state: State, after: Array) -> Array:
+    def seek(state: State, after: Array) -> _Flip:
         ahead = sites(state, order)
-        flips = ahead.draw(noise, beta[..., None]) != ahead.x
-        due = jnp.where(flips & (place > after), place, end).astype(jnp.float32)
-        return due.min(-1, keepdims=True).astype(jnp.int32)
-
-    def flip(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, step = carry
-        j = step if order is None else pick(order, step)
+        is_due = (ahead.draw(noise, beta) != ahead.x) & (place > after)
+        # As floats, which a CPU reduces several times as fast.
+        step = jnp.where(is_due, place, end).astype(jnp.float32).min(-1, keepdims=True)
+        step, is_left = step.astype(jnp.int32), step < end  # a chain that is through waits
+        j = jnp.minimum(step, end - 1)
+        j = j if order is None else _pick(order, j)
         site = sites(state, j)
-        value = site.other
-        row = jnp.take_along_axis(model.columns, j[..., None].astype(jnp.uint32), -2, mode="clip")
-        x = jnp.where((place == j) & (step < end), value, state.x)
-        tally = Tally(state.excess, state.cost).after(jnp.where(step < end, site.gain(value), 0))
-        state = dataclasses.replace(
-            state,
-            x=x,
-            cache=state.cache - jnp.where(step < end, value - site.x, 0) * row[..., 0, :],
-            best_x=jnp.where(tally.is_record, x, state.best_x),
-            **tally._asdict(),
-        )
-        return state, next_flip(state, step)
+        value = jnp.where(is_left, site.other, site.x)
+        return _Flip(step, j, value - site.x, jnp.where(is_left, site.gain(value), 0))
 
-    first = before, next_flip(before, jnp.int32(-1))
-    return lax.while_loop(lambda carry: carry[1].min() < end, flip, first)[0]
+    def apply(carry: tuple[State, _Flip]) -> tuple[State, _Flip]:
+        state, flip = carry
+        rows = model.columns.reshape(*model.columns.shape[:-2], -1)
+        cache = state.cache - flip.change * _pick(rows, flip.site, run=state.x.shape[-1])
+        moved = Site(model, state.x, cache, model.norms, None, None).other
+        x = stored(jnp.where((place == flip.site) & (flip.step < end), moved, state.x))
+        tally = Tally(state.excess, state.cost).after(flip.gain)
+        best_x = jnp.where(tally.is_record, x, state.best_x)
+        state = dataclasses.replace(state, x=x, cache=cache, best_x=best_x, **tally._asdict())
+        return state, seek(state, flip.step)
+
+    first = before, seek(before, jnp.int32(-1))
+    return lax.while_loop(lambda carry: carry[1].step.min() < end, apply, first)[0]
+
+
+def _pick(x: Array, index: Array, run: int = 1) -> Array:
+    """Each lane's own entries of the last axis, or its own `run` consecutive ones."""
+    lanes, count = x.shape[:-1], x.shape[-1] // run
+    first = np.arange(math.prod(lanes), dtype=np.uint32).reshape(*lanes, 1) * np.uint32(count)
+    index = first + jnp.expand_dims(index.astype(jnp.uint32), range(x.ndim - index.ndim))
+    picked = x.reshape(-1, run).at[index].get(mode="promise_in_bounds")
+    return picked.reshape(*index.shape[:-1], -1)

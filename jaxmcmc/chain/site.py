@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..engine import random
-from ..engine.lanes import down, total
+from ..engine.lanes import down, log_softmax, total
 from ..model.constellation import level_at
 from .state import Model
 
@@ -47,12 +47,14 @@ class Site(NamedTuple):
         if len(levels) == 2:
             return jnp.where(beta * self.rise(self.other) < noise, self.other, self.x)
         if len(levels) > WRITTEN_OUT_LEVELS:
-            cumulative = jnp.cumsum(jax.nn.softmax(self.logits(beta), 0), 0)
+            cumulative = jnp.cumsum(jnp.exp(log_softmax(self.logits(beta))), 0)
             passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
             return level_at(levels, passed, self.x.dtype)
-        logits = [-beta * self.rise(level, index) for index, level in enumerate(levels)]
-        peak = functools.reduce(lambda a, b: jnp.where(a > b, a, b), logits)
-        *bounds, whole = itertools.accumulate(random.odds(logit - peak) for logit in logits)
+        rises = [self.rise(level, index) for index, level in enumerate(levels)]
+        least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), rises)
+        # For the best level, a fused multiply-add would leave β times a rounding error.
+        logits = (jnp.where(rise > least, beta * (least - rise), 0) for rise in rises)
+        *bounds, whole = itertools.accumulate(map(random.odds, logits))
         value = jnp.full_like(whole, levels[0])
         for bound, level in zip(bounds, levels[1:], strict=True):
             value = jnp.where(bound < noise * whole, level, value)
@@ -65,7 +67,7 @@ class Site(NamedTuple):
             lean = jnp.where(value != self.x, logit, -logit)
             return lean * jax.nn.sigmoid(-lean)
         logits = self.logits(beta)
-        return -beta * self.rise(value) - total(jax.nn.softmax(logits, 0) * logits)
+        return -beta * self.rise(value) - total(jnp.exp(log_softmax(logits)) * logits)
 
     def logits(self, beta: Array) -> Float[Array, "levels ..."]:
         levels = jnp.asarray(self.model.levels, self.x.dtype)

@@ -64,7 +64,7 @@ def begin(
         norms, cache = diagonal(columns), costs.field(problem, x[:, None])[:, 0]
     elif rule.form == "ql":
         norms = costs.norms(problem)
-        upper, z, _ = triangularize(problem.h[:, ::-1], jnp.full_like(norms, 1e-18), problem.y)
+        upper, z, *_ = triangularize(problem.h[:, ::-1], jnp.full_like(norms, 1e-18), problem.y)
         lower = upper[::-1, ::-1]
         columns, cache = lower.swapaxes(0, 1), z[::-1] - matvec(lower, x)
     else:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..engine import platform, random
-from ..engine.tiles import Tiling
 from ..engine.lanes import lanes_first
+from ..engine.tiles import Tiling
 from ..engine.whitening import whiten
 from ..model.constellation import nearest
 from ..model.inputs import Inputs, check_inputs

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from ..engine.lanes import dot, down, places, total
 from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_key
 from ..support.checks import whole_number
+from .state import inverse_temperature
 
 MAX_KNOTS = 256
 
@@ -119,10 +121,19 @@ def knot_weights(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int)
     return jax.nn.relu(1 - jnp.abs(place - position))
 
 
-def alpha_at(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int) -> Array:
+def cooling(
+    knots: Float[Array, "knots *#lanes"], variance: Array, sweeps: int, energy: str
+) -> Callable[[Array], Array]:
+    """β as a function of the sweep's index."""
     if len(knots) == 1:
-        return jnp.exp(knots[0])
-    return jnp.exp(dot(knot_weights(knots, index, sweeps), knots))
+        beta = inverse_temperature(jnp.exp(knots[0]), variance, energy)
+        return lambda index: beta
+
+    def beta_at(index: Array) -> Array:
+        alpha = jnp.exp(dot(knot_weights(knots, index, sweeps), knots))
+        return inverse_temperature(alpha, variance, energy)
+
+    return beta_at
 
 
 _FEATURES = 9

@@ -8,14 +8,14 @@ from jaxtyping import Array, Float, Int
 from ..chain import sweep
 from ..chain.state import Rule, begin, inverse_temperature
 from ..engine import costs, random
-from ..engine.lanes import dot, log_softmax
-from ..engine.regroup import with_chains
+from ..engine.lanes import log_softmax, total
+from ..engine.regroup import one_by_one_if_large, with_chains
 from ..model.constellation import nearest
 from ..model.problem import Problem
 from ..search import evidence
 from ..search.beam import beam_search, beam_workspace
 from ..search.gaussians import propagate
-from ..search.tree import grow
+from ..search.tree import Tree, grow
 from ..support.checks import one_of, positive, whole_number
 from .base import Detector, Solution
 
@@ -59,8 +59,7 @@ class BeamGibbs(Detector):
         return beam_workspace(k, sites, levels) + 4 * k * rows + weighing
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD)
-        tree = grow(problem, belief.sites, belief.root)
+        tree, broad = one_by_one_if_large(_guide, problem)
         found = tree.to_sites(beam_search(tree, problem.levels, self.width).paths)
         if self.sweeps:
             found = jnp.concatenate([found, self._refine(problem, found, seed)], 1)
@@ -70,7 +69,7 @@ class BeamGibbs(Detector):
             return Solution(nearest(problem.levels, best))
 
         weights, missed = evidence.log_weights(problem, cost), evidence.missed_mass(problem, cost)
-        broad, logits = log_softmax(belief.logits), None
+        logits = None
         if soft:
             listed = evidence.average_conditionals(problem, found, weights)
             # A list with a heavy tail has left much out too. The floor covers the rare miss
@@ -96,6 +95,12 @@ class BeamGibbs(Detector):
         return with_chains(run, problem.lanes, (problem, costs.gram(problem)), own)
 
 
+def _guide(problem: Problem) -> tuple[Tree, Float[Array, "levels sites *lanes"]]:
+    """The tree that EP's stand-ins regularize, and EP's log-marginals."""
+    belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD)
+    return grow(problem, belief.sites, belief.root), log_softmax(belief.logits)
+
+
 def _likeliest(
     problem: Problem,
     found: Float[Array, "sites k *lanes"],
@@ -105,8 +110,8 @@ def _likeliest(
     broad: Float[Array, "levels sites *lanes"],
 ) -> Int[Array, "sites *lanes"]:
     def share(level: Array) -> Array:
-        holders = (found == level).astype(weights.dtype).swapaxes(0, 1)
-        return dot(holders, weights[:, None]) + _LEAD * (best == level).astype(weights.dtype)
+        held = jnp.where(found == level, weights[None], 0)
+        return total(held, axis=1) + _LEAD * (best == level).astype(weights.dtype)
 
     listed, missed = lax.map(share, problem.level_array.ravel()), missed[None, None]
     return Solution.likeliest((1 - missed) * listed + missed * jnp.exp(broad)).indices

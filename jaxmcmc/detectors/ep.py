@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array
 
+from ..engine.regroup import one_by_one_if_large
 from ..model.problem import Problem
 from ..search.gaussians import compressed, propagate
 from ..support.checks import whole_number
@@ -27,6 +28,7 @@ class EP(Detector):
         self.damping = float(damping)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        return Solution.likeliest(
-            propagate(compressed(problem), self.iterations, self.damping).logits
-        )
+        def logits(problem: Problem) -> Array:
+            return propagate(problem, self.iterations, self.damping).logits
+
+        return Solution.likeliest(one_by_one_if_large(logits, compressed(problem)))

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from ..chain import sweep
-from ..chain.state import Rule, begin, inverse_temperature, random_start
-from ..chain.temperature import Temperature, alpha_at, log_alpha_knots
+from ..chain.state import Rule, begin, random_start
+from ..chain.temperature import Temperature, cooling, log_alpha_knots
 from ..engine import costs, random
 from ..engine.regroup import with_chains
 from ..model.constellation import level_at, nearest
@@ -108,11 +108,7 @@ class Gibbs(Detector):
 
         def run(shared: tuple[Any, ...], own: tuple[Array, Array]) -> tuple[Array, Array]:
             problem, gram, knots = shared
-
-            def beta_at(index: Array) -> Array:
-                alpha = alpha_at(knots, index, self.sweeps)
-                return inverse_temperature(alpha, problem.variance, self.energy)
-
+            beta_at = cooling(knots, problem.variance, self.sweeps, self.energy)
             return sweep.run(*begin(problem, *own, self.rule, gram), beta_at, stops)
 
         shared = problem, costs.gram(problem), knots

@@ -77,7 +77,7 @@ class ParallelTempering(Detector):
         )
         logits = None
         if soft:
-            logits = logsumexp(jnp.moveaxis(conditionals(problem, samples.swapaxes(0, 1)), 2, 0))
+            logits = logsumexp(conditionals(problem, samples.swapaxes(0, 1)), axis=2)
         best = costs.cheapest(problem, state.best_x[:sites])
         return Solution(
             nearest(problem.levels, best), logits, samples=nearest(problem.levels, samples)

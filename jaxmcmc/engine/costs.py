@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from .lanes import dot, matmul, take, total, transposed_matmul
+from .lanes import matmul, squares, take, total, transposed_matmul
 
 
 def gram(problem: Problem) -> Float[Array, "sites sites *#lanes"]:
@@ -14,7 +14,7 @@ def gram(problem: Problem) -> Float[Array, "sites sites *#lanes"]:
 
 def norms(problem: Problem) -> Float[Array, "sites *#lanes"]:
     """‖h_j‖²."""
-    return dot(problem.h, problem.h)
+    return squares(problem.h)
 
 
 def residual(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Array:
@@ -30,9 +30,9 @@ def cost(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Float[Array, "
     """The objective, from the residual, where rounding hurts least."""
     miss = residual(problem, x)
     if problem.penalty is None:
-        return dot(miss, miss)
+        return squares(miss)
     held = nearest(problem.levels, x).swapaxes(0, 1)
-    return dot(miss, miss) + total(take(problem.penalty, held).swapaxes(0, 1))
+    return squares(miss) + total(take(problem.penalty, held).swapaxes(0, 1))
 
 
 def cheapest(

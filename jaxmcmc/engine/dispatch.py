@@ -1,6 +1,7 @@
 """Running tiles from Python, so that the compiled program never learns the size of the batch."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,16 +9,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import lax
+from jaxtyping import Array, PyTree
 
 from ..support.arrays import float64, has_float64
 from . import platform
+from .lanes import at, put
 from .platform import Platform
-from .threads import in_threads
-from .tiles import Coordinates, Tiling
+from .threads import host_threads, in_threads
+from .tiles import LARGE_BATCH, Coordinates, Footprint, Tiling, how_many
 
 T = TypeVar("T")
 Cut = Callable[[Any, Tiling, Coordinates], Any]
+
+# A call from Python costs about a millisecond, so it takes several small tiles.
+_PROBLEMS_PER_CALL = 2**11
+_BYTES_PER_CALL = 2**25
 
 
 def run_tiles(
@@ -25,60 +32,87 @@ def run_tiles(
     options: PyTree,
     cut: Cut,
     data: PyTree,
-    tiling: Tiling,
+    whole: Tiling,
+    footprint: Footprint,
     device: Any,
 ) -> T:
     """`function(options, cut(data, tiling, coordinates))` for every tile, joined.
 
     Both functions must be the same objects from call to call, or they compile again.
     """
-    arrays, rest = eqx.partition(options, eqx.is_array)
-    (leaves, structure), static = jax.tree.flatten(arrays), _Frozen.of(rest)
-    program = functools.partial(_program(function, structure, static, platform.of(device)), leaves)
-    if platform.of(device).is_serial:
-        return _from_host(program, cut, data, tiling, device)
+    leaves, structure = jax.tree.flatten(options)
+    arrays = [x if eqx.is_array(x) else None for x in leaves]
+    others = tuple(None if eqx.is_array(x) else x for x in leaves)
+    target = platform.of(device)
+    tiling = whole.within(footprint, target, is_eager=True)
+    program = functools.partial(_program(function, structure, others, target), arrays)
+    if target.is_serial:
+        tile_bytes = tiling.channels * (footprint.per_channel + tiling.uses * footprint.per_problem)
+        room = how_many(_PROBLEMS_PER_CALL, math.prod(tiling.lanes))
+        is_large = math.prod(tiling.batch_shape) >= LARGE_BATCH
+        room = min(room, how_many(_BYTES_PER_CALL, tile_bytes)) if is_large else 1
+        return _from_host(program, cut, data, tiling, room, device)
     data = jax.device_put(data, device)
     tiles = [program(_cut(cut, tiling, data, np.int32(index))) for index in range(tiling.count)]
     return _join(tiling, tiles)
 
 
-def _from_host(program: Callable[..., T], cut: Cut, data: PyTree, tiling: Tiling, device: Any) -> T:
-    """NumPy cuts and joins, which needs no compiling, and a thread for each core runs tiles."""
-    data, is_x64 = jax.tree.map(np.asarray, data), has_float64()
+def _from_host(
+    program: Callable[..., T], cut: Cut, data: PyTree, tiling: Tiling, room: int, device: Any
+) -> T:
+    """NumPy cuts and joins, which needs no compiling, and a thread for each core makes calls."""
+    data, is_x64, threads = jax.tree.map(np.asarray, data), has_float64(), host_threads()
+    calls = min(-(-tiling.count // (room * threads)) * threads, tiling.count)
+    share = -(-tiling.count // calls)
 
-    def run(index: int) -> tuple[list[np.ndarray], Any]:
+    def call(index: int) -> tuple[list[np.ndarray], Any]:
+        first = index * share
+        count = min(share, tiling.count - first)
         # A thread does not inherit the caller's `with` blocks.
         with float64(is_x64), jax.default_device(device):
-            leaves, structure = jax.tree.flatten(
-                program(cut(data, tiling, tiling.coordinates(index)))
-            )
-        return list(map(np.asarray, leaves)), structure
+            if room == 1:
+                found = program(cut(data, tiling, tiling.coordinates(first)))
+            else:
+                tiles = cut(data, tiling, tiling.coordinates(first + np.arange(room)))
+                found = program(tiles, np.int32(count))
+        leaves, structure = jax.tree.flatten(found)
+        return [np.asarray(x)[None if room == 1 else slice(count)] for x in leaves], structure
 
-    tiles, structures = zip(*in_threads(run, tiling.count), strict=True)
-    joined = [tiling.join(np.stack(parts)) for parts in zip(*tiles, strict=True)]
+    parts, structures = zip(*in_threads(call, -(-tiling.count // share)), strict=True)
+    joined = [tiling.join(np.concatenate(leaf)) for leaf in zip(*parts, strict=True)]
     with jax.default_device(device):
         return jax.tree.unflatten(structures[0], jax.device_put(joined))
 
 
-class _Frozen(tuple[Any, ...]):
-    """A tree without arrays, in a form that can be hashed."""
-
-    @staticmethod
-    def of(tree: PyTree) -> "_Frozen":
-        leaves, structure = jax.tree.flatten(tree)
-        return _Frozen((structure, tuple(leaves)))
-
-
 @functools.lru_cache(maxsize=256)
 def _program(
-    function: Callable[[Any, Any], T], structure: Any, static: _Frozen, target: Platform
+    function: Callable[[Any, Any], T], structure: Any, others: tuple[Any, ...], target: Platform
 ) -> Callable[..., T]:
-    def detect_tile(leaves: list[Any], tile: Any) -> T:
-        options = eqx.combine(jax.tree.unflatten(structure, leaves), jax.tree.unflatten(*static))
-        with platform.assume(target):
-            return function(options, tile)
+    """It takes one tile, or a stack of tiles and how many of them to run."""
 
-    return jax.jit(detect_tile, compiler_options=platform.compiler_options())
+    @jax.jit
+    def one(arrays: list[Any], tile: Any) -> T:
+        options = [other if x is None else x for x, other in zip(arrays, others, strict=True)]
+        with platform.assume(target):
+            return function(jax.tree.unflatten(structure, options), tile)
+
+    def run_tiles(arrays: list[Any], tiles: Any, count: Array | None = None) -> T:
+        if count is None:
+            return one(arrays, tiles)
+
+        def run(index: Array | int) -> T:
+            return one(arrays, jax.tree.map(lambda x: at(x, index), tiles))
+
+        def add(index: Array, found: T) -> T:
+            return jax.tree.map(lambda stack, x: put(stack, index, x), found, run(index))
+
+        room = max(map(len, jax.tree.leaves(tiles)))
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((room, *x.shape), x.dtype), jax.eval_shape(run, np.int32(0))
+        )
+        return lax.fori_loop(np.int32(0), count, add, empty)
+
+    return jax.jit(run_tiles, compiler_options=platform.compiler_options())
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

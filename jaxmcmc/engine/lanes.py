@@ -15,13 +15,18 @@ from . import platform
 
 T = TypeVar("T")
 
-_TERMS = 32  # of a sum, in one kernel
+_TERMS = 64  # of a sum, in one kernel
 _STRANDS = 4  # of a sum, so that each addition need not wait for the one before
 
 
-def loop(steps: int, body: Callable[[Array, T], T], carry: T) -> T:
-    """A loop of fixed length, with an int32 counter whatever the precision."""
-    return lax.fori_loop(np.int32(0), np.int32(steps), body, carry)
+def loop(steps: int, body: Callable[[Array, T], T], carry: T, in_pairs: bool = False) -> T:
+    """A loop of fixed length, with an int32 counter whatever the precision.
+
+    A carry that cannot change in place is copied at every step, unless steps go `in_pairs`.
+    """
+    return lax.fori_loop(
+        0, steps, lambda index, x: body(jnp.int32(index), x), carry, unroll=1 + in_pairs
+    )
 
 
 def at(x: Array, *index: Array | int, axis: int = 0) -> Array:
@@ -62,7 +67,9 @@ def down(values: Any, like: Array) -> Array:
 
 
 def stack(rows: Sequence[Array]) -> Array:
-    """`jnp.stack` by selection, which a CPU vectorizes where it does not a concatenation."""
+    """`jnp.stack`. A CPU vectorizes a selection where it does not a concatenation."""
+    if not platform.current().is_serial:
+        return jnp.stack(lax.optimization_barrier(rows))  # the barrier keeps the rows in one kernel
     place, stacked = places(len(rows), rows[0].ndim + 1), rows[0][None]
     for index, row in enumerate(rows[1:], 1):
         stacked = jnp.where(place == index, row[None], stacked)
@@ -71,14 +78,15 @@ def stack(rows: Sequence[Array]) -> Array:
 
 @jax.custom_jvp
 def stored(x: Array) -> Array:
-    """`x`, computed once. A CPU would otherwise compute it again inside each of its consumers.
+    """`x`, computed once. XLA would otherwise compute it again inside each of its consumers.
 
-    XLA keeps a loop's carry in memory, also where the loop turns out to have no passes.
+    That is slow, and the copies may round differently. A CPU may ignore a barrier, but it keeps a
+    loop's carry in memory, also where the loop turns out to have no passes.
     """
 
     def keep() -> Array:
         if not platform.current().is_serial:
-            return x
+            return lax.optimization_barrier(x)
         never = lax.optimization_barrier(np.False_)
         return lax.while_loop(
             lambda c: c[0], lambda c: (np.False_, lax.optimization_barrier(c[1])), (never, x)
@@ -90,12 +98,12 @@ def stored(x: Array) -> Array:
 stored.defjvps(lambda tangent, *_: tangent)
 
 
-def total(x: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    return _fold(lax.add, jnp.sum, 0, lambda row: row, x)
+def total(x: Float[Array, "..."], axis: int = 0) -> Array:
+    return _fold(lax.add, jnp.sum, 0, lambda row: row, x, axis=axis)
 
 
-def peak(x: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    return _fold(lax.max, jnp.max, -np.inf, lambda row: row, x)
+def peak(x: Float[Array, "..."], axis: int = 0) -> Array:
+    return _fold(lax.max, jnp.max, -np.inf, lambda row: row, x, axis=axis)
 
 
 def dot(a: Float[Array, "n *#rest"], b: Float[Array, "n *#rest"]) -> Float[Array, "*#rest"]:
@@ -103,12 +111,19 @@ def dot(a: Float[Array, "n *#rest"], b: Float[Array, "n *#rest"]) -> Float[Array
     return _fold(lax.add, jnp.sum, 0, lax.mul, a, b)
 
 
-def logsumexp(x: Float[Array, "n *rest"]) -> Float[Array, "*rest"]:
-    top = lax.stop_gradient(jnp.maximum(peak(x), jnp.finfo(x.dtype).min))
-    return top + jnp.log(total(jnp.exp(x - top[None])))
+def squares(x: Float[Array, "..."], axis: int = 0) -> Array:
+    """Σ x² along `axis`."""
+    return _fold(lax.add, jnp.sum, 0, lambda row: row * row, x, axis=axis)
+
+
+def logsumexp(x: Float[Array, "..."], axis: int = 0) -> Array:
+    x = stored(x)
+    top = lax.stop_gradient(jnp.maximum(peak(x, axis), jnp.finfo(x.dtype).min))
+    return top + jnp.log(total(jnp.exp(x - jnp.expand_dims(top, axis)), axis))
 
 
 def log_softmax(x: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
+    x = stored(x)
     below = x - lax.stop_gradient(peak(x))[None]
     return below - jnp.log(total(jnp.exp(below)))[None]
 
@@ -119,7 +134,9 @@ def matmul(
     """Each lane's matrix product."""
     if _suits_library(len(b), a, b):
         return _by_library(a, b, contracted=1)
-    return stored(dot(stored(a).swapaxes(0, 1)[:, :, None], stored(b)[:, None]))
+    return stored(
+        _fold(lax.add, jnp.sum, 0, lax.mul, stored(a)[:, :, None], stored(b)[None], axis=1)
+    )
 
 
 def transposed_matmul(
@@ -143,7 +160,7 @@ def _suits_library(terms: int, a: Array, b: Array) -> bool:
     """Whether moving the lanes to the front pays: for long sums, or if many lanes share `a`."""
     lanes = math.prod(jnp.broadcast_shapes(a.shape[2:], b.shape[2:]))
     uses = b.shape[1] * lanes // max(math.prod(a.shape[2:]), 1)
-    return terms > (_TERMS // 2 if uses >= 2 * _TERMS or lanes < _TERMS else 2 * _TERMS)
+    return terms > (16 if uses >= 64 or lanes < 32 else _TERMS)
 
 
 def _by_library(a: Array, b: Array, contracted: int) -> Array:
@@ -166,9 +183,10 @@ def _fold(
     identity: float,
     term: Callable[..., Array],
     *arrays: Array,
+    axis: int = 0,
 ) -> Array:
-    """`reduce(term(*arrays), 0)`. A CPU's own reductions down a leading axis are slow."""
-    count = len(arrays[0])
+    """`reduce(term(*arrays), axis)`. A CPU's own reductions down a leading axis are slow."""
+    count = arrays[0].shape[axis]
     size = max(size for size in range(1, _TERMS + 1) if count % size == 0)
 
     def written_out(row: Callable[[Array, int], Array]) -> Array:
@@ -177,16 +195,18 @@ def _fold(
         return functools.reduce(combine, (functools.reduce(combine, s) for s in strands))
 
     def add_terms(index: Array, partial: Array) -> Array:
-        return combine(
-            partial, written_out(lambda x, k: at(x.reshape(-1, size, *x.shape[1:]), index, k))
-        )
+        def row(x: Array, k: int) -> Array:
+            split = x.reshape(*x.shape[:axis], -1, size, *x.shape[axis + 1 :])
+            return at(split, index, k, axis=axis)
+
+        return combine(partial, written_out(row))
 
     def fold() -> Array:
-        shape = jnp.broadcast_shapes(*(x.shape[1:] for x in arrays))
+        shape = jnp.broadcast_shapes(*(x.shape[:axis] + x.shape[axis + 1 :] for x in arrays))
         if not platform.current().is_serial or math.prod(shape) == 1:
-            return reduce(term(*arrays), 0)
+            return reduce(term(*arrays), axis)
         if size == count:
-            return written_out(lambda x, k: lax.index_in_dim(x, k, keepdims=False))
+            return written_out(lambda x, k: lax.index_in_dim(x, k, axis, keepdims=False))
         return loop(count // size, add_terms, jnp.full(shape, identity, arrays[0].dtype))
 
     return platform.for_each(fold)

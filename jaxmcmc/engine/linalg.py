@@ -3,7 +3,7 @@
 Least squares works on h itself, since hᵀh would square the condition number.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from . import platform
-from .lanes import at, diagonal, dot, loop, matmul, matvec, places, put, stored, take
+from .lanes import at, diagonal, dot, loop, matmul, matvec, places, put, squares, stored, take
 from .regroup import per_lane
 
 _SAFE_RIDGE = 1e-3  # against the largest column's energy
@@ -23,6 +23,7 @@ class Triangle(NamedTuple):
     upper: Float[Array, "n n *#lanes"]
     z: Float[Array, "n *#lanes"]
     misfit: Float[Array, "*#lanes"]
+    strength: Float[Array, "n *#lanes"]  # a pivot's square less its ridge, without the cancelling
 
 
 def triangularize(
@@ -41,25 +42,31 @@ def triangularize(
     h = jnp.broadcast_to(h, (rows, n, *own))
     y = jnp.broadcast_to(y, (rows, *jnp.broadcast_shapes(own, y.shape[1:])))
     if _is_large(n):
-        return _triangularize_by_library(h, root, y, is_rough)
+        upper, z, misfit = _triangularize_by_library(h, root, y, is_rough)
+        place, norms = places(n, ridge.ndim), squares(h)
+        unexplained = norms - squares(jnp.where(place[:, None] < place[None], upper, 0))
+        strength = jnp.where(ridge < norms, diagonal(upper) ** 2 - ridge, unexplained)
+        return Triangle(upper, z, misfit, strength)
     # y is one more column, unless its lanes would make h's grow.
     is_apart = y.shape[1:] != own
-    parts = [h, y[:, None]] if is_apart else [jnp.concatenate([stored(h), y[:, None]], 1)]
+    parts = [h, y[:, None]] if is_apart else [jnp.concatenate([h, y[:, None]], 1)]
     place = places(parts[0].shape[1], ridge.ndim)
 
-    def reflect(j: Array, carry: tuple[list[Array], list[Array]]) -> tuple[list[Array], ...]:
-        parts, tops = carry
+    def reflect(j: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        parts, tops, strength = carry
         column = stored(at(parts[0], j, axis=1))
         first, *others = (stored(dot(part, column[:, None])) for part in parts)
+        strength = put(strength, j, at(first, j))
         pivot = jnp.sqrt(at(first, j) + at(ridge, j))[None]
         first = jnp.where(place > j, first, jnp.where(place == j, pivot**2, 0))
         tops = [put(top, j, row / pivot) for top, row in zip(tops, [first, *others], strict=True)]
         mirror = (column / (pivot + at(root, j)[None]))[:, None]
-        return [x - mirror * at(top, j)[None] for x, top in zip(parts, tops, strict=True)], tops
+        parts = [x - mirror * at(top, j)[None] for x, top in zip(parts, tops, strict=True)]
+        return parts, tops, strength
 
-    parts, tops = loop(n, reflect, (parts, [jnp.zeros((n, *x.shape[1:]), x.dtype) for x in parts]))
-    rest = parts[-1][:, -1]
-    return Triangle(tops[0][:, :n], tops[-1][:, -1], dot(rest, rest))
+    tops = [jnp.zeros((n, *x.shape[1:]), x.dtype) for x in parts]
+    parts, tops, strength = loop(n, reflect, (parts, tops, jnp.zeros_like(h[0])))
+    return Triangle(tops[0][:, :n], tops[-1][:, -1], squares(parts[-1][:, -1]), strength)
 
 
 def invert(upper: Float[Array, "n n *lanes"]) -> Float[Array, "n n *lanes"]:
@@ -116,18 +123,22 @@ def surest_first(covariance: Float[Array, "n n *lanes"]) -> Int[Array, "n *lanes
 def _pivots(covariance: Array) -> Array:
     place = places(len(covariance), covariance.ndim - 1)
 
-    def pick(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        covariance, variance, order = carry
-        next_ = lax.argmin(variance, 0, jnp.int32)[None]
-        scale = lax.rsqrt(jnp.maximum(take(variance, next_), 1e-12))
-        column = stored(take(covariance, next_)[0] * scale)
+    def pick(covariance: Array, variance: Array) -> tuple[Array, Array]:
+        least = lax.argmin(variance, 0, jnp.int32)[None]
+        scale = lax.rsqrt(jnp.maximum(take(variance, least), 1e-12))
+        return least, take(covariance, least)[0] * scale
+
+    def fix(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        covariance, variance, order, picked, column = carry
+        covariance -= column[:, None] * column[None]
         # Rounding may ruin a variance, but every variable must still come up exactly once.
-        is_picked = jnp.isinf(variance) | (place == next_)
-        variance = jnp.where(is_picked, jnp.inf, jnp.nan_to_num(variance - column**2))
-        return covariance - column[:, None] * column[None], variance, put(order, depth, next_)
+        is_fixed = jnp.isinf(variance) | (place == picked)
+        variance = jnp.where(is_fixed, jnp.inf, jnp.nan_to_num(variance - column**2))
+        return covariance, variance, put(order, depth, picked), *pick(covariance, variance)
 
     variance = jnp.nan_to_num(diagonal(covariance))
-    return loop(len(variance), pick, (covariance, variance, jnp.zeros_like(variance, jnp.int32)))[2]
+    first = covariance, variance, jnp.zeros_like(variance, jnp.int32), *pick(covariance, variance)
+    return loop(len(variance), fix, first)[2]
 
 
 def _invert_by_halves(upper: Float[Array, "n n"], halvings: int = 2) -> Array:
@@ -146,7 +157,7 @@ def _is_large(size: int) -> bool:
     return size > platform.current().library_beyond
 
 
-def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -> Triangle:
+def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -> tuple[Array, ...]:
     n, own = len(root), h.shape[2:]
 
     def by_qr(both: Array, root: Array) -> Array:
@@ -158,7 +169,7 @@ def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -
         ridge = jnp.append(root**2, 8 * jnp.finfo(h.dtype).eps * jnp.sum(both[-1] ** 2) + 1e-30)
         return lax.linalg.cholesky(both @ both.T + jnp.diag(ridge), symmetrize_input=False).T
 
-    def with_target(h: Array, root: Array, y: Array) -> Triangle:
+    def with_target(h: Array, root: Array, y: Array) -> tuple[Array, ...]:
         both = jnp.concatenate([h.T, y[None]])  # transposed, as LAPACK reads it
         if is_rough:
             r = by_cholesky(both, root)
@@ -168,7 +179,7 @@ def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -
             r = lax.cond(is_safe, lambda: r, lambda: by_qr(both, root))
         else:
             r = by_qr(both, root)
-        return Triangle(r[:n, :n], r[:n, n], r[n, n] ** 2)
+        return r[:n, :n], r[:n, n], r[n, n] ** 2
 
     if y.shape[1:] == own:
         return per_lane(with_target, own, h, root, y)
@@ -177,4 +188,4 @@ def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -
     )
     z = matvec(q[n:].swapaxes(0, 1), y)
     rest = matvec(q, z) - jnp.pad(y, [(n, 0)] + [(0, 0)] * len(own))
-    return Triangle(upper, z, dot(rest, rest))
+    return upper, z, squares(rest)

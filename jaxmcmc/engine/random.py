@@ -24,7 +24,7 @@ _GOLDEN = 0x9E3779B9
 def problem_seeds(
     key: Key[Array, ""], positions: Int[Array, "*lanes"]
 ) -> UInt32[Array, "2 *lanes"]:
-    """A problem's seed depends on the key and its position alone, and no two positions share one."""
+    """A seed depends on the key and the position alone, and no two positions share one."""
     high, low = jax.random.key_data(key)[-2:]
     first = _mix(_mix(jnp.asarray(positions, jnp.uint32) + _mix(high + np.uint32(_GOLDEN))) ^ low)
     return jnp.stack([first, _mix(_mix(first + _mix(low ^ np.uint32(_GOLDEN))) ^ high)])

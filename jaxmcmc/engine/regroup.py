@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..model.problem import Problem
 from . import platform
 
 T = TypeVar("T")
@@ -36,12 +37,23 @@ def per_matrix(function: Callable[..., T], *args: PyTree) -> T:
 def per_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTree) -> T:
     """Map a function of arrays without lanes over `lanes`."""
 
+    if not lanes:
+        return function(*args)
+
     def first(x: Array) -> Array:
         core = x.shape[: x.ndim - len(lanes)]
         return jnp.moveaxis(jnp.broadcast_to(x, core + lanes).reshape(*core, -1), -1, 0)
 
     found = per_matrix(function, *jax.tree.map(first, args))
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + lanes), found)
+
+
+def one_by_one_if_large(function: Callable[[Problem], T], problem: Problem) -> T:
+    """For a chain of factorizations: a CPU keeps one large problem in its cache from end to end."""
+    target = platform.current()
+    if target.is_serial and problem.sites > target.library_beyond:
+        return per_lane(function, problem.lanes, problem)
+    return function(problem)
 
 
 def with_chains(

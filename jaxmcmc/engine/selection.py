@@ -5,7 +5,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from . import platform
 from .lanes import places, stored
 
 # A key is a cost whose lowest bits make way for its index. This many costs leave it 11 bits.
@@ -58,5 +57,4 @@ def _compare(keys: Int[Array, "groups k *lanes"], masks: list[int]) -> Array:
         return stored(jnp.where(is_lower == (keys < partner), keys, partner)), None
 
     # In pairs, two buffers take turns, and neither is copied.
-    unroll = 2 if platform.current().is_serial else True
-    return lax.scan(stage, keys, np.array(masks, np.uint32), unroll=unroll)[0] if masks else keys
+    return lax.scan(stage, keys, np.array(masks, np.uint32), unroll=2)[0] if masks else keys

@@ -5,6 +5,7 @@ has a lane axis for each kind, so an array that the uses share keeps a lane axis
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -18,7 +19,7 @@ from jaxtyping import Array, Int
 from .platform import Platform
 
 T = TypeVar("T")
-Coordinates = tuple[Int[Array | np.ndarray, "#outer #inner"], ...]  # one array per batch axis
+Coordinates = tuple[Int[Array | np.ndarray, "... #outer #inner"], ...]  # one array per batch axis
 
 VECTOR = 64  # LLVM unrolls a narrower loop instead of vectorizing it
 LARGE_BATCH = 1000  # from here on, all eager calls share the widest tile
@@ -79,8 +80,12 @@ class Tiling:
         return math.prod(self._grid)
 
     def coordinates(self, index: Any) -> Coordinates:
-        """Where tile `index` lies in the batch. Past the end, it repeats the last problem."""
-        xp = np if isinstance(index, int) else jnp
+        """Where tile `index` lies in the batch. Past the end, it repeats the last problem.
+
+        An array of indices gives each coordinate those leading axes.
+        """
+        xp = jnp if isinstance(index, jax.Array) else np
+        index = xp.asarray(index, np.int32)[..., None]
         found = {}
         for axes, tile, side, is_last in zip(
             self._axes,
@@ -91,15 +96,15 @@ class Tiling:
         ):
             sizes = [self.batch_shape[axis] for axis in axes]
             flat = xp.minimum(tile * side + xp.arange(side, dtype=np.int32), math.prod(sizes) - 1)
-            flat = flat[None] if is_last else flat[:, None]
+            flat = flat[..., None, :] if is_last else flat[..., None]
             for axis, size in reversed(list(zip(axes, sizes, strict=True))[1:]):
                 flat, found[axis] = divmod(flat, max(size, 1))
             found |= dict.fromkeys(axes[:1], flat)
         return tuple(found[axis] for axis in range(len(self.batch_shape)))
 
-    def positions(self, coordinates: Coordinates, skip: int = 0) -> Int[Any, "outer inner"]:
+    def positions(self, coordinates: Coordinates, skip: int = 0) -> Int[Any, "... outer inner"]:
         """Each lane's place in the flattened batch, as if its first `skip` axes were not there."""
-        flat = np.zeros(self.lanes, np.int32)
+        flat = np.zeros(np.broadcast_shapes(self.lanes, *(x.shape for x in coordinates)), np.int32)
         for size, along in zip(self.batch_shape[skip:], coordinates[skip:], strict=True):
             flat = flat * size + along
         return flat
@@ -122,12 +127,12 @@ class Tiling:
         tiles = lax.map(lambda index: function(self.coordinates(index)), indices)
         return jax.tree.map(self.join, tiles)
 
-    @property
+    @functools.cached_property
     def _axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         others = (axis for axis in range(len(self.batch_shape)) if axis not in self.channel_axes)
         return self.channel_axes, tuple(others)
 
-    @property
+    @functools.cached_property
     def _totals(self) -> list[int]:
         return [math.prod(self.batch_shape[axis] for axis in axes) for axes in self._axes]
 

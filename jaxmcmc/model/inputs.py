@@ -72,7 +72,7 @@ class Inputs:
             axes = self.axes_of(name)
             core = x.shape[x.ndim - len(_AXES[name]) :]
             if not axes:
-                return x.reshape((1,) * len(shape) + core)
+                return x.reshape((1,) * (coordinates[0].ndim if coordinates else len(shape)) + core)
             x = x.reshape(*(self.batch_shape[axis] for axis in axes), *core)
             return _rows(x, tuple(coordinates[axis] for axis in axes))
 

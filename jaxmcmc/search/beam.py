@@ -39,12 +39,12 @@ def beam_search(tree: Tree, levels: tuple[float, ...], width: int) -> Beam:
         )
         rest = jnp.take_along_axis(paths, parent, -2, mode="promise_in_bounds")
         rest -= level * at(columns, depth, axis=rank)[..., None, :]
-        return jnp.where(place == depth, level, rest), cost, jnp.minimum(bound, peak(cost))
+        return stored(jnp.where(place == depth, level, rest)), cost, jnp.minimum(bound, peak(cost))
 
     far = jnp.full((width, *lanes), jnp.inf, dtype)
     root = jnp.where(places(width, far.ndim) == 0, 0, far)
     paths = jnp.broadcast_to(lanes_first(tree.z, rank)[..., None, :], (*lanes, width, sites))
-    paths, _, bound = loop(sites, descend, (paths, root, far[0]))
+    paths, _, bound = loop(sites, descend, (paths, root, far[0]), in_pairs=sites > 32)
     return Beam(stored(lanes_last(paths.mT, rank)), bound * (1 - RESOLUTION))
 
 

@@ -71,7 +71,7 @@ def _search(
         return cost[:, None] + (miss - pivots[depth][:, None] * values[None]) ** 2 + extra[depth]
 
     def step(search: _Search) -> _Search:
-        """Each node yields its cheapest untried child (Schnorr–Euchner), and stays if it has more."""
+        """A node yields its cheapest untried child (Schnorr–Euchner), and stays if it has more."""
         count = jnp.minimum(jnp.minimum(search.height, search.budget), width)
         floor = search.height - count
         nodes = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, floor, width), search.stack)

@@ -13,7 +13,6 @@ from ..engine.lanes import (
     at,
     diagonal,
     dot,
-    log_softmax,
     logsumexp,
     loop,
     peak,
@@ -80,7 +79,7 @@ def missed_mass(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array
 
     prior = Gaussians.like_prior(noisy)
     ridge = noisy.variance[None] * prior.precision
-    upper, _, misfit = regularized(problem, ridge, prior.centre, is_rough=True)
+    upper, _, misfit, _ = regularized(problem, ridge, prior.centre, is_rough=True)
     gaussian = -misfit / heat - total(jnp.log(diagonal(upper) ** 2 / ridge)) / 2
     return jax.nn.sigmoid(gaussian - listed - _OVERLAP)
 
@@ -89,7 +88,7 @@ def average_conditionals(
     problem: Problem, x: Float[Array, "sites k *lanes"], log_weights: Float[Array, "k *lanes"]
 ) -> Float[Array, "levels sites *lanes"]:
     """Rao–Blackwell's estimate, which scores every level, also where no candidate holds it."""
-    return logsumexp(jnp.moveaxis(log_weights[None, None] + conditionals(problem, x), 2, 0))
+    return logsumexp(log_weights[None, None] + conditionals(problem, x), axis=2)
 
 
 def conditionals(
@@ -100,7 +99,7 @@ def conditionals(
     gain = change * (change * norms - 2 * costs.field(problem, x)[None])
     if problem.penalty is not None:
         gain += problem.penalty[:, :, None]
-    return _log_boltzmann(stored(gain), problem.variance[None, None, None])
+    return _log_boltzmann(gain, problem.variance[None, None, None])
 
 
 def bit_llrs(
@@ -115,7 +114,7 @@ def bit_llrs(
         holders[: len(found), value, bit] = found
     if count < 2**width:
         logits = jnp.concatenate([logits, jnp.full_like(logits[:1], -jnp.inf)])
-    zero, one = logsumexp(stored(stored(logits)[holders]))
+    zero, one = logsumexp(stored(logits)[holders])
     return stored(one - zero).swapaxes(0, 1)
 
 
@@ -133,5 +132,6 @@ def _count_rivals(
 
 def _log_boltzmann(cost: Array, variance: Array) -> Array:
     # The minimum goes first, since its rounding error over a tiny variance would be huge.
-    excess = jnp.maximum(cost + peak(-cost)[None], 0)
-    return log_softmax(stored(-excess / (2 * variance)))
+    cost = stored(cost)
+    logits = -(cost + peak(-cost)[None]) / (2 * variance)
+    return logits - jnp.log(total(jnp.exp(logits)))[None]

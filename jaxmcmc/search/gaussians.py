@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..engine import costs
-from ..engine.lanes import diagonal, dot, loop, matvec, peak, places, stored, total
+from ..engine.lanes import diagonal, dot, loop, matvec, peak, places, squares, stored, total
 from ..engine.linalg import Triangle, invert, triangularize
 from ..model.problem import Problem
 
@@ -51,11 +51,13 @@ class Belief(NamedTuple):
 def believe(problem: Problem, sites: Gaussians) -> Belief:
     # The inputs' own rounding is a noise too, and this much of it.
     variance = jnp.maximum(problem.variance, float(jnp.finfo(problem.y.dtype).eps) ** 2)[None]
-    ridge = variance * sites.precision
-    upper, z, _ = regularized(problem, ridge, sites.centre, is_rough=True)
-    root = invert(upper)
-    by_column = root.swapaxes(0, 1)
-    own, gain = dot(by_column, by_column), _gain(problem, ridge, upper, root)
+    ridge, centre = variance * sites.precision, sites.centre
+    upper, z, _, strength = regularized(problem, ridge, centre, is_rough=True)
+    root, site = invert(upper), places(problem.sites, ridge.ndim)
+    inverse = stored(diagonal(root) ** 2)
+    beside = stored(squares(jnp.where(site[:, None] < site[None], root, 0), axis=1))
+    # A site's variance, and the share of its precision that comes from y: 1 − ridge·own.
+    own, gain = inverse + beside, jnp.maximum(strength * inverse - ridge * beside, 0)
     scale = 1 / (own * variance)
     cavity = Gaussians(
         stored(gain * scale), stored((gain * sites.centre + matvec(root, z)) * scale)
@@ -99,7 +101,7 @@ def compressed(problem: Problem) -> Problem:
     """A tall problem as a square one with the same costs, up to a constant."""
     if 2 * problem.rows < 3 * problem.sites:
         return problem
-    upper, z, _ = triangularize(problem.h, jnp.full_like(problem.h[0], 1e-24), problem.y)
+    upper, z, *_ = triangularize(problem.h, jnp.full_like(problem.h[0], 1e-24), problem.y)
     return dataclasses.replace(problem, h=upper, y=z)
 
 
@@ -107,6 +109,7 @@ def moments(
     problem: Problem, logits: Float[Array, "levels sites *#lanes"]
 ) -> tuple[Float[Array, "sites *#lanes"], Float[Array, "sites *#lanes"]]:
     """Each site's mean and variance."""
+    logits = stored(logits)
     odds, levels = jnp.exp(logits - peak(logits)[None]), problem.level_array
     mean = dot(odds, levels) / total(odds)
     return mean, dot(odds, (levels - mean[None]) ** 2) / total(odds)
@@ -124,14 +127,3 @@ def prior_moments(
 def least_variance(problem: Problem) -> float:
     """A ridge this large leaves a singular channel's covariance of use for ordering the sites."""
     return float(jnp.finfo(problem.h.dtype).eps) / 16
-
-
-def _gain(problem: Problem, ridge: Array, upper: Array, root: Array) -> Array:
-    """The share of a site's precision that comes from y: 1 − ridge·covariance."""
-    site, norms = places(problem.sites, ridge.ndim), costs.norms(problem)
-    is_above = site[:, None] < site[None]
-    above, beside = jnp.where(is_above, upper, 0), jnp.where(is_above, root, 0).swapaxes(0, 1)
-    # Two forms of 1 − ridge/pivot²; each cancels badly where the other does not.
-    inverse = diagonal(root) ** 2
-    first = jnp.where(ridge < norms, 1 - ridge * inverse, (norms - dot(above, above)) * inverse)
-    return jnp.maximum(first - ridge * dot(beside, beside), 0)

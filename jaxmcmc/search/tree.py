@@ -63,5 +63,5 @@ def grow(
     back = order[::-1]
     ridge, centre = take(ridge, back), take(centre, back)
     ordered = dataclasses.replace(problem, h=take(problem.h, back, axis=1))
-    upper, z, _ = regularized(ordered, ridge, centre, is_rough)
+    upper, z, *_ = regularized(ordered, ridge, centre, is_rough)
     return Tree(upper[::-1, ::-1], (z + matvec(upper, centre))[::-1], extra, order)

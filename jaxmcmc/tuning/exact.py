@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..chain.state import inverse_temperature
-from ..chain.temperature import alpha_at, log_alpha_knots
+from ..chain.temperature import cooling, log_alpha_knots
 from ..engine.regroup import per_matrix
 from ..exact import enumeration, green
 from ..model.inputs import Inputs, check_inputs
@@ -76,6 +76,7 @@ def _hit_probability(
     cost, sites = enumeration.costs(problem), problem.sites
     sweeps, is_optimal = -(-updates // sites), enumeration.is_optimal(cost)
     knots = log_alpha_knots(alpha, problem, sweeps, energy)
+    beta_at = cooling(knots, problem.variance, sweeps, energy)
 
     def absorb(mass: Array, hit: Array) -> tuple[Array, Array]:
         return jnp.where(is_optimal, 0, mass), hit + jnp.where(is_optimal, mass, 0).sum(1)
@@ -83,8 +84,7 @@ def _hit_probability(
     @jax.checkpoint
     def update(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
         mass, hit = carry
-        beta = inverse_temperature(alpha_at(knots, step // sites, sweeps), problem.variance, energy)
-        level = enumeration.levels(cost, beta, energy)
+        level = enumeration.levels(cost, beta_at(step // sites), energy)
         if scan == "random":
             mass = enumeration.update_any_site(mass, level)
         else:

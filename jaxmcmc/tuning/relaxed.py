@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..chain.site import Site
-from ..chain.state import begin, inverse_temperature
-from ..chain.temperature import alpha_at, log_alpha_knots
+from ..chain.state import begin
+from ..chain.temperature import cooling, log_alpha_knots
 from ..detectors.gibbs import Gibbs
 from ..engine import random
 from ..engine.lanes import at, put
@@ -54,17 +54,16 @@ def _relaxed(
     x, seed = gibbs.starts(problem, random.problem_seeds(key, jnp.arange(inputs.size)))
     model, state = begin(problem, x[:, 0], seed[:, 0], gibbs.rule, with_cost=True)
     knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
+    beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
     levels, softness = jnp.asarray(problem.levels, x.dtype), softness.astype(x.dtype)
 
     def update(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
         shares, field, cost, best, least = carry
         index, j = jnp.divmod(step, problem.sites)
-        alpha = alpha_at(knots, index, gibbs.sweeps)
-        beta = inverse_temperature(alpha, problem.variance, gibbs.energy)
         words = random.words(state.seed, random.GUMBEL, step * len(levels), len(levels))
         gumbel = -jnp.log(-jnp.log(random.uniform(words, levels.dtype)))
         site = Site(model, at(shares, j) @ levels, at(field, j), at(model.norms, j), None, cost)
-        share = jax.nn.softmax((site.logits(beta) + gumbel).T / softness)
+        share = jax.nn.softmax((site.logits(beta_at(index)) + gumbel).T / softness)
         value, shares = share @ levels, put(shares, j, share)
         field, cost = field - (value - site.x)[None] * at(model.columns, j), cost + site.gain(value)
         # A mixture of levels must not look better than the levels in it.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..chain.state import begin, inverse_temperature
+from ..chain.state import begin
 from ..chain.sweep import scored_sweep
-from ..chain.temperature import alpha_at, knot_weights, log_alpha_knots
+from ..chain.temperature import cooling, knot_weights, log_alpha_knots
 from ..detection import footprint
 from ..detectors.gibbs import Gibbs
 from ..engine import platform, random
@@ -89,12 +89,13 @@ def _run_chains(
     def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
         problem, knots = shared
         model, state = begin(problem, *own, gibbs.rule)
+        beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
 
         def one_sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             state, total = carry
-            alpha = alpha_at(knots, index, gibbs.sweeps)
-            beta = inverse_temperature(alpha, problem.variance, gibbs.energy)
-            state, score = scored_sweep(model, state, beta, index, jnp.zeros_like(state.excess))
+            state, score = scored_sweep(
+                model, state, beta_at(index), index, jnp.zeros_like(state.excess)
+            )
             # β goes as α⁻².
             return state, total - 2 * knot_weights(knots, index, gibbs.sweeps) * score[None]
 

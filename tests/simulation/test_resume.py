@@ -10,7 +10,7 @@ import pytest
 import jaxmcmc as jm
 from jaxmcmc.simulation.store import Folder
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def run(out="run", snr_db=(0,), trials=300, **options):

@@ -3,27 +3,11 @@ import pytest
 import truth
 from hypothesis import given
 from hypothesis import strategies as st
+from roster import SOFT, each
 
 import jaxmcmc as jm
 
 slow = pytest.mark.slow
-SOFT = {
-    "auto": jm.BeamGibbs(),
-    "gibbs": jm.Gibbs(),
-    "lmmse": jm.LMMSE(),
-    "exhaustive": jm.Exhaustive(),
-    "zf": jm.ZeroForcing(),
-    "ep": jm.EP(),
-    "kbest": jm.KBest(),
-    "tempering": jm.ParallelTempering(),
-}
-
-
-def each(detectors, quick):
-    return [
-        pytest.param(detector, id=name, marks=() if name in quick else slow)
-        for name, detector in detectors.items()
-    ]
 
 
 @pytest.mark.parametrize(
@@ -70,56 +54,26 @@ def test_the_sphere_decoder_at_50x50_and_its_budget():
     np.testing.assert_array_equal(cut.symbols, exact.symbols)
 
 
+@slow
+def test_the_sphere_decoder_is_exact_where_its_beam_is_not():
+    y, h, noise_var, *_ = truth.draw(64, 9, 15, 30)
+    least = truth.all_costs(y, h, np.array([1, -1]))[1].min(1)
+    with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
+        scouted = jm.detect(y, h, noise_var, detector=jm.SphereDecoder(1))
+    assert np.any(scouted.cost > least * 1.01)
+    found = jm.detect(y, h, noise_var, detector=jm.SphereDecoder())
+    np.testing.assert_allclose(found.cost, least, rtol=1e-3)
+    assert not found.status.any()
+
+
 def test_linear_detectors_follow_their_textbook_formulas():
-    y, h, noise_var, *_ = truth.draw(300, 5, 4, 10, "16qam")
+    y, h, *_ = truth.draw(300, 5, 4, 10, "16qam")
     points, labels = truth.alphabet("16qam")
-    mmse = np.linalg.solve(h.conj().mT @ h + noise_var * np.eye(4), h.conj().mT)
-    for detector, filters in ((jm.ZeroForcing(), np.linalg.pinv(h)), (jm.LMMSE(), mmse)):
+    for detector, noise_var in ((jm.ZeroForcing(), 0), (jm.LMMSE(), 0.4), (jm.LMMSE(), 1e9)):
+        filters = np.linalg.solve(h.conj().mT @ h + noise_var * np.eye(4), h.conj().mT)
         estimate = (filters @ y[..., None]) / np.einsum("bij,bji->bi", filters, h)[..., None]
         found = jm.detect(y, h, noise_var, constellation="16qam", detector=detector)
         np.testing.assert_array_equal(found.bits, labels[np.abs(estimate - points).argmin(-1)])
-
-
-@pytest.mark.parametrize("detector", each(SOFT | {"sphere": jm.SphereDecoder()}, ("auto", "gibbs")))
-@pytest.mark.core
-def test_extreme_inputs_give_sensible_answers(detector):
-    def run(y, h, noise_var):
-        soft = not isinstance(detector, jm.SphereDecoder)
-        found = jm.detect(y, h, noise_var, constellation="qpsk", detector=detector, soft=soft)
-        assert np.isfinite(found.cost).all() and not found.status.any()
-        assert not soft or np.isfinite(found.llr).all()
-        return found
-
-    y, h, noise_var, x, bits = truth.draw(64, 6, 3, 8, "qpsk")
-    plain = run(y, h, noise_var)
-    for scale in (1e-6, 1e6):
-        scaled = run(scale * y, scale * h, scale**2 * noise_var)
-        np.testing.assert_array_equal(scaled.bits, plain.bits)
-        np.testing.assert_allclose(scaled.cost, scale**2 * plain.cost, rtol=1e-3)
-
-    clean = np.einsum("bij,bj->bi", h, x)
-    for variance in (0.0, 1e-10, 3e-8):
-        found = run(clean + (y - clean) * (variance / noise_var) ** 0.5, h, variance)
-        np.testing.assert_array_equal(found.bits, bits)
-        assert found.llr is None or np.array_equal(found.llr > 0, bits == 1)
-
-    for column in (0 * h[..., 0], h[..., 1]):  # a dead stream; two that are alike
-        singular = np.concatenate([column[..., None], h[..., 1:]], -1)
-        for variance in (0.0, 1e-3):
-            found = run(np.einsum("bij,bj->bi", singular, x), singular, variance)
-            np.testing.assert_array_equal(found.bits[:, 2], bits[:, 2])
-    run(y, 0 * h, noise_var)
-
-    spoiled, variances = y.copy(), np.full(64, noise_var)
-    spoiled[3, 0], variances[5] = np.nan, -1
-    options = {"constellation": "qpsk", "detector": detector, "soft": plain.llr is not None}
-    with pytest.warns(RuntimeWarning, match="NONFINITE_INPUT.*INVALID_NOISE") as caught:
-        found = jm.detect(spoiled, h, variances, **options)
-    assert len(caught) == 1
-    assert np.flatnonzero(found.status).tolist() == [3, 5]
-    is_ok = np.asarray(found.status) == jm.Status.OK
-    np.testing.assert_array_equal(found.bits[is_ok], plain.bits[is_ok])
-    assert np.isnan(found.cost[~is_ok]).all()
 
 
 @pytest.mark.parametrize("detector", each(SOFT, ("exhaustive", "lmmse")))

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc import names
 from jaxmcmc.paper import RECIPES, Effort
+from jaxmcmc.support import names
 
 slow = pytest.mark.slow
 

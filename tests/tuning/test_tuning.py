@@ -10,10 +10,10 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc import tuning
-from jaxmcmc.arrays import float64
+from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 PROBLEM = truth.draw(4, 4, 4, 10, seed=1).problem
 
 

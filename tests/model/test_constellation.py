@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmcmc as jm
-from jaxmcmc.constellation import as_constellation
-from jaxmcmc.names import CONSTELLATIONS
+from jaxmcmc.model.constellation import as_constellation
+from jaxmcmc.support.names import CONSTELLATIONS
 
 
 @pytest.mark.parametrize("name", CONSTELLATIONS)

@@ -6,11 +6,7 @@ import truth
 from scipy import special, stats
 
 import jaxmcmc as jm
-from jaxmcmc.arrays import float64
-from jaxmcmc.chain import random
-from jaxmcmc.chain.layout import Layout
-from jaxmcmc.detectors.detect import detect_range
-from jaxmcmc.problem import check_inputs
+from jaxmcmc.support.arrays import float64
 
 CHAINS = 20_000
 
@@ -101,37 +97,43 @@ def test_all_forms_walk_the_same_path(rx, tx, name):
 
 
 @pytest.mark.parametrize(
-    ("detector", "tx", "name"),
+    ("tx", "name", "options"),
     [
-        (jm.Gibbs(4, 3), 30, "bpsk"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                (jm.BeamGibbs(0.25), 9, "16qam"),
-                (jm.Gibbs([3, 5], 3, chains=2), 6, "bpsk"),
-                (jm.Gibbs(4, 3, scan="random"), 20, "bpsk"),
-                (jm.Gibbs(1, 3, energy="norm2", init="lmmse"), 15, "qpsk"),
-                (jm.Gibbs(3, 3, scan="random"), 6, "4pam"),
-                (jm.ParallelTempering(sweeps=8), 18, "bpsk"),
-                (jm.SphereDecoder(), 4, "16qam"),
-            ]
-        ),
+        (67, "bpsk", {}),
+        pytest.param(25, "bpsk", {"scan": "random", "energy": "norm2"}, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.core
-def test_the_accelerator_layout_gives_the_cpu_layouts_answers(detector, tx, name):
-    drawn = truth.draw(40, tx, tx, 12, name)
-    prior = np.random.default_rng(0).normal(size=drawn.bits.shape)
+def test_jumping_to_the_next_flip_walks_the_path_of_visiting_every_site(tx, name, options):
+    """`detect` jumps at these sizes, and `step` never does."""
+    drawn = truth.draw(8, tx, tx, 8, name)
     with float64():
-        inputs = check_inputs(*drawn.problem, name, prior=prior)
+        state = jm.chain.init(*drawn.problem, **options)
+        for _ in range(3):
+            state = jm.chain.step(state, 2.5)
+        found = jm.detect(*drawn.problem, detector=jm.Gibbs(2.5, 3, **options))
+        np.testing.assert_array_equal(found.symbols, state.best_symbols)
 
-        def bits(layout):
-            key = jax.random.key(0)
-            return jax.jit(lambda x: detect_range(detector, x, key, False, 0, 40, layout))(
-                inputs
-            ).bits
 
-        np.testing.assert_array_equal(bits(Layout.WIDE), bits(Layout.CPU))
+@pytest.mark.slow
+def test_many_chains_hold_the_few_and_respect_a_prior():
+    """From 32 chains up, a CPU runs them in another order."""
+    drawn = truth.draw(6, 9, 9, 6, "qpsk")
+    prior = np.random.default_rng(0).normal(size=drawn.bits.shape)
+    objective = []
+    for chains in (3, 32):
+        detector = jm.Gibbs(1, 2, chains)
+        found = jm.detect(*drawn.problem, constellation="qpsk", detector=detector, prior=prior)
+        objective.append(found.cost / drawn.noise_var - np.sum(prior * found.bits, (1, 2)))
+    assert np.all(objective[1] <= objective[0] + 1e-3) and np.any(objective[1] < objective[0] - 0.1)
+
+
+def test_a_stack_of_states_reads_like_each_state():
+    drawn = truth.draw(64, 6, 6, 8)
+    first = jm.chain.init(*drawn.problem, key=3)
+    second = jm.chain.step(first, 6.0)
+    both = jax.tree.map(lambda *x: jnp.stack(x), first, second)
+    np.testing.assert_array_equal(both.symbols, [first.symbols, second.symbols])
 
 
 def test_a_vector_of_alpha_equals_separate_calls_and_new_values_do_not_recompile(caplog):
@@ -143,23 +145,3 @@ def test_a_vector_of_alpha_equals_separate_calls_and_new_values_do_not_recompile
     assert "Compiling" not in caplog.text
     np.testing.assert_array_equal(both.bits, [first.bits, second.bits])
     assert not np.array_equal(first.bits, second.bits)
-
-
-def test_random_numbers_are_uniform_and_independent():
-    seed = random.chain_seeds(random.problem_seeds(jax.random.key(0), jnp.arange(256)), 2)
-    seed = jnp.moveaxis(seed, 0, -1)
-    level, site = (np.asarray(random.words(seed, use, 0, 1024)) >> 28 for use in (0, 1))
-    pairs = [
-        (level[::2], level[1::2]),
-        (level[:, 0], level[:, 1]),
-        (level[..., ::2], level[..., 1::2]),
-        (level, site),
-    ]
-    for a, b in pairs:
-        assert stats.chisquare(np.bincount((16 * a + b).ravel())).pvalue > truth.P_VALUE
-
-
-def test_the_quick_logistic_is_accurate_on_its_whole_grid():
-    uniform = random.uniform(jnp.arange(2**23, dtype=jnp.uint32) << 9, jnp.float32)
-    exact = special.logit(np.asarray(uniform, float))
-    np.testing.assert_allclose(jax.jit(random.logistic)(uniform), exact, atol=1e-6, rtol=2e-7)

@@ -10,10 +10,10 @@ import optax
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc.constellation import as_constellation
 from jaxmcmc.detectors.named import by_name
-from jaxmcmc.names import DETECTORS
+from jaxmcmc.model.constellation import as_constellation
 from jaxmcmc.simulation.chunks import count_chunk, draw_chunk, ticket
+from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("platform", ["cuda", "tpu"])]
@@ -21,15 +21,19 @@ pytestmark = [pytest.mark.slow, pytest.mark.parametrize("platform", ["cuda", "tp
 QAM = as_constellation("16qam")
 
 
-def faults(platform, function, *args):
+def lowered(platform, function, *args):
     text = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
-    text = re.sub(r"#loc.*|loc\(.*", "", text)
+    return re.sub(r"#loc.*|loc\(.*", "", text)
+
+
+def faults(platform, function, *args):
+    text = lowered(platform, function, *args)
     matmuls = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
     found = {
         "float64": re.search(r"[<x]f64>", text),
         "callback": "callback" in text,
         "default precision": any("HIGHEST" not in line for line in matmuls),
-        "CPU layout": "xla_cpu_small_call" in text or "lapack" in text,
+        "LAPACK": "lapack" in text,
     }
     return [name for name, is_there in found.items() if is_there]
 
@@ -49,6 +53,17 @@ def test_detect(platform, name):
 
     y, h = jnp.ones((70, 10), complex), jnp.ones((70, 10, tx), complex)
     assert faults(platform, detect, y, h, jnp.ones((tx, 4))) == []
+
+
+@pytest.mark.parametrize(("name", "calls_one"), [("lmmse", False), ("ep", False), ("zf", True)])
+def test_lmmse_and_ep_call_no_solver_at_16_streams(platform, name, calls_one):
+    def detect(y, h, covariance):
+        options = {"detector": by_name(name, 16, QAM), "soft": True, "noise_cov": covariance}
+        return jm.detect(y, h, constellation=QAM, **options).llr
+
+    y, h, covariance = (jnp.ones((8, 64, *n), complex) for n in [(), (16,), (64,)])
+    solvers = r"custom_call|stablehlo\.(cholesky|triangular_solve)"
+    assert bool(re.search(solvers, lowered(platform, detect, y, h, covariance))) == calls_one
 
 
 def test_a_simulation_chunk(platform):

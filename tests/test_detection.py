@@ -1,14 +1,13 @@
+import re
 import subprocess
 import sys
 
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.threads import serial_blas
 
 Y, H = np.zeros((5, 3)), np.ones((5, 3, 2))
 
@@ -27,7 +26,7 @@ def test_eager_jit_vmap_and_a_shared_channel_agree():
     np.testing.assert_array_equal(bits(y.reshape(2, 3, 4).tolist()), expected.reshape(2, 3, 3, 1))
 
 
-def test_threads_and_chunks_change_no_answer():
+def test_threads_and_tiles_change_no_answer():
     drawn, detector = truth.draw(9001, 10, 10, 10), jm.Gibbs(5, 2)
     traced = jax.jit(lambda y, h: jm.detect(y, h, drawn.noise_var, detector=detector, key=7))
     eager = jm.detect(*drawn.problem, detector=detector, key=jax.random.PRNGKey(7))
@@ -35,21 +34,61 @@ def test_threads_and_chunks_change_no_answer():
     assert np.any(eager.bits != jm.detect(*drawn.problem, detector=detector, key=8).bits)
 
 
-def test_blas_gets_its_threads_back_when_the_last_caller_leaves():
-    def counts():
-        pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
-        return {pool["num_threads"] for pool in pools.info()}
+def test_no_large_batch_compiles_again_and_a_single_problem_gets_no_wide_tile(caplog):
+    y, h, noise_var, *_ = truth.draw(9001, 10, 10, 10)
+    detector = jm.Gibbs(5, 2)
+    first = jm.detect(y[:4096], h[:4096], noise_var, detector=detector)
+    with jax.log_compiles():
+        for size in (1000, 1025, 9001):
+            found = jm.detect(y[:size], h[:size], noise_var, detector=detector)
+            np.testing.assert_array_equal(
+                np.asarray(found.bits)[:1000], np.asarray(first.bits)[:1000]
+            )
+        assert "Compiling" not in caplog.text
+        alone = jm.detect(y[0], h[0], noise_var, detector=detector)
+    assert "float32[1,1,10,10]" in caplog.text
+    np.testing.assert_array_equal(alone.bits, first.bits[0])
 
-    first, second = serial_blas(), serial_blas()
-    with threadpoolctl.threadpool_limits(2):
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        during = counts()
-        second.__exit__(None, None, None)
-        if not during:
-            pytest.skip("this BLAS has no thread setting")
-        assert (during, counts()) == ({1}, {2})
+
+@pytest.mark.parametrize(
+    ("detector", "tx"),
+    [
+        (jm.LMMSE(), 2),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(jm.LMMSE(), 17), (jm.BeamGibbs(0.5), 2), (jm.Gibbs([2, 3], 3), 2)]
+        ),
+    ],
+)
+def test_a_channel_for_each_slot_gives_the_answers_of_its_copies(detector, tx):
+    h = truth.gaussian(np.random.default_rng(0), (5, 1, tx + 1, tx), True)
+    copies = np.repeat(h, 3, 1).reshape(15, tx + 1, tx)
+    y, _, noise_var, *_ = truth.draw(15, tx + 1, tx, 10, "qpsk", h=copies)
+    options = {"constellation": "qpsk", "detector": detector, "soft": True}
+    shared = jm.detect(y.reshape(5, 3, -1), h, noise_var, **options).llr
+    each = jm.detect(y, copies, noise_var, **options).llr
+    np.testing.assert_allclose(shared.reshape(each.shape), each, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("detector", [jm.LMMSE(), jm.KBest(2), jm.Gibbs([1, 2])])
+def test_a_shared_channel_is_never_copied_for_its_uses(detector):
+    def detect(y, h):
+        return jm.detect(y, h, 0.1, detector=detector).bits
+
+    text = str(jax.make_jaxpr(detect)(np.ones((32, 7, 11), "f4"), np.ones((32, 1, 11, 9), "f4")))
+    lanes = set(re.findall(r"f32\[(?:9|11),(?:9|11),(\d+,\d+)\]", text))
+    assert lanes == {"1,32"}
+
+
+@pytest.mark.slow
+def test_working_memory_does_not_grow_with_the_batch():
+    def beyond_the_answer(size):
+        shapes = (jax.ShapeDtypeStruct((size, *core), "f4") for core in [(8,), (8, 8)])
+        program = jax.jit(lambda y, h: jm.detect(y, h, 1, detector=jm.Exhaustive()))
+        used = program.lower(*shapes).compile().memory_analysis()
+        return used.temp_size_in_bytes - 2 * used.output_size_in_bytes
+
+    assert beyond_the_answer(2**22) < 2**24  # all of its costs at once would take 4 GiB
 
 
 def test_an_empty_batch_gives_empty_answers():
@@ -93,6 +132,19 @@ def test_a_covariance_that_is_not_positive_definite_sets_the_status():
     with pytest.warns(RuntimeWarning, match="2 of 5"):
         found = jm.detect(Y, H, noise_cov=covariance, detector=jm.Exhaustive())
     assert found.status.tolist() == [0, 0, 0, jm.Status.INVALID_NOISE, jm.Status.INVALID_NOISE]
+
+
+@pytest.mark.parametrize("rx", [5, pytest.param(40, marks=pytest.mark.slow)])
+def test_a_covariance_equals_whitening_by_hand_at_any_scale(rx):
+    y, h, noise_var, *_ = truth.draw(16, rx, 2, 5, "qpsk")
+    mixer = truth.gaussian(np.random.default_rng(1), (rx, rx), True) + rx**0.5 * 2 * np.eye(rx)
+    options = {"constellation": "qpsk", "detector": jm.Exhaustive(), "soft": True}
+    for scale in (1, 1e-15):
+        mixed = scale * mixer
+        covariance = noise_var * mixed @ mixed.conj().T
+        found = jm.detect(y @ mixed.T, mixed @ h, noise_cov=covariance, **options)
+        exact = truth.exact_llr(y, h, noise_var, "qpsk")
+        np.testing.assert_allclose(found.llr, exact, rtol=1e-3, atol=1e-3)
 
 
 def test_pytorch_tensors_are_taken_as_they_are():

@@ -1,0 +1,55 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmcmc.engine import linalg, platform, selection
+
+
+def on_cpu(function, **options):
+    def traced(*args):
+        with platform.assume(platform.CPU):
+            return function(*args, **options)
+
+    return jax.jit(traced)
+
+
+def factorize(h, ridge, y):
+    triangle = linalg.triangularize(h, ridge, y, is_rough=True)
+    return triangle, linalg.invert(triangle.upper)
+
+
+FACTORIZE, LEAST = on_cpu(factorize), on_cpu(selection.least)
+front = functools.partial(np.moveaxis, source=-1, destination=0)
+
+
+@pytest.mark.parametrize("n", [5, pytest.param(35, marks=pytest.mark.slow)])
+@given(st.integers(0, 2**32), st.floats(-12, 8), st.floats(0, 3))
+def test_least_squares_loses_the_condition_number_once(n, seed, log_ridge, log_condition):
+    rng = np.random.default_rng(seed)
+    left, _, right = np.linalg.svd(rng.normal(size=(4, n + 2, n)), full_matrices=False)
+    h = np.float32(left * np.logspace(0, -log_condition, n) @ right).astype(float)
+    y, ridge = np.matmul(h, rng.normal(size=(4, n, 1))), 10**log_ridge * rng.uniform(1, 2, (4, n))
+    triangle, root = FACTORIZE(*(np.moveaxis(np.float32(x), 0, -1) for x in (h, ridge, y[..., 0])))
+
+    stacked = np.concatenate([h, np.sqrt(ridge)[..., None] * np.eye(n)], 1)
+    expected = (np.linalg.pinv(stacked)[..., : n + 2] @ y)[..., 0]
+    found = np.einsum("lij,lj->li", front(root), front(triangle.z))
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+    pivots = np.diagonal(np.linalg.qr(stacked, "r"), axis1=1, axis2=2)
+    np.testing.assert_allclose(front(triangle.strength), pivots**2 - ridge, rtol=2e-3, atol=1e-7)
+
+
+@pytest.mark.parametrize(("groups", "k"), [(3, 5), (4, 16), (256, 20)])
+@given(st.integers(0, 2**32), st.sampled_from([1, 3, 500]))
+def test_the_least_are_found_through_ties_and_infinities(groups, k, seed, distinct):
+    costs = np.random.default_rng(seed).integers(distinct + 1, size=(groups, k, 6)).astype("f4")
+    costs[costs == distinct] = np.inf
+    chosen, flat = np.asarray(LEAST(costs)), costs.reshape(-1, 6)
+    assert all(len(set(lane)) == k for lane in chosen.T)
+    np.testing.assert_array_equal(
+        np.sort(np.take_along_axis(flat, chosen, 0), 0), np.sort(flat, 0)[:k]
+    )

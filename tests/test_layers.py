@@ -1,0 +1,46 @@
+"""The shape of the package, as docs/architecture.md draws it."""
+
+import ast
+import importlib
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxmcmc
+
+ROOT = Path(jaxmcmc.__file__).parent
+LAYERS = [
+    {"__init__", "__main__"},
+    {"cli", "paper"},
+    {"simulation", "tuning", "files", "plotting"},
+    {"detection", "mixing"},
+    {"detectors"},
+    {"chain", "search", "exact"},
+    {"engine"},
+    {"model", "channels", "theory"},
+    {"support"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+MODULES = {path: path.relative_to(ROOT).with_suffix("").parts for path in ROOT.rglob("*.py")}
+
+
+def test_imports_point_down():
+    upward = []
+    for path, parts in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module.split(".")[0]] if node.module else [a.name for a in node.names]
+                targets = set(names) - {"__version__"}
+                upward += [(parts, name) for name in targets if DEPTH[name] < DEPTH[parts[0]]]
+    assert upward == []
+
+
+def test_no_module_uses_a_private_interface():
+    private = r"jax\._src|equinox\.internal|xla_metadata|__version_info__"
+    assert [p.name for p in MODULES if re.search(private, p.read_text(encoding="utf-8"))] == []
+
+
+@pytest.mark.parametrize("name", ["chain", "channels", "mixing", "theory", "tuning"])
+def test_released_import_paths_work(name):
+    assert importlib.import_module(f"jaxmcmc.{name}") is getattr(jaxmcmc, name)
