@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from common import machine, pin, race, show, timed
+from matplotlib import ticker
 
 import jaxmcmc as jm
 from jaxmcmc import plotting
@@ -156,8 +157,11 @@ def main():
     for ax, row, errors, time in zip(axes.ravel(), rows, wrong, seconds, strict=True):
         for label, colour in zip(errors, plotting.COLOURS, strict=False):
             marker = "s" if label.startswith("Sionna") else "o"
-            ax.semilogy(1e3 * time[label], errors[label].mean(), marker, color=colour, label=label)
-        ax.set_xlim(0, 1.6e3 * max(time.values()))  # room for the legend
+            ax.loglog(1e3 * time[label], errors[label].mean(), marker, color=colour, label=label)
+        ax.set_xlim(0.6e3 * min(time.values()), 6e3 * max(time.values()))  # room for the legend
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
         plotting.finish(ax, "milliseconds per vector", "symbol error rate", row["system"])
     plotting.save(figure, options.plot)
 

@@ -12,7 +12,7 @@ from dwave.samplers import SimulatedAnnealingSampler
 import jaxmcmc as jm
 
 SWEEPS = 100
-SYSTEMS = [(10, 10, 16384), (50, 12, 1024), (256, 14, 64)]  # N, SNR in dB, channels
+SYSTEMS = [(10, 10, 16384), (50, 12, 1024), (256, 14, 128)]  # N, SNR in dB, channels
 
 
 def dwave_seconds(sent, beta, reads):
@@ -66,27 +66,35 @@ def measure(n, snr_db, count):
         detector, y, h = jm.Gibbs(alpha, SWEEPS, **options), sent.y[:size], sent.h[:size]
         return lambda: timed(lambda: jm.detect(y, h, sent.noise_var, detector=detector)) / size
 
+    def shared(size):
+        one = jm.channels.transmit(jm.channels.Measured(sent.h[0]), snr_db, size)
+        detector, problem = jm.Gibbs(alpha, SWEEPS), (one.y, one.h[0], one.noise_var)
+        return lambda: timed(lambda: jm.detect(*problem, detector=detector)) / size
+
     def mapped(size):
         arguments = sent.y[:size], sent.h[:size], jax.random.split(jax.random.key(0), size)
         return lambda: timed(lambda: plain(*arguments)) / size
 
     contestants = {
         "gram": ours(count),
-        "residual": ours(count // 4, form="residual"),
-        "ql": ours(count // 4, form="ql"),
-        "random": ours(count // 4, scan="random"),
+        "shared": shared(max(count, 1024)),
+        "residual": ours(max(count // 4, 64), form="residual"),
+        "ql": ours(max(count // 4, 64), form="ql"),
+        "random": ours(max(count // 4, 64), scan="random"),
         "dwave": lambda: dwave_seconds(sent, beta, max(count // 32, 8)),
         "vmap small": mapped(count // 32),
         "vmap large": mapped(count // 8),
     }
     first_call = contestants["gram"]()
-    seconds = race(contestants, 15)
+    race(contestants, 1)
+    seconds = race(contestants, 11)
     ns = {name: value * 1e9 / (n * SWEEPS) for name, value in seconds.items()}
     ns["vmap"] = min(ns["vmap small"], ns["vmap large"])
     return {
         "N": n,
         "detect": f"{ns['gram']:.1f}",
         **{peer: f"{ns[peer]:.0f} ({ns[peer] / ns['gram']:.1f}×)" for peer in ("dwave", "vmap")},
+        "one h for all": f"{ns['shared']:.1f} ({ns['dwave'] / ns['shared']:.1f}× dwave)",
         "residual form": f"{ns['residual']:.0f}",
         "QL form": f"{ns['ql']:.0f}",
         "random scan": f"{ns['random']:.0f}",

@@ -30,6 +30,15 @@ jm.simulate("gibbs", 10, trials=trials, out=out, progress=False)
 seconds = time.perf_counter() - begin
 print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, sum(saving)]))
 """
+DETECT = """
+import statistics, timeit
+import jax, jaxmcmc as jm
+
+sent = jm.channels.transmit(jm.channels.Gaussian(16, 16, True), 20, 2048, "16qam")
+problem = sent.y, sent.h, sent.noise_var
+call = lambda: jax.block_until_ready(jm.detect(*problem, constellation="16qam"))
+print(statistics.median(timeit.repeat(call, number=1, repeat=12)[1:]))
+"""
 CORES = sorted(os.sched_getaffinity(0))[:2]
 
 
@@ -56,9 +65,11 @@ if __name__ == "__main__":
     )
     short_memory = statistics.median(r[1][1] for r in rounds)
     long, long_memory, saving = run(10**7, CORES)
+    alone, both = (float(start(DETECT, cores=c).communicate()[0]) for c in (CORES[:1], CORES))
     figures = {
         "one core, 1e6 trials": f"{one:.1f} s",
         "two cores against one": f"{one / two:.2f}×",
+        "the same for `detect`, default, 16×16 16-QAM": f"{alone / both:.2f}×",
         "two pinned processes against one": f"{one / pair:.2f}×",
         "time, 1e7 against 1e6 trials": f"{long / two:.2f}×",
         "peak memory, 1e7 trials": f"{long_memory:.0f} MiB ({long_memory / short_memory - 1:+.1%})",

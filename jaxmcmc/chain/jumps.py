@@ -62,8 +62,9 @@ def sweep(model: Model, before: State, beta: Array) -> State:
     def sites(state: State, index: Array | None) -> Site:
         # A sequential sweep finds each site as it was at the start.
         arrays = before.x if order is None else state.x, state.cache, model.norms, model.penalty
-        own = arrays if index is None else jax.tree.map(lambda x: _pick(x, index), arrays)
-        return Site(model, *own, state.cost)
+        if index is not None:
+            arrays = jax.tree.map(lambda x: _pick(x, index), arrays)
+        return Site(model, *arrays, state.cost)
 
     def seek(state: State, after: Array) -> _Flip:
         ahead = sites(state, order)

@@ -20,7 +20,7 @@ class _Move(NamedTuple):
     value: Array
     change: Array
     gain: Array
-    score: Array | None
+    score: Array
 
 
 def sweep(
@@ -41,7 +41,7 @@ def sweep(
         penalty = None if model.penalty is None else of(model.penalty, j, 1)
         site = Site(model, of(state.x, j), field, of(model.norms, j), penalty, state.cost)
         value = site.draw(at(noise, step), beta)
-        own = None if score is None else site.score(value, beta)
+        own = jnp.zeros(()) if score is None else site.score(value, beta)
         return _Move(j, value, value - site.x, site.gain(value), own)
 
     def update(step: Array, carry: tuple[State, _Move, Array | None]) -> tuple:

@@ -55,13 +55,13 @@ def begin(
     x: Float[Array, "sites *lanes"],
     seed: UInt32[Array, "2 *lanes"],
     rule: Rule,
-    gram: Float[Array, "sites sites *#lanes"] | None = None,
     with_cost: bool = False,
 ) -> tuple[Model, State]:
-    """A model, and chains at `x`. `gram` is for callers who have it."""
+    """A model, and chains at `x`."""
     if rule.form == "gram":
-        columns = costs.gram(problem) if gram is None else gram
-        norms, cache = diagonal(columns), costs.field(problem, x[:, None])[:, 0]
+        problem = costs.with_products(problem)
+        columns = costs.gram(problem)
+        norms, cache = diagonal(columns), problem.matched - matvec(columns, x)
     elif rule.form == "ql":
         norms = costs.norms(problem)
         upper, z, *_ = triangularize(problem.h[:, ::-1], jnp.full_like(norms, 1e-18), problem.y)

@@ -66,7 +66,7 @@ def scan_to_stops(
             state = lax.fori_loop(span[0], span[1], one_sweep, state)
         return state, keep(state)
 
-    return lax.scan(until, state, np.array([(0, *stops[:-1]), stops], np.int32).T)
+    return lax.scan(until, state, jnp.asarray(np.array([(0, *stops[:-1]), stops], np.int32).T))
 
 
 def _ready_for(index: Array, state: State) -> State:

@@ -59,6 +59,7 @@ class BeamGibbs(Detector):
         return beam_workspace(k, sites, levels) + 4 * k * rows + weighing
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        problem = costs.with_products(problem)
         tree, broad = one_by_one_if_large(_guide, problem)
         found = tree.to_sites(beam_search(tree, problem.levels, self.width).paths)
         if self.sweeps:
@@ -85,14 +86,13 @@ class BeamGibbs(Detector):
     ) -> Float[Array, "sites k *lanes"]:
         """Each chain's best state. A problem's chains run side by side on one Gram matrix."""
 
-        def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> Array:
-            problem, gram = shared
-            beta = inverse_temperature(jnp.asarray(_ALPHA, gram.dtype), problem.variance)
-            model, state = begin(problem, *own, Rule(), gram)
+        def run(problem: Problem, own: tuple[Array, Array]) -> Array:
+            beta = inverse_temperature(jnp.asarray(_ALPHA, starts.dtype), problem.variance)
+            model, state = begin(problem, *own, Rule())
             return sweep.run(model, state, lambda _: beta, [self.sweeps])[0][0]
 
         own = starts, random.chain_seeds(seed, starts.shape[1])
-        return with_chains(run, problem.lanes, (problem, costs.gram(problem)), own)
+        return with_chains(run, problem.lanes, problem, own)
 
 
 def _guide(problem: Problem) -> tuple[Tree, Float[Array, "levels sites *lanes"]]:

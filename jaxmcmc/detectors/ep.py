@@ -3,6 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array
 
+from ..engine.costs import with_products
 from ..engine.regroup import one_by_one_if_large
 from ..model.problem import Problem
 from ..search.gaussians import compressed, propagate
@@ -29,6 +30,6 @@ class EP(Detector):
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         def logits(problem: Problem) -> Array:
-            return propagate(problem, self.iterations, self.damping).logits
+            return propagate(with_products(problem), self.iterations, self.damping).logits
 
         return Solution.likeliest(one_by_one_if_large(logits, compressed(problem)))

@@ -55,7 +55,7 @@ class Exhaustive(Detector):
 
         signal, penalty = effect(0, _digits(places(block, ndim), levels, inner))
 
-        def visit(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def visit(count: Array, carry: tuple) -> tuple:
             least, when, by_block, by_outer = carry
             rest = _digits(count.reshape((1,) * ndim), levels, outer)
             rest_signal, rest_penalty = effect(inner, rest)

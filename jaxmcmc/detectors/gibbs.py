@@ -106,12 +106,12 @@ class Gibbs(Detector):
         knots = log_alpha_knots(self.alpha, problem, self.sweeps, self.energy)
         stops = self._stops(soft)
 
-        def run(shared: tuple[Any, ...], own: tuple[Array, Array]) -> tuple[Array, Array]:
-            problem, gram, knots = shared
+        def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
+            problem, knots = shared
             beta_at = cooling(knots, problem.variance, self.sweeps, self.energy)
-            return sweep.run(*begin(problem, *own, self.rule, gram), beta_at, stops)
+            return sweep.run(*begin(problem, *own, self.rule), beta_at, stops)
 
-        shared = problem, costs.gram(problem), knots
+        shared = costs.with_products(problem), knots
         # Each is [stops, sites, chains, *lanes].
         best, visited = with_chains(run, problem.lanes, shared, self.starts(problem, seed))
         winners = nearest(problem.levels, jax.vmap(lambda x: costs.cheapest(problem, x))(best))

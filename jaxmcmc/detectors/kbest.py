@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from ..engine.costs import cheapest
+from ..engine.costs import cheapest, with_products
 from ..model.constellation import nearest
 from ..model.problem import Problem
 from ..search.beam import beam_search, beam_workspace
@@ -31,7 +31,7 @@ class KBest(Detector):
         return "noise_var", "prior"
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        tree = grow(problem, Gaussians.like_prior(problem))
+        tree = grow(with_products(problem), Gaussians.like_prior(problem))
         found = tree.to_sites(beam_search(tree, problem.levels, self.k).paths)
         logits = list_logits(problem, found) if soft else None
         return Solution(nearest(problem.levels, cheapest(problem, found)), logits)

@@ -2,6 +2,7 @@
 
 from jaxtyping import Array
 
+from ..engine.costs import with_products
 from ..model.problem import Problem
 from ..search.gaussians import Gaussians, believe
 from .base import Detector, Solution
@@ -18,4 +19,5 @@ class LMMSE(Detector):
         return "noise_var", "prior"
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        return Solution.likeliest(believe(problem, Gaussians.like_prior(problem)).logits)
+        belief = believe(with_products(problem), Gaussians.like_prior(problem))
+        return Solution.likeliest(belief.logits)

@@ -66,7 +66,8 @@ class SphereDecoder(Detector):
         levels, dtype = problem.levels, problem.y.dtype
         middle, reach = (levels[-1] + levels[0]) / 2, float(np.ptp(levels)) / 2
         precision = jnp.full((problem.sites, *[1] * len(problem.lanes)), reach**-2, dtype)
-        tree = grow(problem, Gaussians(precision, middle * precision), is_rough=False)
+        # Without the Gram matrix, the tree is accurate enough for a proof.
+        tree = grow(problem, Gaussians(precision, middle * precision))
 
         width = _scout_width(problem.sites, len(levels))
         beam = beam_search(tree, levels, width)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..engine.lanes import diagonal, dot, matmul, matvec, places
-from ..engine.regroup import per_lane
+from ..engine.lanes import diagonal, matmul, matvec, places, squares
+from ..engine.pseudoinverse import pseudoinverse
 from ..model.problem import Problem
 from ..search.gaussians import Gaussians, prior_moments
 from .base import Detector, Solution
@@ -19,12 +19,10 @@ class ZeroForcing(Detector):
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         h, (mean, spread) = problem.h, prior_moments(problem)
-        rtol = 4 * float(jnp.finfo(h.dtype).eps)
-        filters = per_lane(lambda h: jnp.linalg.pinv(h, rtol=rtol), h.shape[2:], h)
+        filters = pseudoinverse(h)
         response, site = matmul(filters, h), places(problem.sites, problem.y.ndim)
         gain, leakage = diagonal(response), jnp.where(site[:, None] == site[None], 0, response)
         estimate = matvec(filters, problem.y) - matvec(leakage, mean)
-        by_row = filters.swapaxes(0, 1)
-        noise = problem.variance[None] * dot(by_row, by_row) + matvec(leakage**2, spread)
+        noise = problem.variance[None] * squares(filters, axis=1) + matvec(leakage**2, spread)
         weight = gain / jnp.maximum(noise, 1e-30)
         return Solution.likeliest(Gaussians(weight * gain, weight * estimate).posterior(problem))

@@ -1,5 +1,7 @@
 """A problem's objective and its parts, for lists of candidates `x[sites, k, *lanes]`."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,8 +10,16 @@ from ..model.problem import Problem
 from .lanes import matmul, squares, take, total, transposed_matmul
 
 
+def with_products(problem: Problem) -> Problem:
+    """With `gram` and `matched`. The compiler drops whichever goes unused."""
+    if problem.gram is not None:
+        return problem
+    gram, matched = (transposed_matmul(problem.h, x) for x in (problem.h, problem.y[:, None]))
+    return dataclasses.replace(problem, gram=gram, matched=matched[:, 0])
+
+
 def gram(problem: Problem) -> Float[Array, "sites sites *#lanes"]:
-    return transposed_matmul(problem.h, problem.h)
+    return transposed_matmul(problem.h, problem.h) if problem.gram is None else problem.gram
 
 
 def norms(problem: Problem) -> Float[Array, "sites *#lanes"]:
@@ -22,7 +32,7 @@ def residual(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Array:
 
 
 def field(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Array:
-    """hᵀ(y − hx)."""
+    """hᵀ(y − hx), from the residual."""
     return transposed_matmul(problem.h, residual(problem, x))
 
 

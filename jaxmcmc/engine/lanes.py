@@ -152,6 +152,12 @@ def matvec(a: Float[Array, "i j *#lanes"], x: Float[Array, "j *#lanes"]) -> Arra
     return matmul(a, x[:, None])[:, 0]
 
 
+def inverse_order(order: Int[Array, "n *lanes"]) -> Int[Array, "n *lanes"]:
+    """Where each of 0 … n − 1 stands in a permutation of them."""
+    place = places(len(order), order.ndim)
+    return stored(total(jnp.where(stored(order)[:, None] == place[None], place[:, None], 0)))
+
+
 def diagonal(a: Float[Array, "n n *lanes"]) -> Float[Array, "n *lanes"]:
     return a.reshape(len(a) ** 2, *a.shape[2:])[:: len(a) + 1]
 
@@ -204,7 +210,7 @@ def _fold(
     def fold() -> Array:
         shape = jnp.broadcast_shapes(*(x.shape[:axis] + x.shape[axis + 1 :] for x in arrays))
         if not platform.current().is_serial or math.prod(shape) == 1:
-            return reduce(term(*arrays), axis)
+            return reduce(term(*arrays), axis).astype(arrays[0].dtype)
         if size == count:
             return written_out(lambda x, k: lax.index_in_dim(x, k, axis, keepdims=False))
         return loop(count // size, add_terms, jnp.full(shape, identity, arrays[0].dtype))

@@ -14,7 +14,7 @@ from . import platform
 from .lanes import at, diagonal, dot, loop, matmul, matvec, places, put, squares, stored, take
 from .regroup import per_lane
 
-_SAFE_RIDGE = 1e-3  # against the largest column's energy
+_SAFE_RIDGE = 5e-5  # against the Gram matrix's Frobenius norm
 
 
 class Triangle(NamedTuple):
@@ -30,19 +30,19 @@ def triangularize(
     h: Float[Array, "m n *#lanes"],
     ridge: Float[Array, "n *#lanes"],
     y: Float[Array, "m *#lanes"],
-    is_rough: bool = False,
+    gram: Float[Array, "n n *#lanes"] | None = None,
 ) -> Triangle:
     """Householder's QR of diag(√ridge) stacked on h. The ridge must be positive.
 
-    Lanes that share `h` and `ridge` share the factorization. With `is_rough`, three digits will
-    do, and a large matrix whose ridge ensures them takes the shorter way through hᵀh.
+    Lanes that share `h` and `ridge` share the factorization. If `gram` is given, a large
+    matrix takes the shorter way through it wherever its ridge ensures three digits.
     """
     (rows, n), root = h.shape[:2], jnp.sqrt(ridge)
     own = jnp.broadcast_shapes(h.shape[2:], ridge.shape[1:])
     h = jnp.broadcast_to(h, (rows, n, *own))
     y = jnp.broadcast_to(y, (rows, *jnp.broadcast_shapes(own, y.shape[1:])))
     if _is_large(n):
-        upper, z, misfit = _triangularize_by_library(h, root, y, is_rough)
+        upper, z, misfit = _triangularize_by_library(h, root, y, gram)
         place, norms = places(n, ridge.ndim), squares(h)
         unexplained = norms - squares(jnp.where(place[:, None] < place[None], upper, 0))
         strength = jnp.where(ridge < norms, diagonal(upper) ** 2 - ridge, unexplained)
@@ -128,7 +128,7 @@ def _pivots(covariance: Array) -> Array:
         scale = lax.rsqrt(jnp.maximum(take(variance, least), 1e-12))
         return least, take(covariance, least)[0] * scale
 
-    def fix(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def fix(depth: Array, carry: tuple) -> tuple:
         covariance, variance, order, picked, column = carry
         covariance -= column[:, None] * column[None]
         # Rounding may ruin a variance, but every variable must still come up exactly once.
@@ -157,32 +157,28 @@ def _is_large(size: int) -> bool:
     return size > platform.current().library_beyond
 
 
-def _triangularize_by_library(h: Array, root: Array, y: Array, is_rough: bool) -> tuple[Array, ...]:
+def _triangularize_by_library(
+    h: Array, root: Array, y: Array, gram: Array | None
+) -> tuple[Array, ...]:
     n, own = len(root), h.shape[2:]
 
-    def by_qr(both: Array, root: Array) -> Array:
-        top = jnp.diag(jnp.pad(root, (0, 1)))[:, :n]
-        return jnp.linalg.qr(jnp.concatenate([top, both], 1).T, mode="r")
-
-    def by_cholesky(both: Array, root: Array) -> Array:
-        # The last entry keeps the matrix definite where y is fitted exactly.
-        ridge = jnp.append(root**2, 8 * jnp.finfo(h.dtype).eps * jnp.sum(both[-1] ** 2) + 1e-30)
-        return lax.linalg.cholesky(both @ both.T + jnp.diag(ridge), symmetrize_input=False).T
-
-    def with_target(h: Array, root: Array, y: Array) -> tuple[Array, ...]:
-        both = jnp.concatenate([h.T, y[None]])  # transposed, as LAPACK reads it
-        if is_rough:
-            r = by_cholesky(both, root)
-            is_safe = (
-                root.min() ** 2 > _SAFE_RIDGE * jnp.sum(both[:n] ** 2, 1).max()
-            ) & jnp.isfinite(r[n, n])
-            r = lax.cond(is_safe, lambda: r, lambda: by_qr(both, root))
-        else:
-            r = by_qr(both, root)
+    def by_qr(h: Array, root: Array, y: Array, gram: Array | None) -> tuple[Array, ...]:
+        # Built transposed, as LAPACK reads it.
+        top, bottom = jnp.diag(jnp.pad(root, (0, 1)))[:, :n], jnp.concatenate([h.T, y[None]])
+        r = jnp.linalg.qr(jnp.concatenate([top, bottom], 1).T, mode="r")
         return r[:n, :n], r[:n, n], r[n, n] ** 2
 
+    def by_cholesky(h: Array, root: Array, y: Array, gram: Array) -> tuple[Array, ...]:
+        lower = lax.linalg.cholesky(gram + jnp.diag(root**2), symmetrize_input=False)
+        z = solve_triangular(lower, y @ h, lower=True)
+        return lower.T, z, jnp.maximum(y @ y - z @ z, 0)
+
+    def by_either(h: Array, root: Array, y: Array, gram: Array) -> tuple[Array, ...]:
+        is_safe = root.min() ** 2 > _SAFE_RIDGE * jnp.sqrt(jnp.sum(gram**2))
+        return lax.cond(is_safe, by_cholesky, by_qr, h, root, y, gram)
+
     if y.shape[1:] == own:
-        return per_lane(with_target, own, h, root, y)
+        return per_lane(by_qr if gram is None else by_either, own, h, root, y, gram)
     q, upper = per_lane(
         lambda h, root: tuple(jnp.linalg.qr(jnp.concatenate([jnp.diag(root), h]))), own, h, root
     )

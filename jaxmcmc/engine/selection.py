@@ -57,4 +57,4 @@ def _compare(keys: Int[Array, "groups k *lanes"], masks: list[int]) -> Array:
         return stored(jnp.where(is_lower == (keys < partner), keys, partner)), None
 
     # In pairs, two buffers take turns, and neither is copied.
-    return lax.scan(stage, keys, np.array(masks, np.uint32), unroll=2)[0] if masks else keys
+    return lax.scan(stage, keys, jnp.array(masks, jnp.uint32), unroll=2)[0] if masks else keys

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from .platform import Platform
 
 T = TypeVar("T")
-Coordinates = tuple[Int[Array | np.ndarray, "... #outer #inner"], ...]  # one array per batch axis
+Coordinates = tuple[Int[Any, "... #outer #inner"], ...]  # one array per batch axis
 
 VECTOR = 64  # LLVM unrolls a narrower loop instead of vectorizing it
 LARGE_BATCH = 1000  # from here on, all eager calls share the widest tile

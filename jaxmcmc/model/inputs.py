@@ -34,7 +34,7 @@ _AXES = {
 class Inputs:
     """JAX or NumPy arrays. Their batch axes broadcast, but are not expanded."""
 
-    arrays: dict[str, Inexact[Array | np.ndarray, "..."]]
+    arrays: dict[str, Any]
     constellation: Constellation = dataclasses.field(metadata={"static": True})
     batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
@@ -97,7 +97,7 @@ class Inputs:
             name: jnp.zeros(x.shape[x.ndim - len(_AXES[name]) :], x.dtype)
             for name, x in self.arrays.items()
         }
-        return Inputs(dict(arrays), self.constellation, ())
+        return Inputs(arrays, self.constellation, ())
 
     @precise
     def cost(self, symbols: Inexact[Array, "*batch tx"]) -> Float[Array, "*batch"]:

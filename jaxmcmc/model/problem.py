@@ -21,6 +21,9 @@ class Problem(eqx.Module):
     start: Float[Array, "sites *#lanes"] | None
     unit: Float[Array, "*#lanes"]  # what y was divided by
     levels: tuple[float, ...] = eqx.field(static=True)
+    # hᵀh and hᵀy, once `costs.with_products` has formed them for all their users.
+    gram: Float[Array, "sites sites *#lanes"] | None = None
+    matched: Float[Array, "sites *#lanes"] | None = None
 
     @property
     def rows(self) -> int:

@@ -25,7 +25,7 @@ def beam_search(tree: Tree, levels: tuple[float, ...], width: int) -> Beam:
     columns = lanes_first(tree.lower, rank).mT
     place = lax.broadcasted_iota(jnp.int32, (*[1] * rank, 1, sites), rank + 1)
 
-    def descend(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def descend(depth: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # A path holds its levels above this depth, and what is left of z from there on.
         paths, cost, bound = carry
         miss = stored(lanes_last(at(paths, depth, axis=rank + 1), rank))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..engine.lanes import inverse_order, stored, total
 from ..engine.regroup import per_lane
 from .tree import Tree
 
@@ -40,7 +41,11 @@ def depth_first(
     max_nodes: int,
 ) -> tuple[Float[Array, "sites *lanes"], Bool[Array, "*lanes"]]:
     """The best path, given one of cost `radius`, and whether the search ran to its end."""
-    search = functools.partial(_search, levels=levels, max_nodes=max_nodes)
+
+    def search(tree: Tree, start: Array, radius: Array, is_proven: Array) -> tuple[Array, Array]:
+        rest = functools.partial(_search, tree, start, radius, levels, max_nodes)
+        return lax.cond(is_proven, lambda: (start, is_proven), rest)
+
     return per_lane(search, radius.shape, tree, start, radius, is_proven)
 
 
@@ -57,7 +62,6 @@ def _search(
     tree: Tree,
     start: Array,
     radius: Array,
-    is_proven: Array,
     levels: tuple[float, ...],
     max_nodes: int,
 ) -> tuple[Array, Array]:
@@ -74,7 +78,9 @@ def _search(
         """A node yields its cheapest untried child (Schnorr–Euchner), and stays if it has more."""
         count = jnp.minimum(jnp.minimum(search.height, search.budget), width)
         floor = search.height - count
-        nodes = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, floor, width), search.stack)
+        nodes = jax.tree.map(
+            lambda x: stored(lax.dynamic_slice_in_dim(x, floor, width)), search.stack
+        )
         is_closed = nodes.tried | (slot >= count)[:, None]
         waiting = jnp.where(is_closed, jnp.inf, children(*nodes[:3]))
         cost, choice = waiting.min(1), lax.argmin(waiting, 1, jnp.int32)
@@ -108,11 +114,12 @@ def _search(
 
     root = _Nodes(tree.z, jnp.int32(0), 0 * radius, jnp.zeros(len(levels), bool))
     stack = jax.tree.map(lambda x: jnp.broadcast_to(x, ((sites + 2) * width, *x.shape)), root)
-    first = _Search(stack, (~is_proven).astype(jnp.int32), start, radius, jnp.int32(max_nodes))
+    first = _Search(stack, jnp.int32(1), start, radius, jnp.int32(max_nodes))
     last = lax.while_loop(lambda s: (s.height > 0) & (s.budget > 0), step, first)
     return last.best, last.height == 0
 
 
 def _ascending(keys: Int[Array, " n"]) -> Int[Array, " n"]:
-    """`argsort`, at a fraction of its price on a CPU."""
-    return lax.top_k(-keys.astype(jnp.float32), len(keys))[1]
+    """`argsort` by comparing all pairs, which a CPU does ten times as fast at this size."""
+    distinct = stored(keys * len(keys) + jnp.arange(len(keys), dtype=keys.dtype))
+    return inverse_order(total((distinct[:, None] < distinct[None]).astype(jnp.int32)))

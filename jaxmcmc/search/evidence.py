@@ -79,7 +79,7 @@ def missed_mass(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array
 
     prior = Gaussians.like_prior(noisy)
     ridge = noisy.variance[None] * prior.precision
-    upper, _, misfit, _ = regularized(problem, ridge, prior.centre, is_rough=True)
+    upper, _, misfit, _ = regularized(problem, ridge, prior.centre)
     gaussian = -misfit / heat - total(jnp.log(diagonal(upper) ** 2 / ridge)) / 2
     return jax.nn.sigmoid(gaussian - listed - _OVERLAP)
 

@@ -52,7 +52,7 @@ def believe(problem: Problem, sites: Gaussians) -> Belief:
     # The inputs' own rounding is a noise too, and this much of it.
     variance = jnp.maximum(problem.variance, float(jnp.finfo(problem.y.dtype).eps) ** 2)[None]
     ridge, centre = variance * sites.precision, sites.centre
-    upper, z, _, strength = regularized(problem, ridge, centre, is_rough=True)
+    upper, z, _, strength = regularized(problem, ridge, centre)
     root, site = invert(upper), places(problem.sites, ridge.ndim)
     inverse = stored(diagonal(root) ** 2)
     beside = stored(squares(jnp.where(site[:, None] < site[None], root, 0), axis=1))
@@ -91,10 +91,11 @@ def regularized(
     problem: Problem,
     ridge: Float[Array, "sites *#lanes"],
     centre: Float[Array, "sites *#lanes"],
-    is_rough: bool = False,
 ) -> Triangle:
     """‖y − hx‖² + Σ ridge·(x − centre)², as a triangle in x − centre."""
-    return triangularize(problem.h, ridge, costs.residual(problem, centre[:, None])[:, 0], is_rough)
+    return triangularize(
+        problem.h, ridge, costs.residual(problem, centre[:, None])[:, 0], problem.gram
+    )
 
 
 def compressed(problem: Problem) -> Problem:

@@ -57,7 +57,7 @@ def _relaxed(
     beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
     levels, softness = jnp.asarray(problem.levels, x.dtype), softness.astype(x.dtype)
 
-    def update(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+    def update(carry: tuple, step: Array) -> tuple[tuple, None]:
         shares, field, cost, best, least = carry
         index, j = jnp.divmod(step, problem.sites)
         words = random.words(state.seed, random.GUMBEL, step * len(levels), len(levels))

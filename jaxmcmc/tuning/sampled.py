@@ -13,6 +13,7 @@ from ..chain.temperature import cooling, knot_weights, log_alpha_knots
 from ..detection import footprint
 from ..detectors.gibbs import Gibbs
 from ..engine import platform, random
+from ..engine.costs import with_products
 from ..engine.lanes import lanes_first, loop
 from ..engine.regroup import with_chains
 from ..engine.tiles import Coordinates, Tiling
@@ -103,7 +104,9 @@ def _run_chains(
         state, total = loop(gibbs.sweeps, one_sweep, (state, zero))
         return state.best_x[: model.sites], total
 
-    return with_chains(run, problem.lanes, (problem, knots), gibbs.starts(problem, seed))
+    return with_chains(
+        run, problem.lanes, (with_products(problem), knots), gibbs.starts(problem, seed)
+    )
 
 
 def _loss(

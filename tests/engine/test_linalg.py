@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmcmc.engine import linalg, platform, selection
+from jaxmcmc.engine import lanes, linalg, platform, selection
+from jaxmcmc.engine.pseudoinverse import pseudoinverse
 
 
 def on_cpu(function, **options):
@@ -18,11 +19,11 @@ def on_cpu(function, **options):
 
 
 def factorize(h, ridge, y):
-    triangle = linalg.triangularize(h, ridge, y, is_rough=True)
+    triangle = linalg.triangularize(h, ridge, y, lanes.transposed_matmul(h, h))
     return triangle, linalg.invert(triangle.upper)
 
 
-FACTORIZE, LEAST = on_cpu(factorize), on_cpu(selection.least)
+FACTORIZE, LEAST, PINV = map(on_cpu, (factorize, selection.least, pseudoinverse))
 front = functools.partial(np.moveaxis, source=-1, destination=0)
 
 
@@ -41,6 +42,16 @@ def test_least_squares_loses_the_condition_number_once(n, seed, log_ridge, log_c
     np.testing.assert_allclose(found, expected, atol=1e-3)
     pivots = np.diagonal(np.linalg.qr(stacked, "r"), axis1=1, axis2=2)
     np.testing.assert_allclose(front(triangle.strength), pivots**2 - ridge, rtol=2e-3, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", [(5, 7), pytest.param((16, 16), marks=pytest.mark.slow)])
+@given(st.integers(0, 2**32), st.integers(0, 16))
+def test_the_pseudoinverse_is_numpys_at_any_rank(shape, seed, rank):
+    rng = np.random.default_rng(seed)
+    h = rng.integers(-3, 4, (6, shape[0], rank)) @ rng.integers(-3, 4, (6, rank, shape[1]))
+    expected, found = np.linalg.pinv(h, 1e-9), front(PINV(np.moveaxis(np.float32(h), 0, -1)))
+    size, inverse_size = (np.linalg.norm(x, axis=(1, 2)) for x in (h, expected))
+    assert np.all(np.linalg.norm(found - expected, axis=(1, 2)) <= 2e-6 * size * inverse_size**2)
 
 
 @pytest.mark.parametrize(("groups", "k"), [(3, 5), (4, 16), (256, 20)])

@@ -1,0 +1,54 @@
+"""The pseudo-inverse, by Jacobi's rotations. A TPU takes minutes to compile a library's SVD."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from . import platform
+from .lanes import loop, peak, places, squares, stored, total, transposed_matmul
+from .regroup import per_lane
+
+_LAPACK_BEYOND = 16
+
+
+def pseudoinverse(h: Float[Array, "m n *lanes"]) -> Float[Array, "n m *lanes"]:
+    """A singular value within rounding of zero counts as zero."""
+    (m, n, *lanes), rtol = h.shape, 4 * float(jnp.finfo(h.dtype).eps)
+    if platform.current().is_serial and min(m, n) > _LAPACK_BEYOND:
+        return per_lane(lambda h: jnp.linalg.pinv(h, rtol=rtol), tuple(lanes), h)
+    if m < n:
+        return pseudoinverse(h.swapaxes(0, 1)).swapaxes(0, 1)
+
+    # Each row holds a column of h, and then the rotations that made it.
+    half, site = -(-n // 2), places(n, h.ndim - 1)
+    identity = jnp.broadcast_to(site[:, None] == site[None], (n, n, *lanes)).astype(h.dtype)
+    rows = jnp.concatenate([h.swapaxes(0, 1), identity], 1)
+    rows = jnp.pad(rows, [(0, n % 2)] + [(0, 0)] * (h.ndim - 1))
+    steps = (2 * half - 1) * (n.bit_length() + (3 if h.dtype == np.float32 else 5))
+    rows = loop(steps, lambda _, rows: _rotate(rows, m)[_next_round(half)], rows)
+
+    energy = squares(rows[:, :m], axis=1)
+    weight = jnp.where(energy > rtol**2 * peak(energy)[None], 1 / energy, 0)
+    return transposed_matmul(rows[:, m:] * weight[:, None], rows[:, :m])
+
+
+def _rotate(rows: Array, m: int) -> Array:
+    """Make each row of the first half orthogonal to its partner in the second, on `m` entries."""
+    left, right = jnp.split(rows, 2)
+    overlap = stored(total(left[:, :m] * right[:, :m], axis=1))
+    gap = stored(squares(right[:, :m], axis=1) - squares(left[:, :m], axis=1)) / 2
+    reach = gap + jnp.copysign(jnp.hypot(gap, overlap), gap)
+    tangent = stored(jnp.where(reach == 0, 0, overlap / reach))[:, None]
+    cosine = stored(lax.rsqrt(1 + tangent**2))
+    return stored(
+        jnp.concatenate([cosine * (left - tangent * right), cosine * (right + tangent * left)])
+    )
+
+
+def _next_round(half: int) -> np.ndarray:
+    """A round-robin tournament: the first row stays, and the others move on by one seat."""
+    ring = np.concatenate([np.arange(1, half), np.arange(2 * half - 1, half - 1, -1)])
+    seats = np.arange(2 * half)
+    seats[ring] = np.roll(ring, 1)
+    return seats
