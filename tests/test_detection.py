@@ -17,7 +17,7 @@ def test_eager_jit_vmap_and_a_shared_channel_agree():
     y, h, noise_var, *_ = truth.draw(6, 4, 3, 15, h=np.random.default_rng(0).normal(size=(4, 3)))
 
     def bits(y):
-        return jm.detect(y, h, noise_var, detector=jm.SphereDecoder(init=jm.Gibbs(sweeps=2))).bits
+        return jm.detect(y, h, noise_var, detector=jm.Gibbs(8, 40)).bits
 
     points, labels = truth.alphabet("bpsk")
     vectors, cost = truth.all_costs(y, h, points)

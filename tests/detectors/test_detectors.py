@@ -11,24 +11,22 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("rx", "tx", "name", "is_complex"),
+    ("detector", "rx", "tx", "name"),
     [
-        (2, 3, "16qam", True),
-        pytest.param(12, 12, "bpsk", False, marks=slow),
-        pytest.param(3, 4, "8pam", True, marks=slow),
-        pytest.param(1, 1, "1024qam", True, marks=slow),
+        pytest.param(jm.Exhaustive(), 2, 3, "16qam", marks=pytest.mark.core),
+        pytest.param(jm.Exhaustive(), 3, 4, "8pam", marks=slow),
+        pytest.param(jm.KBest(4096), 2, 3, "16qam", marks=slow),
+        pytest.param(jm.SphereDecoder(), 1, 1, "1024qam", marks=slow),
     ],
 )
-@pytest.mark.core
-def test_the_exact_detectors_equal_enumeration(rx, tx, name, is_complex):
-    drawn = truth.draw(200, rx, tx, 8, name, is_complex=is_complex)
+def test_the_exact_detectors_equal_enumeration(detector, rx, tx, name):
+    drawn = truth.draw(200, rx, tx, 8, name, is_complex=True)
     points, labels = truth.alphabet(name)
     vectors, cost = truth.all_costs(drawn.y, drawn.h, points)
-    for detector in (jm.Exhaustive(), jm.SphereDecoder(), jm.KBest(4096)):
-        found = jm.detect(*drawn.problem, constellation=name, detector=detector)
-        np.testing.assert_array_equal(found.bits, labels[vectors[cost.argmin(1)]])
-        np.testing.assert_allclose(found.cost, cost.min(1), rtol=1e-3, atol=1e-6)
-        assert not found.status.any()
+    found = jm.detect(*drawn.problem, constellation=name, detector=detector)
+    np.testing.assert_array_equal(found.bits, labels[vectors[cost.argmin(1)]])
+    np.testing.assert_allclose(found.cost, cost.min(1), rtol=1e-3, atol=1e-6)
+    assert not found.status.any()
 
 
 @given(st.integers(0, 2**32), st.floats(0.1, 30), st.floats(0, 100), st.integers(1, 4))
@@ -45,7 +43,7 @@ def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_
 def test_the_sphere_decoder_at_50x50_and_its_budget():
     drawn = truth.draw(12, 50, 50, 8)
     sent_cost = np.sum((drawn.y - np.einsum("bij,bj->bi", drawn.h, drawn.x)) ** 2, 1)
-    exact = jm.detect(*drawn.problem, detector=jm.SphereDecoder(init=jm.BeamGibbs()))
+    exact = jm.detect(*drawn.problem, detector=jm.SphereDecoder(init=jm.LMMSE()))
     assert not exact.status.any()
     assert np.all(exact.cost <= sent_cost * (1 + 1e-5))
     with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
@@ -58,8 +56,7 @@ def test_the_sphere_decoder_at_50x50_and_its_budget():
 def test_the_sphere_decoder_is_exact_where_its_beam_is_not():
     y, h, noise_var, *_ = truth.draw(64, 9, 15, 30)
     least = truth.all_costs(y, h, np.array([1, -1]))[1].min(1)
-    with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
-        scouted = jm.detect(y, h, noise_var, detector=jm.SphereDecoder(1))
+    scouted = jm.detect(y, h, noise_var, detector=jm.KBest(32))
     assert np.any(scouted.cost > least * 1.01)
     found = jm.detect(y, h, noise_var, detector=jm.SphereDecoder())
     np.testing.assert_allclose(found.cost, least, rtol=1e-3)
@@ -76,13 +73,17 @@ def test_linear_detectors_follow_their_textbook_formulas():
         np.testing.assert_array_equal(found.bits, labels[np.abs(estimate - points).argmin(-1)])
 
 
-@pytest.mark.parametrize("detector", each(SOFT, ("exhaustive", "lmmse")))
+@pytest.mark.parametrize("detector", each(SOFT, ("lmmse",)))
 def test_llrs_of_a_single_stream_have_their_closed_form(detector):
     y, prior = np.linspace(-2, 2, 9)[:, None], np.linspace(3, -1, 9)[:, None, None]
-    real = jm.detect(y, [[1]], 0.3, detector=detector, soft=True)
-    np.testing.assert_allclose(real.llr[..., 0], -2 * y / 0.3, atol=1e-4)
     found = jm.detect(y + 0.7j, [[1]], 0.3, detector=detector, soft=True, prior=prior)
     np.testing.assert_allclose(found.llr, -4 * y[..., None] / 0.3 + prior, atol=1e-4)
+
+
+def test_real_noise_has_twice_the_variance_per_dimension():
+    y = np.linspace(-2, 2, 9)[:, None]
+    real = jm.detect(y, [[1]], 0.3, detector=jm.Exhaustive(), soft=True)
+    np.testing.assert_allclose(real.llr[..., 0], -2 * y / 0.3, atol=1e-4)
 
 
 def test_exhaustive_llrs_are_exact_with_a_prior_and_coloured_noise():

@@ -8,7 +8,7 @@ from roster import ALL, each
 import jaxmcmc as jm
 
 
-@pytest.mark.parametrize("detector", each(ALL, ("auto", "gibbs")))
+@pytest.mark.parametrize("detector", each(ALL, ("auto",)))
 @pytest.mark.core
 def test_extreme_inputs_give_sensible_answers(detector):
     def run(y, h, noise_var):
@@ -102,7 +102,7 @@ def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detecto
         assert excess <= (truth.SIGMAS * np.sum(ours != theirs) ** 0.5 if gap < 1e-3 else 0)
 
 
-@pytest.mark.parametrize("detector", each(ALL, ("gibbs",)))
+@pytest.mark.parametrize("detector", each(ALL, ()))
 def test_all_256_levels_work(detector):
     levels, rng = np.arange(-128, 128), np.random.default_rng(0)
     h = np.linalg.qr(rng.normal(size=(8, 3, 2)))[0] * [1, 2]

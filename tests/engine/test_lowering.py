@@ -16,18 +16,18 @@ from jaxmcmc.simulation.chunks import count_chunk, draw_chunk, ticket
 from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("platform", ["cuda", "tpu"])]
+pytestmark = pytest.mark.slow
 
 QAM = as_constellation("16qam")
 
 
-def lowered(platform, function, *args):
-    text = jax.export.export(jax.jit(function), platforms=[platform])(*args).mlir_module()
+def lowered(function, *args):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
     return re.sub(r"#loc.*|loc\(.*", "", text)
 
 
-def faults(platform, function, *args):
-    text = lowered(platform, function, *args)
+def faults(function, *args):
+    text = lowered(function, *args)
     matmuls = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
     found = {
         "float64": re.search(r"[<x]f64>", text),
@@ -38,12 +38,12 @@ def faults(platform, function, *args):
     return [name for name, is_there in found.items() if is_there]
 
 
-def test_the_check_catches_a_default_matmul(platform):
-    assert faults(platform, lambda x: x @ x, jnp.ones((3, 3))) == ["default precision"]
+def test_the_check_catches_a_default_matmul():
+    assert faults(lambda x: x @ x, jnp.ones((3, 3))) == ["default precision"]
 
 
 @pytest.mark.parametrize("name", [name for name in DETECTORS if name != "ml"])
-def test_detect(platform, name):
+def test_detect(name):
     tx = 2 if name == "exhaustive" else 9
 
     def detect(y, h, prior):
@@ -52,30 +52,30 @@ def test_detect(platform, name):
         return jax.tree.leaves(found)
 
     y, h = jnp.ones((70, 10), complex), jnp.ones((70, 10, tx), complex)
-    assert faults(platform, detect, y, h, jnp.ones((tx, 4))) == []
+    assert faults(detect, y, h, jnp.ones((tx, 4))) == []
 
 
 @pytest.mark.parametrize(("name", "calls_one"), [("lmmse", False), ("ep", False), ("zf", True)])
-def test_lmmse_and_ep_call_no_solver_at_16_streams(platform, name, calls_one):
+def test_lmmse_and_ep_call_no_solver_at_16_streams(name, calls_one):
     def detect(y, h, covariance):
         options = {"detector": by_name(name, 16, QAM), "soft": True, "noise_cov": covariance}
         return jm.detect(y, h, constellation=QAM, **options).llr
 
     y, h, covariance = (jnp.ones((8, 64, *n), complex) for n in [(), (16,), (64,)])
     solvers = r"custom_call|stablehlo\.(cholesky|triangular_solve)"
-    assert bool(re.search(solvers, lowered(platform, detect, y, h, covariance))) == calls_one
+    assert bool(re.search(solvers, lowered(detect, y, h, covariance))) == calls_one
 
 
-def test_a_simulation_chunk(platform):
+def test_a_simulation_chunk():
     def chunk(snr_db, ticket):
         drawn = draw_chunk(jm.channels.Kronecker(4, 4, 0.5), snr_db, ticket, QAM, 128)
         return count_chunk(jm.Gibbs([1, 2], init="lmmse", form="ql"), drawn, ticket, QAM)
 
     numbers = np.array(ticket(0, 10, 0, 0, 128), np.uint32)
-    assert faults(platform, chunk, 10.0, numbers) == []
+    assert faults(chunk, 10.0, numbers) == []
 
 
-def test_a_tuning_step(platform):
+def test_a_tuning_step():
     policy, optimizer = jm.tuning.Policy(), optax.adam(0.1)
 
     def step(key):
@@ -83,4 +83,4 @@ def test_a_tuning_step(platform):
         stepped = train_step(policy, optimizer.init(policy), optimizer, jm.Gibbs(), draws, key)
         return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
 
-    assert faults(platform, step, jax.random.key(0)) == []
+    assert faults(step, jax.random.key(0)) == []

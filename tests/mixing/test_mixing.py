@@ -80,7 +80,8 @@ def test_orthogonal_columns_have_a_gap_of_one_over_n(seed, alpha, noise_var):
     assert mixing.mixing_time(y, h, noise_var, alpha) <= theory.orthogonal_mixing_bound(4)
 
 
-@pytest.mark.parametrize("energy", ["squared", pytest.param("norm2", marks=slow)])
+@slow
+@pytest.mark.parametrize("energy", ["squared", "norm2"])
 def test_every_bound_holds(energy):
     arguments = (*truth.draw(100, 3, 3, 12).problem, [0.3, 1, 3])
 
