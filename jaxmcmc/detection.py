@@ -93,9 +93,8 @@ def detect(
         result = detect_traced(detector, inputs, key, soft)
     else:
         (device,), batch = devices, _Batch.of(detector, inputs)
-        result = run_tiles(
-            _solve, (detector, key, soft), _Batch.cut, batch, batch.tiling, needs, device
-        )
+        options = detector, key, soft
+        result = run_tiles(_solve, options, _Batch.cut, batch, batch.tiling, needs, device)
     if not is_traced(result):
         warn_about(result.status)
     return result
@@ -104,7 +103,7 @@ def detect(
 def bytes_per_problem(
     detector: Detector, rows: int, sites: int, levels: tuple[float, ...], soft: bool = False
 ) -> int:
-    """It raises if that is past the limit."""
+    """One problem's working memory. Past the limit, this raises."""
     needed = _matrix_bytes(rows, sites) + 4 * detector.workspace(rows, sites, len(levels), soft)
     if needed > MAX_BYTES_PER_PROBLEM:
         raise ValueError(
@@ -117,10 +116,8 @@ def bytes_per_problem(
 def footprint(detector: Detector, inputs: Inputs, soft: bool) -> Footprint:
     (rows, sites), levels = inputs.real_shape, inputs.constellation.levels
     needed = bytes_per_problem(detector, rows, sites, levels, soft)
-    inputs_of_matrices = detector.matrices_depend_on
-    is_shared = inputs_of_matrices is not None and set(inputs.axes_of(*inputs_of_matrices)) <= set(
-        inputs.channel_axes
-    )
+    names = detector.matrices_depend_on
+    is_shared = names is not None and set(inputs.axes_of(*names)) <= set(inputs.channel_axes)
     shared = _matrix_bytes(rows, sites) if is_shared else 0
     return Footprint(shared, needed - shared + 16 * (rows + sites))
 

@@ -56,7 +56,7 @@ def test_no_large_batch_compiles_again_and_a_single_problem_gets_no_wide_tile(ca
         (jm.LMMSE(), 2),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(jm.LMMSE(), 17), (jm.BeamGibbs(0.5), 2), (jm.Gibbs([2, 3], 3), 2)]
+            for case in [(jm.LMMSE(), 17), (jm.Gibbs([2, 3], 3, 32), 2)]
         ),
     ],
 )
@@ -68,6 +68,15 @@ def test_a_channel_for_each_slot_gives_the_answers_of_its_copies(detector, tx):
     shared = jm.detect(y.reshape(5, 3, -1), h, noise_var, **options).llr
     each = jm.detect(y, copies, noise_var, **options).llr
     np.testing.assert_allclose(shared.reshape(each.shape), each, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_default_detector_finds_the_least_cost_on_a_channel_for_each_slot():
+    h = truth.gaussian(np.random.default_rng(0), (5, 1, 4, 4), True)
+    y = truth.draw(15, 4, 4, 10, "qpsk", h=np.repeat(h[:, 0], 3, 0)).y.reshape(5, 3, 4)
+    found = jm.detect(y, h, 0.4, constellation="qpsk", detector=jm.BeamGibbs(decision="vector"))
+    least = truth.all_costs(y, h, truth.alphabet("qpsk")[0])[1].min(-1)
+    np.testing.assert_allclose(found.cost, least, rtol=1e-4)
 
 
 @pytest.mark.parametrize("detector", [jm.LMMSE(), jm.KBest(2), jm.Gibbs([1, 2])])

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..engine.lanes import at, dot, loop, places, take
+from ..engine.lanes import at, loop, places, take
+from ..engine.sums import dot
 from .site import Site, Tally, noise_at, site_at
 from .state import Model, State
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..engine import random
-from ..engine.lanes import down, log_softmax, total
+from ..engine.lanes import down
+from ..engine.sums import log_softmax, total
 from ..model.constellation import level_at
 from .state import Model
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from ..engine import costs, random
-from ..engine.lanes import diagonal, matvec
+from ..engine.lanes import diagonal
 from ..engine.linalg import triangularize
+from ..engine.sums import matvec
 from ..model.constellation import level_at
 from ..model.problem import Problem
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .. import theory
 from ..engine import costs
-from ..engine.lanes import dot, down, places, total
+from ..engine.lanes import down, places
+from ..engine.sums import dot, total
 from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_key
 from ..support.checks import whole_number

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Int
 from ..chain import sweep
 from ..chain.state import Rule, begin, inverse_temperature
 from ..engine import costs, random
-from ..engine.lanes import log_softmax, total
 from ..engine.regroup import one_by_one_if_large, with_chains
+from ..engine.sums import log_softmax, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
 from ..search import evidence

@@ -30,6 +30,6 @@ class EP(Detector):
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         def logits(problem: Problem) -> Array:
-            return propagate(with_products(problem), self.iterations, self.damping).logits
+            return propagate(problem, self.iterations, self.damping).logits
 
-        return Solution.likeliest(one_by_one_if_large(logits, compressed(problem)))
+        return Solution.likeliest(one_by_one_if_large(logits, with_products(compressed(problem))))

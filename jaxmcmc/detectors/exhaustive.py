@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..engine.lanes import dot, logsumexp, loop, matmul, places, take, total
+from ..engine.lanes import loop, places, take
+from ..engine.sums import dot, logsumexp, matmul, total
 from ..model.constellation import level_at
 from ..model.problem import Problem
 from .base import Detector, Solution

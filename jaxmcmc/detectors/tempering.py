@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from ..chain.state import Rule, State, begin, inverse_temperature
 from ..chain.sweep import scan_to_stops, sweep
 from ..engine import costs, random
-from ..engine.lanes import down, logsumexp, places
+from ..engine.lanes import down, places
+from ..engine.sums import logsumexp
 from ..model.constellation import level_at, nearest
 from ..model.problem import Problem
 from ..search.evidence import conditionals, list_workspace

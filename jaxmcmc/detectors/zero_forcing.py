@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..engine.lanes import diagonal, matmul, matvec, places, squares
+from ..engine.lanes import diagonal, places
 from ..engine.pseudoinverse import pseudoinverse
+from ..engine.sums import matmul, matvec, squares
 from ..model.problem import Problem
 from ..search.gaussians import Gaussians, prior_moments
 from .base import Detector, Solution

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from .lanes import matmul, squares, take, total, transposed_matmul
+from .lanes import take
+from .sums import matmul, squares, total, transposed_matmul
 
 
 def with_products(problem: Problem) -> Problem:

@@ -11,8 +11,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from . import platform
-from .lanes import at, diagonal, dot, loop, matmul, matvec, places, put, squares, stored, take
+from .lanes import at, diagonal, loop, places, put, stored, take
 from .regroup import per_lane
+from .sums import dot, matmul, matvec, squares
 
 _SAFE_RIDGE = 5e-5  # against the Gram matrix's Frobenius norm
 
@@ -142,14 +143,15 @@ def _pivots(covariance: Array) -> Array:
 
 
 def _invert_by_halves(upper: Float[Array, "n n"], halvings: int = 2) -> Array:
-    """Matrix products do most of the work, at many times a triangular solver's speed."""
+    """Halving spares a solver the zeros. It solves from the right, since `inverse @ upper` must be
+    the identity to rounding; from the left, that error would grow as the condition number squared.
+    """
     half = len(upper) // 2
     if not (halvings and _is_large(len(upper))):
-        return solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
-    first, second = (
-        _invert_by_halves(x, halvings - 1) for x in (upper[:half, :half], upper[half:, half:])
-    )
-    corner = -first @ upper[:half, half:] @ second
+        return lax.linalg.triangular_solve(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    top, bottom = upper[:half, :half], upper[half:, half:]
+    first, second = _invert_by_halves(top, halvings - 1), _invert_by_halves(bottom, halvings - 1)
+    corner = lax.linalg.triangular_solve(bottom, -first @ upper[:half, half:])
     return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
 

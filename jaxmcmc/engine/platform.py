@@ -19,13 +19,32 @@ class Platform:
     cache: int  # bytes that a tile aims for
     memory: int  # bytes that a tile stays under, if one problem does
     chunk: int  # bytes that a simulation draws at a time
+    trials: int  # and trials; more gain nothing, and stop a point later
     block: int  # dependent steps that one kernel takes
-    library_beyond: int  # the size from which LAPACK or cuSOLVER factorizes a matrix
+    library_beyond: int  # a larger matrix goes to LAPACK or cuSOLVER
     is_serial: bool  # whether a program runs on one core, so that narrow work loses nothing
 
 
-CPU = Platform(2**10, 2**22, 2**26, 2**24, block=5, library_beyond=32, is_serial=True)
-ACCELERATOR = Platform(2**16, 2**30, 2**30, 2**30, block=16, library_beyond=64, is_serial=False)
+CPU = Platform(
+    widest=2**10,
+    cache=2**22,
+    memory=2**26,
+    chunk=2**24,
+    trials=2**13,
+    block=5,
+    library_beyond=32,
+    is_serial=True,
+)
+ACCELERATOR = Platform(
+    widest=2**16,
+    cache=2**30,
+    memory=2**30,
+    chunk=2**30,
+    trials=2**31,
+    block=16,
+    library_beyond=64,
+    is_serial=False,
+)
 
 _current: contextvars.ContextVar[Platform] = contextvars.ContextVar("platform")
 

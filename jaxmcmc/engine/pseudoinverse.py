@@ -6,8 +6,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from . import platform
-from .lanes import loop, peak, places, squares, stored, total, transposed_matmul
+from .lanes import loop, places, stored
 from .regroup import per_lane
+from .sums import peak, squares, total, transposed_matmul
 
 _LAPACK_BEYOND = 16
 

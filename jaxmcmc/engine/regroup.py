@@ -36,7 +36,6 @@ def per_matrix(function: Callable[..., T], *args: PyTree) -> T:
 
 def per_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTree) -> T:
     """Map a function of arrays without lanes over `lanes`."""
-
     if not lanes:
         return function(*args)
 

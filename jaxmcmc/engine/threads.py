@@ -7,9 +7,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import threadpoolctl
+
+from . import platform
 
 T = TypeVar("T")
 
@@ -20,6 +22,11 @@ def host_threads() -> int:
     """XLA runs a CPU loop on one core, so it takes this many callers to use them all."""
     has_affinity = hasattr(os, "sched_getaffinity")
     return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+def callers(devices: list[Any]) -> int:
+    """How many threads keep these devices busy. An accelerator needs one call queued."""
+    return max(host_threads() // len(devices), 1) if platform.of(devices[0]).is_serial else 2
 
 
 def in_threads(function: Callable[[int], T], count: int) -> list[T]:

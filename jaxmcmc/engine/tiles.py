@@ -26,11 +26,10 @@ LARGE_BATCH = 1000  # from here on, all eager calls share the widest tile
 
 
 class Footprint(NamedTuple):
-    """Working memory in bytes, and the fewest lanes that the work needs to be efficient."""
+    """Working memory in bytes."""
 
     per_channel: int
     per_problem: int
-    lanes: int = VECTOR
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +57,7 @@ class Tiling:
             most = min(wanted, how_many(platform.memory, each))
             return most if is_full else min(most, 1 << (count - 1).bit_length())
 
-        per_channel, per_problem, least = footprint
+        (per_channel, per_problem), least = footprint, VECTOR
         if self._uses_go_last:
             # A costly channel is spread over more uses than the cache would ask for.
             cache = max(platform.cache, per_channel)

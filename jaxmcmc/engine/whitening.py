@@ -13,8 +13,9 @@ from ..model.problem import Problem
 from ..model.status import Status
 from ..support.arrays import all_alike, precise
 from . import platform
-from .lanes import dot, lanes_first, lanes_last, stored
+from .lanes import lanes_first, lanes_last, stored
 from .linalg import decorrelate
+from .sums import dot
 
 MAX_PRIOR_LLR = 1e4
 # Relative to a column's energy. It makes zero noise safe to divide by in float32.
@@ -83,21 +84,20 @@ def _normalize(y: Array, h: Array) -> tuple[Array, Array, Array, Int[Array, "...
     """
 
     def energy_of(h: Array) -> Array:
-        return (
-            jnp.sum(h.real**2 + h.imag**2 if jnp.iscomplexobj(h) else h**2, (-2, -1)) / h.shape[-1]
-        )
+        squared = h.real**2 + h.imag**2 if jnp.iscomplexobj(h) else h**2
+        return squared.sum((-2, -1)) / h.shape[-1]
+
+    def plainly() -> tuple[Array, Array]:
+        return rough, jnp.zeros(rough.shape, jnp.int32)
 
     def carefully() -> tuple[Array, Array]:
         power = jnp.where(is_plain, 0, scaling.exponent(h, (-2, -1)))
-        return jnp.where(
-            is_plain, rough, energy_of(scaling.scaled(h, -power[..., None, None]))
-        ), power
+        rescaled = energy_of(scaling.scaled(h, -power[..., None, None]))
+        return jnp.where(is_plain, rough, rescaled), power
 
     rough = energy_of(h)
     is_plain = (rough > 1 / _PLAIN_ENERGY) & (rough < _PLAIN_ENERGY)
-    energy, power = lax.cond(
-        is_plain.all(), lambda: (rough, jnp.zeros(rough.shape, jnp.int32)), carefully
-    )
+    energy, power = lax.cond(is_plain.all(), plainly, carefully)
     factor = jnp.sqrt(jnp.where(energy == 0, 1, energy))
     is_finite = jnp.isfinite(factor)[..., None, None]
     inverse = jnp.where(is_finite, 1 / factor[..., None, None], 0)

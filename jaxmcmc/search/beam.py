@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..engine.lanes import at, down, lanes_first, lanes_last, loop, peak, places, stored, take
+from ..engine.lanes import at, down, lanes_first, lanes_last, loop, places, stored, take
 from ..engine.selection import RESOLUTION, least
+from ..engine.sums import peak
 from ..model.constellation import level_at
 from .tree import Tree
 

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..engine.lanes import inverse_order, stored, total
+from ..engine.lanes import stored
 from ..engine.regroup import per_lane
+from ..engine.sums import inverse_order, total
 from .tree import Tree
 
 

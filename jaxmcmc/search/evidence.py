@@ -9,17 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import costs
-from ..engine.lanes import (
-    at,
-    diagonal,
-    dot,
-    logsumexp,
-    loop,
-    peak,
-    places,
-    stored,
-    total,
-)
+from ..engine.lanes import at, diagonal, loop, places, stored
+from ..engine.sums import dot, logsumexp, peak, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
 from .gaussians import Gaussians, least_variance, regularized

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..engine import costs
-from ..engine.lanes import diagonal, dot, loop, matvec, peak, places, squares, stored, total
+from ..engine.lanes import diagonal, loop, places, stored
 from ..engine.linalg import Triangle, invert, triangularize
+from ..engine.sums import dot, matvec, peak, squares, total
 from ..model.problem import Problem
 
 _LEAST_SPREAD = 1e-4

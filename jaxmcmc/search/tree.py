@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..engine.costs import residual
-from ..engine.lanes import dot, inverse_order, matmul, matvec, peak, stored, take, total
+from ..engine.lanes import stored, take
 from ..engine.linalg import invert, surest_first, triangularize
+from ..engine.sums import dot, inverse_order, matmul, matvec, peak, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
 from .gaussians import Gaussians, least_variance, regularized

@@ -31,9 +31,8 @@ def chunk_size(experiment: Experiment, memory: int | None) -> int:
     """Trials per chunk. It ignores the detectors, so that a seed's draws do too."""
     target, points = platform.of(jax.local_devices()[0]), experiment.constellation
     each = bytes_per_problem(LMMSE(), *experiment.real_shape, points.levels)
-    size = how_many(target.chunk if memory is None else memory, each)
-    if memory is None and target.is_serial:
-        size = min(size, 2**13)  # more gains nothing, and stops a point later
+    usual = min(how_many(target.chunk, each), target.trials)
+    size = usual if memory is None else how_many(memory, each)
     # The sum of squared bit errors must fit 32 bits.
     return min(size, how_many(2**32 - 1, (experiment.tx * points.bits_per_symbol) ** 2))
 

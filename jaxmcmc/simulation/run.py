@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..engine.threads import host_threads, serial_blas
+from ..engine.threads import callers, serial_blas
 from ..model.status import Status
 from ..support import storage
 from ..support.checks import whole_number
@@ -199,9 +199,7 @@ def _check_resumable(
 
 def _agree(settings: dict[str, Any], local: list[Any]) -> int:
     """Check that all processes mean the same run, and settle how many threads each uses."""
-    is_cpu = local[0].platform == "cpu"
-    threads = max(host_threads() // len(local), 1) if is_cpu else 2
-    everyone = hosts.gather_json([settings, threads])
+    everyone = hosts.gather_json([settings, callers(local)])
     for rank, (theirs, _) in enumerate(everyone):
         if conflicts := "; ".join(store.differences(everyone[0][0], theirs)):
             raise ValueError(f"process 0 (there) and process {rank} (here) disagree: {conflicts}")

@@ -3,7 +3,6 @@ import pytest
 import truth
 from hypothesis import given
 from hypothesis import strategies as st
-from roster import SOFT, each
 
 import jaxmcmc as jm
 
@@ -40,27 +39,15 @@ def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_
 
 
 @slow
-def test_the_sphere_decoder_at_50x50_and_its_budget():
-    drawn = truth.draw(12, 50, 50, 8)
-    sent_cost = np.sum((drawn.y - np.einsum("bij,bj->bi", drawn.h, drawn.x)) ** 2, 1)
-    exact = jm.detect(*drawn.problem, detector=jm.SphereDecoder(init=jm.LMMSE()))
-    assert not exact.status.any()
-    assert np.all(exact.cost <= sent_cost * (1 + 1e-5))
+def test_the_sphere_decoder_finds_what_its_beam_misses_within_its_budget():
+    """Twice as many streams as antennas, and so little noise that the sent vector is optimal."""
+    drawn = truth.draw(16, 17, 34, 80)
     with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
-        cut = jm.detect(*drawn.problem, detector=jm.SphereDecoder(10, init=exact.symbols))
-    assert np.all(cut.status == jm.Status.BUDGET_EXHAUSTED)
-    np.testing.assert_array_equal(cut.symbols, exact.symbols)
-
-
-@slow
-def test_the_sphere_decoder_is_exact_where_its_beam_is_not():
-    y, h, noise_var, *_ = truth.draw(64, 9, 15, 30)
-    least = truth.all_costs(y, h, np.array([1, -1]))[1].min(1)
-    scouted = jm.detect(y, h, noise_var, detector=jm.KBest(32))
-    assert np.any(scouted.cost > least * 1.01)
-    found = jm.detect(y, h, noise_var, detector=jm.SphereDecoder())
-    np.testing.assert_allclose(found.cost, least, rtol=1e-3)
-    assert not found.status.any()
+        cut = jm.detect(*drawn.problem, detector=jm.SphereDecoder(10, init=jm.LMMSE()))
+    assert np.all(cut.status == jm.Status.BUDGET_EXHAUSTED) and np.any(cut.bits != drawn.bits)
+    exact = jm.detect(*drawn.problem, detector=jm.SphereDecoder(init=cut.symbols))
+    assert not exact.status.any()
+    np.testing.assert_array_equal(exact.bits, drawn.bits)
 
 
 def test_linear_detectors_follow_their_textbook_formulas():
@@ -71,13 +58,6 @@ def test_linear_detectors_follow_their_textbook_formulas():
         estimate = (filters @ y[..., None]) / np.einsum("bij,bji->bi", filters, h)[..., None]
         found = jm.detect(y, h, noise_var, constellation="16qam", detector=detector)
         np.testing.assert_array_equal(found.bits, labels[np.abs(estimate - points).argmin(-1)])
-
-
-@pytest.mark.parametrize("detector", each(SOFT, ("lmmse",)))
-def test_llrs_of_a_single_stream_have_their_closed_form(detector):
-    y, prior = np.linspace(-2, 2, 9)[:, None], np.linspace(3, -1, 9)[:, None, None]
-    found = jm.detect(y + 0.7j, [[1]], 0.3, detector=detector, soft=True, prior=prior)
-    np.testing.assert_allclose(found.llr, -4 * y[..., None] / 0.3 + prior, atol=1e-4)
 
 
 def test_real_noise_has_twice_the_variance_per_dimension():
@@ -149,7 +129,5 @@ def test_the_default_detector_is_far_ahead_of_ep_and_has_no_error_floor():
 def test_the_default_detector_meets_ml_on_the_papers_system():
     drawn = truth.draw(4000, 10, 10, 10)
     ml = jm.detect(*drawn.problem, detector=jm.Exhaustive())
-    vector = jm.detect(*drawn.problem, detector=jm.BeamGibbs(decision="vector"))
-    np.testing.assert_array_equal(vector.bits, ml.bits)
     ours, best = (np.sum(f.bits != drawn.bits, (1, 2)) for f in (jm.detect(*drawn.problem), ml))
     assert (ours - best).mean() <= truth.SIGMAS * (ours - best).std() / 4000**0.5

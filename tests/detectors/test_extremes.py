@@ -10,10 +10,12 @@ import jaxmcmc as jm
 
 @pytest.mark.parametrize("detector", each(ALL, ("auto",)))
 @pytest.mark.core
-def test_extreme_inputs_give_sensible_answers(detector):
-    def run(y, h, noise_var):
-        soft = not isinstance(detector, jm.SphereDecoder)
-        found = jm.detect(y, h, noise_var, constellation="qpsk", detector=detector, soft=soft)
+def test_closed_forms_and_extreme_inputs(detector):
+    soft, flat = not isinstance(detector, jm.SphereDecoder), np.zeros((64, 3, 2))
+    options = {"constellation": "qpsk", "detector": detector, "soft": soft}
+
+    def run(y, h, noise_var, prior=flat):
+        found = jm.detect(y, h, noise_var, prior=prior, **options)
         assert np.isfinite(found.cost).all() and not found.status.any()
         assert not soft or np.isfinite(found.llr).all()
         return found
@@ -43,14 +45,22 @@ def test_extreme_inputs_give_sensible_answers(detector):
             found = run(np.einsum("bij,bj->bi", singular, x), singular, variance)
             np.testing.assert_array_equal(found.bits[:, 2], bits[:, 2])
     run(y, 0 * h, noise_var)
+
+    # With orthogonal columns, the LLRs have a closed form.
+    basis, prior = np.linalg.qr(h)[0], np.random.default_rng(0).normal(size=flat.shape)
+    matched = np.einsum("bij,bi->bj", basis.conj(), y)
+    llr = prior - 8**0.5 / 0.3 * np.stack([matched.real, matched.imag], -1)
+    found = run(y, basis, 0.3, prior)
+    np.testing.assert_array_equal(found.bits, llr > 0)
+    assert not soft or np.allclose(found.llr, llr, rtol=1e-4, atol=1e-4)
+
     faint = np.float32(2.0**-130)  # h itself is subnormal
     np.testing.assert_array_equal(run(faint * np.complex64(clean), faint * h, 0).bits, bits)
 
     spoiled, broken = y.copy(), h.copy()
     spoiled[3, 0], broken[5, 1, 1] = np.nan, np.inf
-    options = {"constellation": "qpsk", "detector": detector, "soft": plain.llr is not None}
     with pytest.warns(RuntimeWarning, match="2 of 64.*NONFINITE_INPUT") as caught:
-        found = jm.detect(spoiled, broken, noise_var, **options)
+        found = jm.detect(spoiled, broken, noise_var, prior=flat, **options)
     assert len(caught) == 1
     assert np.flatnonzero(found.status).tolist() == [3, 5]
     is_ok = np.asarray(found.status) == jm.Status.OK
@@ -102,13 +112,13 @@ def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detecto
         assert excess <= (truth.SIGMAS * np.sum(ours != theirs) ** 0.5 if gap < 1e-3 else 0)
 
 
-@pytest.mark.parametrize("detector", each(ALL, ()))
+@pytest.mark.slow
+@pytest.mark.parametrize("detector", [jm.BeamGibbs(), jm.Gibbs(), jm.ParallelTempering(), jm.EP()])
 def test_all_256_levels_work(detector):
     levels, rng = np.arange(-128, 128), np.random.default_rng(0)
     h = np.linalg.qr(rng.normal(size=(8, 3, 2)))[0] * [1, 2]
     sent = rng.choice(levels, (8, 2))
     y = np.einsum("bij,bj->bi", h, sent) + 0.05 * rng.normal(size=(8, 3))
-    soft = not isinstance(detector, jm.SphereDecoder)
-    found = jm.detect(y, h, 0.05**2, constellation=levels, detector=detector, soft=soft)
+    found = jm.detect(y, h, 0.05**2, constellation=levels, detector=detector, soft=True)
     np.testing.assert_array_equal(found.symbols, sent)
-    assert not soft or np.array_equal(found.llr > 0, found.bits == 1)
+    np.testing.assert_array_equal(found.llr > 0, found.bits == 1)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxmcmc.engine import lanes, linalg, platform, selection
+from jaxmcmc.engine import linalg, platform, selection, sums
 from jaxmcmc.engine.pseudoinverse import pseudoinverse
 
 
@@ -19,7 +19,7 @@ def on_cpu(function, **options):
 
 
 def factorize(h, ridge, y):
-    triangle = linalg.triangularize(h, ridge, y, lanes.transposed_matmul(h, h))
+    triangle = linalg.triangularize(h, ridge, y, sums.transposed_matmul(h, h))
     return triangle, linalg.invert(triangle.upper)
 
 

@@ -55,15 +55,15 @@ def test_detect(name):
     assert faults(detect, y, h, jnp.ones((tx, 4))) == []
 
 
-@pytest.mark.parametrize(("name", "calls_one"), [("lmmse", False), ("ep", False), ("zf", True)])
-def test_lmmse_and_ep_call_no_solver_at_16_streams(name, calls_one):
+@pytest.mark.parametrize(("name", "tx"), [("lmmse", 16), ("ep", 16), ("lmmse", 33)])
+def test_lmmse_and_ep_call_a_solver_only_for_many_streams(name, tx):
     def detect(y, h, covariance):
-        options = {"detector": by_name(name, 16, QAM), "soft": True, "noise_cov": covariance}
+        options = {"detector": by_name(name, tx, QAM), "soft": True, "noise_cov": covariance}
         return jm.detect(y, h, constellation=QAM, **options).llr
 
-    y, h, covariance = (jnp.ones((8, 64, *n), complex) for n in [(), (16,), (64,)])
+    y, h, covariance = (jnp.ones((8, 64, *n), complex) for n in [(), (tx,), (64,)])
     solvers = r"custom_call|stablehlo\.(cholesky|triangular_solve)"
-    assert bool(re.search(solvers, lowered(detect, y, h, covariance))) == calls_one
+    assert bool(re.search(solvers, lowered(detect, y, h, covariance))) == (tx > 32)
 
 
 def test_a_simulation_chunk():

@@ -48,7 +48,7 @@ def test_every_large_batch_gets_the_same_tile(size, uses, footprint, target):
         (jm.Gibbs([3, 5], 3), 19, "bpsk"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(jm.BeamGibbs(1 / 8), 17, "qpsk"), (jm.SphereDecoder(), 3, "16qam")]
+            for case in [(jm.KBest(4), 17, "qpsk"), (jm.SphereDecoder(), 3, "16qam")]
         ),
     ],
 )
