@@ -40,8 +40,8 @@ def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_
 
 @slow
 def test_the_sphere_decoder_finds_what_its_beam_misses_within_its_budget():
-    """Twice as many streams as antennas, and so little noise that the sent vector is optimal."""
-    drawn = truth.draw(16, 17, 34, 80)
+    """Far more streams than antennas, and so little noise that the sent vector is optimal."""
+    drawn = truth.draw(16, 10, 28, 90)
     with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
         cut = jm.detect(*drawn.problem, detector=jm.SphereDecoder(10, init=jm.LMMSE()))
     assert np.all(cut.status == jm.Status.BUDGET_EXHAUSTED) and np.any(cut.bits != drawn.bits)
