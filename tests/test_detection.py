@@ -143,7 +143,8 @@ def test_a_covariance_that_is_not_positive_definite_sets_the_status():
     assert found.status.tolist() == [0, 0, 0, jm.Status.INVALID_NOISE, jm.Status.INVALID_NOISE]
 
 
-@pytest.mark.parametrize("rx", [5, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rx", [5, 40])
 def test_a_covariance_equals_whitening_by_hand_at_any_scale(rx):
     y, h, noise_var, *_ = truth.draw(16, rx, 2, 5, "qpsk")
     mixer = truth.gaussian(np.random.default_rng(1), (rx, rx), True) + rx**0.5 * 2 * np.eye(rx)

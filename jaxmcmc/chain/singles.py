@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..engine.lanes import at, loop, places, take
+from ..engine.lanes import at, loop, places, stored, take
 from ..engine.sums import dot
 from .site import Site, Tally, noise_at, site_at
 from .state import Model, State
@@ -18,6 +18,7 @@ from .state import Model, State
 
 class _Move(NamedTuple):
     site: Array  # one for all lanes, or one each
+    column: Array
     value: Array
     change: Array
     gain: Array
@@ -37,13 +38,14 @@ def sweep(
     def draw(state: State, step: Array) -> _Move:
         """Past the last step the move is meaningless, but safe to compute."""
         j = step if order is None else at(order, step)
+        column = stored(of(model.columns, j))
         is_gram = model.rule.form == "gram"
-        field = of(state.cache, j) if is_gram else dot(of(model.columns, j), state.cache)
+        field = stored(of(state.cache, j) if is_gram else dot(column, state.cache))
         penalty = None if model.penalty is None else of(model.penalty, j, 1)
         site = Site(model, of(state.x, j), field, of(model.norms, j), penalty, state.cost)
         value = site.draw(at(noise, step), beta)
         own = jnp.zeros(()) if score is None else site.score(value, beta)
-        return _Move(j, value, value - site.x, site.gain(value), own)
+        return _Move(j, column, value, value - site.x, site.gain(value), own)
 
     def update(step: Array, carry: tuple[State, _Move, Array | None]) -> tuple:
         state, move, score = carry
@@ -54,7 +56,7 @@ def sweep(
         state = dataclasses.replace(
             state,
             x=x,
-            cache=state.cache - move.change[None] * of(model.columns, move.site),
+            cache=state.cache - move.change[None] * move.column,
             best_x=jnp.where(tally.is_record[None], x, state.best_x),
             **tally._asdict(),
         )

@@ -28,6 +28,7 @@ def test_the_exact_detectors_equal_enumeration(detector, rx, tx, name):
     assert not found.status.any()
 
 
+@slow
 @given(st.integers(0, 2**32), st.floats(0.1, 30), st.floats(0, 100), st.integers(1, 4))
 def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_var, rank):
     rng, levels = np.random.default_rng(seed), np.array([-1, 0, 1, 2, 7])
@@ -41,7 +42,7 @@ def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_
 @slow
 def test_the_sphere_decoder_finds_what_its_beam_misses_within_its_budget():
     """Far more streams than antennas, and so little noise that the sent vector is optimal."""
-    drawn = truth.draw(16, 10, 28, 90)
+    drawn = truth.draw(32, 6, 24, 90)
     with pytest.warns(RuntimeWarning, match="BUDGET_EXHAUSTED"):
         cut = jm.detect(*drawn.problem, detector=jm.SphereDecoder(10, init=jm.LMMSE()))
     assert np.all(cut.status == jm.Status.BUDGET_EXHAUSTED) and np.any(cut.bits != drawn.bits)

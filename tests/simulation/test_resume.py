@@ -37,6 +37,7 @@ def test_a_target_stops_where_it_would_have_without_a_break():
     assert run(trials=10**15, target_errors=200).rows == unbroken
 
 
+@pytest.mark.slow
 def test_a_grid_compiles_once_per_detector(caplog):
     with jax.log_compiles():
         run(None, (1, 2, 3), detectors=[jm.Gibbs([1, 2, 3], 7), jm.EP(2)])

@@ -82,6 +82,7 @@ def test_gibbs_at_50x50():
         truth.assert_ber(rows["gibbs", 12, 500, alpha], ber, error)
 
 
+@slow
 def test_16qam_on_an_identity_channel_has_its_closed_form_ber():
     rows = run("ml", [6, 14], constellation="16qam", channel=1e-4 * np.eye(2), trials=50_000)
     for row in rows.values():

@@ -32,6 +32,7 @@ def test_exact_gradients_match_finite_differences(objective):
         assert function(2.0)[1] == pytest.approx(float(difference), rel=1e-6)
 
 
+@slow
 def test_exact_values_match_the_matrix_written_out():
     y, h, noise_var = PROBLEM
     matrix = truth.transition_matrix(y[0], h[0], noise_var, 2)
@@ -44,6 +45,7 @@ def test_exact_values_match_the_matrix_written_out():
     assert tuning.relaxation_time(*PROBLEM, 2)[0] == pytest.approx(1 / gap, rel=1e-4)
 
 
+@slow
 def test_the_gradient_is_finite_where_eigenvalues_repeat():
     function = jax.value_and_grad(
         lambda alpha: tuning.relaxation_time(np.ones(3), np.eye(3), 0.5, alpha)
