@@ -18,6 +18,7 @@ from .gaussians import Gaussians, least_variance, regularized
 # The Gaussian evidence counts the list's own vectors too. This discount, in nats, is a compromise:
 # 3 gives slightly better LLRs on most i.i.d. channels, and 0 to 1 on badly conditioned ones.
 _OVERLAP = 2.0
+MAX_CANDIDATES = 2**16  # every pair of them is compared
 
 
 def list_logits(
@@ -28,6 +29,11 @@ def list_logits(
 
 
 def list_workspace(k: int, sites: int, levels: int) -> int:
+    if k > MAX_CANDIDATES:
+        raise ValueError(
+            f"weighing {k:,} candidates would need {k**2:.1e} comparisons a problem; the limit is "
+            f"{MAX_CANDIDATES:,} candidates, so lower the effort, k, chains or samples"
+        )
     return k * (2 * sites * levels + 4)
 
 
