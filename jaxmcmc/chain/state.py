@@ -61,7 +61,8 @@ def begin(
     """A model, and chains at `x`."""
     if rule.form == "gram":
         problem = costs.with_products(problem)
-        columns = costs.gram(problem)
+        assert problem.gram is not None and problem.matched is not None
+        columns = problem.gram
         norms, cache = diagonal(columns), problem.matched - matvec(columns, x)
     elif rule.form == "ql":
         norms = costs.norms(problem)
