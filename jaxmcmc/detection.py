@@ -8,7 +8,7 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int, Key
+from jaxtyping import Array, Bool, Float, Inexact, Int, Key
 
 from .detectors.base import Detector
 from .detectors.beam_gibbs import BeamGibbs
@@ -16,11 +16,13 @@ from .engine import costs, platform
 from .engine.dispatch import run_tiles
 from .engine.lanes import lanes_first, stored
 from .engine.random import problem_seeds
+from .engine.sums import squares
 from .engine.tiles import Coordinates, Footprint, Tiling
 from .engine.whitening import whiten
 from .model.constellation import level_at
 from .model.inputs import Inputs, check_inputs
 from .model.status import Status, warn_about
+from .search.doubt import is_implausible
 from .search.evidence import bit_llrs
 from .support.arrays import as_key, is_traced, precise
 from .support.checks import in_bytes
@@ -38,6 +40,8 @@ class Detection(eqx.Module):
     llr: Float[Array, "... tx bits"] | None = None  # ln P(1)/P(0), the prior included
     history: "Detection | None" = None  # by recorded sweep, on an axis after the batch's
     samples: Inexact[Array, "... samples tx"] | None = None  # from `ParallelTempering`
+    # Whether the noise leaves so large a residual less than once in a hundred times.
+    implausible: Bool[Array, "..."] | None = None
 
 
 def detect(
@@ -190,17 +194,19 @@ def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
     if solution.status is not None:
         status = jnp.where(is_valid, solution.status, status)
 
-    # The cost that is reported knows no prior and no whitening.
+    # The cost that is reported knows no whitening.
     plain = whiten(inputs.without("noise_cov"))[0] if "noise_cov" in inputs.arrays else problem
-    plain = dataclasses.replace(plain, penalty=None)
 
     def dress(indices: Int[Array, "sites *lanes"]) -> Detection:
         indices = stored(indices)
-        cost = costs.cost(plain, level_at(plain.levels, indices, dtype)[:, None])[0]
+        x = level_at(problem.levels, indices, dtype)[:, None]
+        white = stored(squares(costs.residual(problem, x))[0])
+        cost = white if plain is problem else squares(costs.residual(plain, x))[0]
         cost = inputs.in_callers_units(jnp.where(cost == 0, 0, cost * plain.unit * plain.unit))
         indices = stored(lanes_first(indices, 2))
         symbols, bits = points.symbols(indices, dtype), points.bits(indices)
-        return Detection(symbols, bits, jnp.where(is_valid, cost, jnp.nan), status)
+        cost, implausible = jnp.where(is_valid, cost, jnp.nan), is_implausible(problem, white)
+        return Detection(symbols, bits, cost, status, implausible=is_valid & implausible)
 
     found, llr, history, samples = dress(solution.indices), None, None, None
     if soft:
@@ -211,7 +217,7 @@ def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
         history = jax.vmap(dress, 0, 2)(solution.history)
     if solution.samples is not None:
         samples = points.symbols(lanes_first(solution.samples, 2), dtype)
-    return Detection(found.symbols, found.bits, found.cost, status, llr, history, samples)
+    return dataclasses.replace(found, llr=llr, history=history, samples=samples)
 
 
 def _nothing_found(detector: Detector, inputs: Inputs, key: Array, soft: bool) -> Detection:

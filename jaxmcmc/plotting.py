@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .simulation.intervals import ber_interval
 from .support.checks import one_of
 from .support.storage import replacing
 from .support.tables import Rows
@@ -115,6 +116,30 @@ def plot_ber(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str =
     if x == "sweeps":
         plain_log_ticks(ax)
     return finish(ax, _AXIS_LABELS[x], "bit error rate", title)
+
+
+def plot_ver(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str = "") -> Axes:
+    """The same for vector errors, with the highest of the rows' bounds on ML at each SNR."""
+    x, ax = one_of("x", x, _AXIS_LABELS), ax or notebook_axes()
+    bounds: dict[float, float] = {}
+    for row in rows:
+        if row.get("ml_bound"):
+            bounds[row["snr_db"]] = max(row["ml_bound"], bounds.get(row["snr_db"], 0))
+    style: dict[str, Any] = {"color": "black", "linestyle": ":", "zorder": 3}
+    if x != "snr_db":
+        for snr_db, bound in bounds.items():
+            ax.axhline(bound, label=f"lower bound on ML, {snr_db:g} dB", **style)
+    elif bounds:
+        curve = np.array(sorted(bounds.items())).T
+        ax.plot(*curve, marker="_", markersize=9, label="lower bound on ML", **style)
+
+    def by_vector(row: Any) -> Any:
+        trials, errors = row["trials"], row["vector_errors"]
+        low, high = ber_interval(trials, 1, errors, errors)
+        return row | {"ber": errors / trials, "ber_low": low, "ber_high": high}
+
+    plot_ber([by_vector(row) for row in rows], x, ax, title).set_ylabel("vector error rate")
+    return ax
 
 
 def _label(row: Any, rows: Rows, x: str) -> str:

@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..engine.lanes import stored
-from .site import Site, Tally, noise_at, site_at
-from .state import Model, Rule, State
+from .site import Site, Tally, noise_at, other_level, site_at
+from .state import Model, State
 
 # Beyond these many sites, visiting every update costs more than looking for the next flip.
 _FEWEST_SITES = {"sequential": 65, "random": 24}
@@ -30,15 +30,12 @@ class _Flip(NamedTuple):
     gain: Array
 
 
-def suits(rule: Rule, sites: int, levels: int) -> bool:
-    return levels == 2 and rule.form == "gram" and sites >= _FEWEST_SITES[rule.scan]
-
-
 def pays_off(model: Model, state: State) -> bool:
     """Chains that share a Gram matrix find it in the cache, and are faster in blocks."""
     is_shared = state.excess.size >= _MANY_SHARERS * math.prod(model.columns.shape[2:])
     is_dense = is_shared and model.rule.goes_in_blocks
-    return suits(model.rule, model.sites, len(model.levels)) and not is_dense
+    is_sparse = len(model.levels) == 2 and model.sites >= _FEWEST_SITES[model.rule.scan]
+    return model.rule.form == "gram" and is_sparse and not is_dense
 
 
 def sites_last(model: Model, state: State) -> tuple[Model, State]:
@@ -82,7 +79,7 @@ def sweep(model: Model, before: State, beta: Array) -> State:
         state, flip = carry
         rows = model.columns.reshape(*model.columns.shape[:-2], -1)
         cache = state.cache - flip.change * _pick(rows, flip.site, run=state.x.shape[-1])
-        moved = Site(model, state.x, cache, model.norms, None, None).other
+        moved = other_level(model, state.x)
         x = stored(jnp.where((place == flip.site) & (flip.step < end), moved, state.x))
         tally = Tally(state.excess, state.cost).after(flip.gain)
         best_x = jnp.where(tally.is_record, x, state.best_x)

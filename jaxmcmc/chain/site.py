@@ -95,9 +95,7 @@ class Site(NamedTuple):
 
     @property
     def other(self) -> Array:
-        """Of two levels, the one that the site does not hold."""
-        low, high = self.model.levels
-        return -self.x if low == -high else jnp.where(self.x == low, high, low + 0 * self.x)
+        return other_level(self.model, self.x)
 
     def _penalty_of(self, value: Array | float) -> Array:
         assert self.penalty is not None
@@ -109,6 +107,12 @@ class Site(NamedTuple):
         for index, level in enumerate(levels[1:], 1):
             penalty = jnp.where(value == level, self.penalty[index], penalty)
         return penalty
+
+
+def other_level(model: Model, x: Array) -> Array:
+    """Of two levels, the one that `x` is not."""
+    low, high = model.levels
+    return -x if low == -high else jnp.where(x == low, high, low + 0 * x)
 
 
 def noise_at(model: Model, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Array:

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from ..engine import costs, random
+from ..engine import costs, platform, random
 from ..engine.lanes import diagonal
 from ..engine.linalg import triangularize
 from ..engine.sums import matvec
 from ..model.constellation import level_at
 from ..model.problem import Problem
 
-_LARGEST_BLOCK = 16
+_LARGEST_BLOCK = platform.ACCELERATOR.block
 
 
 @dataclasses.dataclass(frozen=True)

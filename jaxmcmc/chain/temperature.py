@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .. import theory
 from ..engine import costs
 from ..engine.lanes import down, places
-from ..engine.sums import dot, total
+from ..engine.sums import dot, total, transposed_matmul
 from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_key
 from ..support.checks import whole_number
@@ -143,7 +143,7 @@ _FEATURES = 9
 def _features(problem: Problem, sweeps: int) -> Float[Array, "*lanes features"]:
     """Each is of order one. Saved policies depend on this list, so a change needs a new format."""
     rows, sites = problem.rows, problem.sites
-    gram, norms = costs.gram(problem), costs.norms(problem)
+    gram, norms = transposed_matmul(problem.h, problem.h), costs.norms(problem)
     coupling = (total(dot(gram, gram)) - dot(norms, norms)) / sites
     columns: list[Array | float] = [
         jnp.clip(jnp.log(problem.snr) - 3, -6, 6) / 2,

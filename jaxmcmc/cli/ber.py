@@ -12,6 +12,7 @@ from . import report
 from .common import channel_from, gibbs_detectors, refuse_gibbs_options
 
 _NOT_OF_THE_RUN = ("devices", "quiet", "coordinator", "processes", "process_id")
+_ONLY_IF_GIVEN = ("ml_bound",)  # so that a command from before these flags still finds its folder
 
 
 def run(options: Namespace) -> None:
@@ -30,6 +31,7 @@ def run(options: Namespace) -> None:
             devices=options.devices,
             memory=options.memory and options.memory * 2**20,
             progress=not options.quiet,
+            ml_bound=options.ml_bound,
         )
     except (hosts.LostPeerError, ValueError, OSError) as error:
         if not hosts.has_peers():
@@ -53,5 +55,6 @@ def _detectors(options: Namespace) -> list[Any]:
 
 def _default_folder(options: Namespace) -> Path:
     """Named after the options, so that the same command resumes and another does not collide."""
-    identity = sorted((k, str(v)) for k, v in vars(options).items() if k not in _NOT_OF_THE_RUN)
+    given = {k: v for k, v in vars(options).items() if v or k not in _ONLY_IF_GIVEN}
+    identity = sorted((k, str(v)) for k, v in given.items() if k not in _NOT_OF_THE_RUN)
     return Path("jaxmcmc-ber", hashlib.sha256(repr(identity).encode()).hexdigest()[:8])

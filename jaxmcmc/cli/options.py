@@ -91,6 +91,11 @@ def _ber(parser: Parser) -> None:
         metavar="N",
         help="end an SNR once every row has N bit errors",
     )
+    run.add_argument(
+        "--ml-bound",
+        action="store_true",
+        help="also show vector error rates, and a lower bound on ML's",
+    )
     _seed(run)
     run.add_argument(
         "--out",

@@ -1,28 +1,31 @@
-"""The default detector: many short Gibbs chains, started from the survivors of a beam search."""
+"""The default detector: EP, two beams and Gibbs chains, each for the problems still in doubt."""
+
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from ..chain import sweep
-from ..chain.state import Rule, begin, inverse_temperature
-from ..engine import costs, random
-from ..engine.regroup import one_by_one_if_large, with_chains
-from ..engine.sums import log_softmax, total
+from ..chain.repair import RepairRule, polish, repair
+from ..engine import costs
+from ..engine.gathering import where_needed
+from ..engine.regroup import one_by_one_if_large
+from ..engine.sums import total
+from ..engine.tiles import how_many
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from ..search import evidence
-from ..search.beam import beam_search, beam_workspace
-from ..search.gaussians import propagate
-from ..search.tree import Tree, grow
+from ..search import doubt, evidence
+from ..search.beam import beam_workspace
+from ..search.gaussians import Belief, compressed, is_tall, propagate
+from ..search.shortlist import Guide, Shortlist, guide_for, search
 from ..support.checks import one_of, positive, whole_number
 from .base import Detector, Solution
 
-_WIDTH = 64  # at an effort of one
-_ALPHA = 3**0.5
-# More or bolder EP iterations commit to mistakes that the beam cannot undo.
-_EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD = 2, 0.6, 0.01
+_CHAINS = 64  # at an effort of one
+_CHAINS_PER_CANDIDATE = 4
+_FEW_VECTORS = 2**16  # up to here, a wider beam finds nothing more
+_FEW_SITES = 32  # and up to here, chains do not
 # The list's probabilities are estimates, so only a clear lead overrules its best vector.
 _LEAD = 0.2
 
@@ -30,13 +33,13 @@ _LEAD = 0.2
 class BeamGibbs(Detector):
     """Near-ML decisions and calibrated LLRs for any constellation, with no tuning.
 
-    Two EP iterations guide a beam search on the sorted model. A tempered chain starts from each
-    survivor. What they find is weighed by the posterior, and blended with EP's marginals as far
-    as the list looks incomplete.
+    EP guides a narrow beam search. A problem whose answer is in doubt gets a wide beam, and then
+    tempered Gibbs chains until the doubt is gone. The best vectors are weighed by the posterior,
+    and blended with EP's marginals as far as their list looks incomplete.
 
     Args:
-        effort: the beam's width and the number of chains, in units of 64.
-        sweeps: per chain. Zero leaves the starts as they are.
+        effort: scales both beams' widths and the number of chains.
+        sweeps: per round of the chains, of which a problem gets at most 256. Zero runs no chains.
         decision: "symbol" aims for the fewest symbol errors, so it departs from the best vector
             where the posterior is spread out. "vector" gives the least cost found, as integer
             least squares asks.
@@ -49,69 +52,96 @@ class BeamGibbs(Detector):
     def __init__(
         self, effort: float | int = 1, *, sweeps: int = 4, decision: str = "symbol"
     ) -> None:
-        self.width = max(round(_WIDTH * positive("effort", effort)), 1)
+        self.width = max(round(_CHAINS * positive("effort", effort)), 1)
         self.sweeps = whole_number("sweeps", sweeps, 0, 2**14)
         self.decision = one_of("decision", decision, ("symbol", "vector"))
 
     def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
-        k = min(self.width, levels**sites)
-        weighing = evidence.list_workspace(2 * k, sites, levels if soft else 2)
-        return beam_workspace(k, sites, levels) + 4 * k * rows + weighing
+        length, strands = self._widths(rows, sites, levels)
+        narrow = beam_workspace(length, sites, levels) + 2 * length * rows
+        # Wide beams run a few at a time, so only a huge one counts against each problem.
+        wide = beam_workspace(length * strands, sites, levels)
+        weighing = evidence.list_workspace(2 * length, sites, levels if soft else 2) // 2
+        return narrow + weighing + (wide if wide > 2**22 else 0)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        problem = costs.with_products(problem)
-        tree, broad = one_by_one_if_large(_guide, problem)
-        found = tree.to_sites(beam_search(tree, problem.levels, self.width).paths)
-        if self.sweeps:
-            found = jnp.concatenate([found, self._refine(problem, found, seed)], 1)
-        cost = evidence.distinct_cost(problem, found)
-        best = costs.cheapest(problem, found, cost)
-        if self.decision == "vector" and not soft:
-            return Solution(nearest(problem.levels, best))
+        if is_tall(problem) and self.decision == "symbol":
+            return self._solve_tall(costs.with_products(compressed(problem)), seed, soft)
+        problem = costs.with_products(compressed(problem))
+        return self._search(problem, one_by_one_if_large(guide_for, problem), seed, soft)
 
-        weights, missed = evidence.log_weights(problem, cost), evidence.missed_mass(problem, cost)
+    def _solve_tall(self, problem: Problem, seed: Array, soft: bool) -> Solution:
+        """With antennas to spare, EP can be bolder, and is often all that a problem needs."""
+        belief = one_by_one_if_large(lambda problem: propagate(problem, 3, 0.3, 0.01), problem)
+        by_ep = Solution.likeliest(belief.logits)
+
+        def search_on(problem: Problem, belief: Belief, seed: Array) -> Solution:
+            return self._search(problem, Guide.of(problem, belief), seed, soft)
+
+        length, _ = self._widths(problem.rows, problem.sites, len(problem.levels))
+        is_due = ~doubt.ep_suffices(problem, belief, length)
+        otherwise = by_ep if soft else Solution(by_ep.indices)
+        return where_needed(is_due, search_on, (problem, belief, seed), otherwise, 4 * length)
+
+    def _search(self, problem: Problem, guide: Guide, seed: Array, soft: bool) -> Solution:
+        length, strands = self._widths(problem.rows, problem.sites, len(problem.levels))
+        has_chains = self.sweeps and problem.sites > _FEW_SITES
+        found = search(problem, guide, length)
+        if strands > 1:
+            # Where chains follow, they mend small misses more cheaply.
+            is_due = doubt.is_lacking(problem, found, 0.02 if has_chains else 1e-4)
+            if self.decision == "symbol":
+                is_due &= doubt.misfits(problem, found.least_cost, -1)
+            widen = functools.partial(search, length=length, strands=strands)
+            found = where_needed(is_due, widen, (problem, guide), found, length * strands)
+        if has_chains:
+            is_due = doubt.has_failed(problem, found)
+            best = where_needed(is_due, self._repair, (problem, found, seed), found.x, 64 * length)
+            found = found.joined(problem, polish(problem, best, seed))
+        return self._decide(problem, found, guide.marginals, soft)
+
+    def _repair(
+        self, problem: Problem, found: Shortlist, seed: Array
+    ) -> Float[Array, "sites k problems"]:
+        """The best that the chains from each candidate have seen."""
+
+        def goes_on(rounds: Array, least_cost: Array) -> Array:
+            return doubt.has_failed(problem, found._replace(cost=least_cost[None]), rounds)
+
+        starts = jnp.tile(found.x, (1, _CHAINS_PER_CANDIDATE, 1))
+        x, cost = repair(problem, starts, seed, RepairRule().alpha(problem), self.sweeps, goes_on)
+        shape = _CHAINS_PER_CANDIDATE, *found.cost.shape
+        return costs.cheapest(problem, x.reshape(problem.sites, *shape), cost.reshape(shape))
+
+    def _decide(
+        self,
+        problem: Problem,
+        found: Shortlist,
+        broad: Float[Array, "levels sites *lanes"],
+        soft: bool,
+    ) -> Solution:
+        best = costs.cheapest(problem, found.x, found.cost)
+        weights, missed = evidence.log_weights(problem, found.cost), found.missed[None, None]
         logits = None
         if soft:
-            listed = evidence.average_conditionals(problem, found, weights)
-            # A list with a heavy tail has left much out too. The floor covers the rare miss
-            # that shows no sign, which would otherwise get a huge LLR of the wrong sign.
-            doubt = jnp.clip(missed + evidence.tail_mass(weights), 1e-3, 0.99)[None, None]
-            logits = jnp.logaddexp(jnp.log1p(-doubt) + listed, jnp.log(doubt) + broad)
+            listed = evidence.average_conditionals(problem, found.x, weights)
+            # The floor covers a miss that shows no sign, which would get a huge, wrong LLR.
+            lack = jnp.clip(missed, 1e-3, 0.99)
+            logits = jnp.logaddexp(jnp.log1p(-lack) + listed, jnp.log(lack) + broad)
         if self.decision == "vector":
             return Solution(nearest(problem.levels, best), logits)
-        return Solution(_likeliest(problem, found, best, jnp.exp(weights), missed, broad), logits)
 
-    def _refine(
-        self, problem: Problem, starts: Float[Array, "sites k *lanes"], seed: Array
-    ) -> Float[Array, "sites k *lanes"]:
-        """Each chain's best state. A problem's chains run side by side on one Gram matrix."""
+        def share(level: Array) -> Array:
+            held = jnp.where(found.x == level, jnp.exp(weights)[None], 0)
+            return total(held, axis=1) + _LEAD * (best == level).astype(weights.dtype)
 
-        def run(problem: Problem, own: tuple[Array, Array]) -> Array:
-            beta = inverse_temperature(jnp.asarray(_ALPHA, starts.dtype), problem.variance)
-            model, state = begin(problem, *own, Rule())
-            return sweep.run(model, state, lambda _: beta, [self.sweeps])[0][0]
+        shares = lax.map(share, problem.level_array.ravel())
+        blend = (1 - missed) * shares + missed * jnp.exp(broad)
+        return Solution(Solution.likeliest(blend).indices, logits)
 
-        own = starts, random.chain_seeds(seed, starts.shape[1])
-        return with_chains(run, problem.lanes, problem, own)
-
-
-def _guide(problem: Problem) -> tuple[Tree, Float[Array, "levels sites *lanes"]]:
-    """The tree that EP's stand-ins regularize, and EP's log-marginals."""
-    belief = propagate(problem, _EP_ITERATIONS, _EP_DAMPING, _EP_LEAST_SPREAD)
-    return grow(problem, belief.sites, belief.root), log_softmax(belief.logits)
-
-
-def _likeliest(
-    problem: Problem,
-    found: Float[Array, "sites k *lanes"],
-    best: Float[Array, "sites *lanes"],
-    weights: Float[Array, "k *lanes"],
-    missed: Float[Array, "*lanes"],
-    broad: Float[Array, "levels sites *lanes"],
-) -> Int[Array, "sites *lanes"]:
-    def share(level: Array) -> Array:
-        held = jnp.where(found == level, weights[None], 0)
-        return total(held, axis=1) + _LEAD * (best == level).astype(weights.dtype)
-
-    listed, missed = lax.map(share, problem.level_array.ravel()), missed[None, None]
-    return Solution.likeliest((1 - missed) * listed + missed * jnp.exp(broad)).indices
+    def _widths(self, rows: int, sites: int, levels: int) -> tuple[int, int]:
+        """The narrow beam's width, which is the list's length, and the wide beam's strands."""
+        length = min(-(-self.width // _CHAINS_PER_CANDIDATE), levels**sites)
+        is_easy = levels**sites <= _FEW_VECTORS and rows >= sites and self.decision == "symbol"
+        strands = min(max(how_many(sites, 2), 4), 64, -(-(levels**sites) // length))
+        return length, 1 if is_easy else strands

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from .lanes import take
+from .lanes import stored, take
 from .sums import matmul, squares, total, transposed_matmul
 
 
@@ -19,13 +19,9 @@ def with_products(problem: Problem) -> Problem:
     return dataclasses.replace(problem, gram=gram, matched=matched[:, 0])
 
 
-def gram(problem: Problem) -> Float[Array, "sites sites *#lanes"]:
-    return transposed_matmul(problem.h, problem.h) if problem.gram is None else problem.gram
-
-
 def norms(problem: Problem) -> Float[Array, "sites *#lanes"]:
     """‖h_j‖²."""
-    return squares(problem.h)
+    return stored(squares(problem.h))
 
 
 def residual(problem: Problem, x: Float[Array, "sites k *#lanes"]) -> Array:

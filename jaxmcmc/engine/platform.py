@@ -20,6 +20,7 @@ class Platform:
     memory: int  # bytes that a tile stays under, if one problem does
     chunk: int  # bytes that a simulation draws at a time
     trials: int  # and trials; more gain nothing, and stop a point later
+    paths: int  # a beam's paths, over all problems, that keep the device busy
     block: int  # dependent steps that one kernel takes
     library_beyond: int  # a larger matrix goes to LAPACK or cuSOLVER
     is_serial: bool  # whether a program runs on one core, so that narrow work loses nothing
@@ -31,6 +32,7 @@ CPU = Platform(
     memory=2**26,
     chunk=2**24,
     trials=2**13,
+    paths=2**10,
     block=5,
     library_beyond=32,
     is_serial=True,
@@ -41,6 +43,7 @@ ACCELERATOR = Platform(
     memory=2**30,
     chunk=2**30,
     trials=2**31,
+    paths=2**18,
     block=16,
     library_beyond=64,
     is_serial=False,

@@ -110,14 +110,14 @@ class Tiling:
 
     def join(self, tiles: Any) -> Any:
         """From `[count, *lanes, ...]` to `[*batch, ...]`, for a JAX or NumPy array."""
-        rest, whole = tiles.shape[3:], Tiling.whole(self.batch_shape, self.channel_axes)
+        rest, (channels, uses) = tiles.shape[3:], self._totals
         grid = tiles.reshape(*self._grid, *self.lanes, *rest)
         order = (0, 2, 1, 3) if self._uses_go_last else (0, 3, 1, 2)
         padded = self._grid[0] * self.channels, self._grid[1] * self.uses
         table = grid.transpose(*order, *range(4, grid.ndim)).reshape(*padded, *rest)
         axes = [*self._axes[0], *self._axes[1]]
         shape = [self.batch_shape[axis] for axis in axes]
-        batch = table[: whole.channels, : whole.uses].reshape((*shape, *rest))
+        batch = table[:channels, :uses].reshape((*shape, *rest))
         return batch.transpose((*np.argsort(axes).tolist(), *range(len(axes), batch.ndim)))
 
     def map(self, function: Callable[[Coordinates], T]) -> T:

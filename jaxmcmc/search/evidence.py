@@ -1,23 +1,15 @@
 """Soft output from a list of candidate vectors, `x[sites, k, *lanes]`."""
 
-import dataclasses
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..engine import costs
-from ..engine.lanes import at, diagonal, loop, places, stored
+from ..engine.lanes import at, loop, places, stored
 from ..engine.sums import dot, logsumexp, peak, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from .gaussians import Gaussians, least_variance, regularized
 
-# The Gaussian evidence counts the list's own vectors too. This discount, in nats, is a compromise:
-# 3 gives slightly better LLRs on most i.i.d. channels, and 0 to 1 on badly conditioned ones.
-_OVERLAP = 2.0
 MAX_CANDIDATES = 2**16  # every pair of them is compared
 
 
@@ -42,43 +34,18 @@ def distinct_cost(problem: Problem, x: Float[Array, "sites k *lanes"]) -> Float[
     salt = np.random.default_rng(0).integers(2**32, size=len(x), dtype=np.uint32) | 1
     indices = nearest(problem.levels, x).astype(jnp.uint32)
     digest = dot(indices, jnp.asarray(salt).reshape(-1, *[1] * (x.ndim - 1)))
-    repeats = _count_rivals(digest, lambda rival, is_earlier: (rival == digest) & is_earlier)
+    place = places(len(digest), digest.ndim)
+
+    def meet(rival: Array, repeats: Array) -> Array:
+        return repeats + ((at(digest, rival)[None] == digest) & (rival < place)).astype(jnp.int32)
+
+    repeats = loop(len(digest), meet, jnp.zeros(digest.shape, jnp.int32))
     return jnp.where(repeats > 0, jnp.inf, costs.cost(problem, x))
 
 
 def log_weights(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array, "k *lanes"]:
     """Posterior probabilities within the list."""
     return _log_boltzmann(cost, problem.variance[None])
-
-
-def tail_mass(log_weights: Float[Array, "k *lanes"]) -> Float[Array, "*lanes"]:
-    """The probability outside the likeliest sixteenth of the list."""
-    rank = _count_rivals(
-        log_weights,
-        lambda rival, is_earlier: jnp.where(is_earlier, rival >= log_weights, rival > log_weights),
-    )
-    return total(jnp.where(rank < max(len(rank) // 16, 1), 0, jnp.exp(log_weights)))
-
-
-def missed_mass(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array, "*lanes"]:
-    """An estimate of the posterior probability of all that the list lacks.
-
-    Far from the sent vector, the lattice's points are as good as random, so together they explain
-    y about as well as Gaussian symbols would. That evidence is set against the list's own.
-    """
-    if len(cost) >= len(problem.levels) ** problem.sites:
-        return jnp.zeros_like(cost[0])
-    # If the caller understated the noise, the best cost shows it.
-    least = jnp.maximum(cost.min(0) / problem.rows, least_variance(problem))
-    noisy = dataclasses.replace(problem, variance=jnp.maximum(problem.variance, least))
-    heat = 2 * noisy.variance
-    listed = logsumexp(-cost / heat[None]) - total(logsumexp(noisy.log_prior))
-
-    prior = Gaussians.like_prior(noisy)
-    ridge = noisy.variance[None] * prior.precision
-    upper, _, misfit, _ = regularized(problem, ridge, prior.centre)
-    gaussian = -misfit / heat - total(jnp.log(diagonal(upper) ** 2 / ridge)) / 2
-    return jax.nn.sigmoid(gaussian - listed - _OVERLAP)
 
 
 def average_conditionals(
@@ -113,18 +80,6 @@ def bit_llrs(
         logits = jnp.concatenate([logits, jnp.full_like(logits[:1], -jnp.inf)])
     zero, one = logsumexp(stored(logits)[holders])
     return stored(one - zero).swapaxes(0, 1)
-
-
-def _count_rivals(
-    values: Array, beats: Callable[[Array, Array], Bool[Array, "k *lanes"]]
-) -> Int[Array, "k *lanes"]:
-    """For each entry, how many `beats(rival's value, whether the rival is earlier)`."""
-    place = places(len(values), values.ndim)
-
-    def meet(rival: Array, count: Array) -> Array:
-        return count + beats(at(values, rival)[None], rival < place).astype(jnp.int32)
-
-    return loop(len(values), meet, jnp.zeros(values.shape, jnp.int32))
 
 
 def _log_boltzmann(cost: Array, variance: Array) -> Array:

@@ -45,6 +45,7 @@ class Belief(NamedTuple):
 
     sites: Gaussians
     root: Float[Array, "sites sites *#lanes"]  # root @ rootᵀ is their model's covariance over σ²
+    mean: Float[Array, "sites *#lanes"]
     cavity: Gaussians  # what y and the other sites say about each site
     logits: Float[Array, "levels sites *#lanes"]
 
@@ -59,11 +60,9 @@ def believe(problem: Problem, sites: Gaussians) -> Belief:
     beside = stored(squares(jnp.where(site[:, None] < site[None], root, 0), axis=1))
     # A site's variance, and the share of its precision that comes from y: 1 − ridge·own.
     own, gain = inverse + beside, jnp.maximum(strength * inverse - ridge * beside, 0)
-    scale = 1 / (own * variance)
-    cavity = Gaussians(
-        stored(gain * scale), stored((gain * sites.centre + matvec(root, z)) * scale)
-    )
-    return Belief(sites, root, cavity, cavity.posterior(problem))
+    scale, pull = 1 / (own * variance), matvec(root, z)
+    cavity = Gaussians(stored(gain * scale), stored((gain * centre + pull) * scale))
+    return Belief(sites, root, centre + pull, cavity, cavity.posterior(problem))
 
 
 def propagate(
@@ -84,7 +83,7 @@ def propagate(
         return jnp.zeros((*shape, problem.sites, *problem.lanes), problem.y.dtype)
 
     first = jax.tree.map(lambda x: x + zeros(), Gaussians.like_prior(problem))
-    blank = Belief(first, zeros(problem.sites), first, zeros(len(problem.levels)))
+    blank = Belief(first, zeros(problem.sites), zeros(), first, zeros(len(problem.levels)))
     return loop(iterations, iterate, (first, blank))[1]
 
 
@@ -99,9 +98,13 @@ def regularized(
     )
 
 
+def is_tall(problem: Problem) -> bool:
+    return 2 * problem.rows >= 3 * problem.sites
+
+
 def compressed(problem: Problem) -> Problem:
     """A tall problem as a square one with the same costs, up to a constant."""
-    if 2 * problem.rows < 3 * problem.sites:
+    if not is_tall(problem):
         return problem
     upper, z, *_ = triangularize(problem.h, jnp.full_like(problem.h[0], 1e-24), problem.y)
     return dataclasses.replace(problem, h=upper, y=z)

@@ -21,7 +21,7 @@ from ..engine import platform
 from ..engine.tiles import how_many
 from ..model.constellation import Constellation
 from ..model.inputs import check_inputs
-from ..support.arrays import as_key, float64, has_float64
+from ..support.arrays import as_key, float64, has_float64, precise
 from .experiment import Experiment
 
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
@@ -57,19 +57,24 @@ def count_chunk(
     sent: Transmission,
     ticket: UInt32[Array, " 6"],
     points: Constellation,
+    ml_bound: bool = False,
 ) -> UInt32[Array, "series counts"]:
     """The detector sees y, h and the noise variance; what was sent only scores its answer."""
     key = as_key(ticket[2:4])
     inputs = check_inputs(sent.y, sent.h, sent.noise_var, points)
     has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
+    sent_cost = precise(inputs.cost)(sent.symbols) if ml_bound else None
 
     def score(found: Detection, positions: Array) -> Array:
-        decisions = [] if found.history is None else [found.history.bits]
-        decisions += [] if has_final else [found.bits[..., None, :, :]]
-        wrong = jnp.concatenate(decisions, -3) != sent.bits[positions][..., None, :, :]
+        records = [] if found.history is None else [(found.history.bits, found.history.cost)]
+        records += [] if has_final else [(found.bits[:, :, None], found.cost[:, :, None])]
+        bits, cost = (jnp.concatenate(parts, 2) for parts in zip(*records, strict=True))
+        wrong = bits != sent.bits[positions][:, :, None]
         errors = wrong.sum((-2, -1), dtype=jnp.uint32)
         doubtful = jnp.broadcast_to(found.status[..., None] != 0, errors.shape)
         counts = [errors, errors**2, wrong.any(-1).sum(-1), errors > 0, doubtful]
+        if sent_cost is not None:
+            counts.append((errors > 0) & (cost <= sent_cost[positions][:, :, None]))
         place = positions.astype(jnp.uint32)
         is_counted = ((ticket[4] <= place) & (place < ticket[5]))[..., None, None]
         return jnp.where(is_counted, jnp.stack([c.astype(jnp.uint32) for c in counts], -1), 0)
@@ -100,7 +105,8 @@ class Counter:
             draw.out_info,
         )
         for detector in detectors:
-            count = _count.lower(detector.arrays, drawn, tickets, detector.static, points, mesh)
+            options = detector.static, points, experiment.ml_bound, mesh
+            count = _count.lower(detector.arrays, drawn, tickets, *options)
             programs.append(pool.submit(count.compile, platform.compiler_options()))
         self._draw, *self._counts = (program.result() for program in programs)
 
@@ -155,12 +161,18 @@ def _draw(
     return _per_device(draw, mesh, (channel, snr_db), (tickets,))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _count(
-    detector: Any, drawn: Any, tickets: Array, static: Any, points: Constellation, mesh: Mesh
+    detector: Any,
+    drawn: Any,
+    tickets: Array,
+    static: Any,
+    points: Constellation,
+    ml_bound: bool,
+    mesh: Mesh,
 ) -> Array:
     def count(detector: Any, drawn: Any, ticket: Array) -> Array:
-        return count_chunk(eqx.combine(detector, static), drawn, ticket, points)
+        return count_chunk(eqx.combine(detector, static), drawn, ticket, points, ml_bound)
 
     with platform.assume(platform.of(mesh.devices.flat[0])):
         return _per_device(count, mesh, (detector,), (drawn, tickets))

@@ -31,16 +31,25 @@ class Experiment:
     rx: int
     tx: int
     noise_is_complex: bool
+    ml_bound: bool
 
     @staticmethod
     def checked(
-        detectors: Any, channel: Any, rx: int | None, tx: int | None, constellation: Any, key: Any
+        detectors: Any,
+        channel: Any,
+        rx: int | None,
+        tx: int | None,
+        constellation: Any,
+        key: Any,
+        ml_bound: bool = False,
     ) -> "Experiment":
         points = as_constellation(constellation)
         channel = channels.resolve(channel, rx, tx, points)
         rx, tx, is_complex = channels.channel_shape(channel, points)
         labelled = _labelled(detectors, tx, points)
-        experiment = Experiment(labelled, channel, points, as_key(key), rx, tx, is_complex)
+        experiment = Experiment(
+            labelled, channel, points, as_key(key), rx, tx, is_complex, ml_bound
+        )
         for label, detector in labelled:
             bytes_per_problem(detector, *experiment.real_shape, points.levels)
             if detector.given_start is not None:
@@ -64,6 +73,7 @@ class Experiment:
             "detectors": [{"name": label} | describe(d) for label, d in self.detectors],
             "seed": sum(word << 32 * place for place, word in enumerate(reversed(words))),
             "precision": "float64" if has_float64() else "float32",
+            "ml_bound": self.ml_bound,
         }
 
     def series(self) -> list[dict[str, Any]]:

@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any
 
 from ..support import tables
+from ..support.checks import one_of
 from .intervals import ber_interval
 
-# What is counted per series and SNR, in this order.
+# What is counted per series and SNR, in this order. A run with the ML bound counts its errors last.
 COUNTS = ("bit_errors", "squared_bit_errors", "symbol_errors", "vector_errors", "doubtful")
 
 
@@ -49,11 +50,15 @@ class Results:
         points = sorted((p for p in self._points if p.trials), key=lambda p: p.snr_db)
         return [self._row(index, point) for index in range(len(self._series)) for point in points]
 
-    def plot(self, ax: Any = None, x: str = "snr_db") -> Any:
-        """Draw BER against "snr_db", "sweeps" or "alpha", and return the Matplotlib axes."""
-        from ..plotting import plot_ber  # Matplotlib is slow to import
+    def plot(self, ax: Any = None, x: str = "snr_db", y: str = "ber") -> Any:
+        """Draw error rates against "snr_db", "sweeps" or "alpha", and return the Matplotlib axes.
 
-        return plot_ber(self.rows, x, ax, self.title)
+        `y` is "ber", or "ver" for vector errors, with the ML bound if the run counted it.
+        """
+        from .. import plotting  # Matplotlib is slow to import
+
+        draw = {"ber": plotting.plot_ber, "ver": plotting.plot_ver}[one_of("y", y, ("ber", "ver"))]
+        return draw(self.rows, x, ax, self.title)
 
     @property
     def title(self) -> str:
@@ -71,10 +76,11 @@ class Results:
 
     def _row(self, index: int, point: Point) -> dict[str, Any]:
         series, trials = self._series[index], point.trials
-        errors, squares, symbol_errors, vector_errors, doubtful = point.counts[index]
+        errors, squares, symbol_errors, vector_errors, doubtful, *ml = point.counts[index]
         tx = self.settings["tx"]
         bits = tx * self.settings["bits_per_symbol"]
         low, high = ber_interval(trials, bits, errors, squares)
+        bound = {"ver": vector_errors / trials, "ml_bound": ml[0] / trials} if ml else {}
         return {
             "detector": series["detector"],
             "alpha": series["alpha"] or point.formula_alphas[index],
@@ -90,7 +96,7 @@ class Results:
             "doubtful": doubtful,
             "alpha_rule": series["alpha_rule"],
             "sweeps": series["sweeps"],
-        }
+        } | bound
 
     def _summary(self) -> list[dict[str, str]]:
         rows = self.rows
@@ -105,6 +111,8 @@ class Results:
                 "BER": f"{row['ber']:.3e}" if row["bit_errors"] else f"< {row['ber_high']:.1e}",
                 "95% interval": f"{row['ber_low']:.2e} to {row['ber_high']:.2e}",
                 "SER": f"{row['ser']:.3e}",
+                "VER": f"{row['ver']:.3e}" if "ver" in row else "",
+                "ML bound": f"{row['ml_bound']:.3e}" if "ml_bound" in row else "",
                 "doubtful": f"{row['doubtful']:,}" if row["doubtful"] else "",
             }
             for row in rows

@@ -43,6 +43,7 @@ def simulate(
     devices: int | None = None,
     memory: int | None = None,
     progress: bool = True,
+    ml_bound: bool = False,
 ) -> Results:
     """Measure error rates for every detector at every SNR, on the same draws.
 
@@ -61,8 +62,10 @@ def simulate(
         devices: how many of the local devices to use; by default all.
         memory: bytes for one chunk's draws. It sets the chunk size, and so the random numbers.
         progress: whether to show a progress bar.
+        ml_bound: also count the errors whose answer costs no more than the sent vector. ML gets
+            those vectors wrong too, so their rate is a lower bound on its vector error rate.
     """
-    experiment = Experiment.checked(detectors, channel, rx, tx, constellation, key)
+    experiment = Experiment.checked(detectors, channel, rx, tx, constellation, key, bool(ml_bound))
     snrs, local = snr_values(snr_db), _local_devices(devices)
     trials = whole_number("trials", trials, 1, 10**18)
     if target_errors is not None:
@@ -171,7 +174,7 @@ def _begin(
     known = [point.snr_db for point in results._points]
     for snr_db in budget["snr_db"]:
         if snr_db not in known:
-            zeros = [[0] * len(COUNTS) for _ in results._series]
+            zeros = [[0] * (len(COUNTS) + experiment.ml_bound) for _ in results._series]
             results._points.append(Point(snr_db, experiment.formula_alphas(snr_db), zeros))
     results.settings |= budget | {"snr_db": [point.snr_db for point in results._points]}
     results.versions, results.complete = storage.library_versions(), False
@@ -194,6 +197,14 @@ def _check_resumable(
         raise ValueError(
             f"{folder.path} holds a run with other settings ({'; '.join(conflicts)}). "
             "Nothing was changed; choose another folder"
+        )
+    has_default = any(entry["type"] == "BeamGibbs" for entry in settings["detectors"])
+    if has_default and results.settings.get("begun_in_format") == 1:
+        warnings.warn(
+            f"the run in {folder.path} began with a less accurate default detector, so its counts "
+            "mix the two; choose another folder to measure today's alone",
+            RuntimeWarning,
+            stacklevel=4,
         )
 
 

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 
 from ..support import storage, tables
 from .results import Point, Results
 
-_FORMAT, _VERSION = "jaxmcmc results", 1
+_FORMAT, _VERSION = "jaxmcmc results", 2
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"
 
 
@@ -38,9 +39,10 @@ def to_json(results: Results) -> dict[str, Any]:
 
 def from_json(record: dict[str, Any]) -> Results:
     points = [Point(**point) for point in record["points"]]
-    return Results(
-        record["settings"], record["versions"], record["complete"], record["series"], points
-    )
+    settings = record["settings"]
+    if record.get("version") == 1:
+        settings |= {"ml_bound": False, "begun_in_format": 1}
+    return Results(settings, record["versions"], record["complete"], record["series"], points)
 
 
 class Folder:
@@ -79,8 +81,10 @@ class Folder:
 
         if results.rows:
             tables.write_csv(self.path / _CSV, results.rows)
-            figure, ax = plotting.new_figure()
-            results.plot(ax, plotting.natural_axis(results.rows))
+            rates = ["ber", "ver"] if results.settings["ml_bound"] else ["ber"]
+            figure, axes = plotting.new_figure(1, len(rates))
+            for ax, rate in zip(np.ravel(axes), rates, strict=True):
+                results.plot(ax, plotting.natural_axis(results.rows), rate)
             plotting.save(figure, self.path / _PLOT)
 
 

@@ -1,0 +1,71 @@
+"""Chains that mend what a search found: hot ones leave a wrong answer, cold ones fix lone slips."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from ..engine import costs, random
+from ..engine.lanes import loop
+from ..engine.regroup import with_chains
+from ..model.problem import Problem
+from .state import Rule, State, begin, inverse_temperature
+from .sweep import run, sweep
+
+_POLISH_ALPHA, _POLISH_SWEEPS = 0.8, 2
+
+
+class RepairRule(NamedTuple):
+    """α² = scale · SNR / N^decay, and at least one. `tuning.repair_rule` fits the two numbers."""
+
+    scale: float = 0.56
+    decay: float = 0.2
+
+    def alpha(self, problem: Problem) -> Float[Array, "*#lanes"]:
+        return jnp.sqrt(jnp.maximum(self.scale * problem.snr / problem.sites**self.decay, 1))
+
+
+def repair(
+    problem: Problem,
+    starts: Float[Array, "sites chains problems"],
+    seed: UInt32[Array, "2 problems"],
+    alpha: Float[Array, " #problems"],
+    sweeps: int,
+    goes_on: Callable[[Int[Array, ""], Float[Array, " problems"]], Bool[Array, " problems"]],
+) -> tuple[Float[Array, "sites chains problems"], Float[Array, "chains problems"]]:
+    """Each chain's best state, and its cost.
+
+    A problem gets rounds of `sweeps` for as long as `goes_on(rounds done, its least cost)`.
+    """
+    # A problem's chains go last, side by side on one Gram matrix.
+    shared = jax.tree.map(lambda x: x[..., None], problem)
+    seeds = random.chain_seeds(seed, starts.shape[1])
+    model, state = begin(shared, starts.mT, seeds.mT, Rule())
+    beta = inverse_temperature(alpha, problem.variance)[:, None]
+
+    def one_round(carry: tuple[Array, Array, State, Array, Array]) -> tuple:
+        done, is_active, state, best, _ = carry
+        state = loop(sweeps, lambda k, state: sweep(model, state, beta, done * sweeps + k), state)
+        # A problem that is through keeps its answer, however long its neighbours take.
+        best = jnp.where(is_active[None, None], state.best_x[: problem.sites].mT, best)
+        cost = costs.cost(problem, best)
+        return done + 1, is_active & goes_on(done + 1, cost.min(0)), state, best, cost
+
+    first = jnp.int32(0), jnp.ones(starts.shape[-1], bool), state, starts, jnp.zeros_like(starts[0])
+    return lax.while_loop(lambda carry: carry[1].any(), one_round, first)[-2:]
+
+
+def polish(
+    problem: Problem, starts: Float[Array, "sites k *lanes"], seed: UInt32[Array, "2 *lanes"]
+) -> Float[Array, "sites k *lanes"]:
+    """The best state of a short, cold chain from each start."""
+
+    def cool(problem: Problem, own: tuple[Array, Array]) -> Array:
+        beta = inverse_temperature(jnp.asarray(_POLISH_ALPHA, starts.dtype), problem.variance)
+        return run(*begin(problem, *own, Rule()), lambda _: beta, [_POLISH_SWEEPS])[0][0]
+
+    seeds = random.chain_seeds(seed[::-1], starts.shape[1])  # other numbers than `repair`'s
+    return with_chains(cool, problem.lanes, problem, (starts, seeds))

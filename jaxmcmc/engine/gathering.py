@@ -1,0 +1,74 @@
+"""Work for some of a tile's problems only, gathered side by side so that the lanes stay full."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from . import platform
+from .lanes import put
+from .tiles import how_many
+
+T = TypeVar("T")
+
+
+def where_needed(
+    is_needed: Bool[Array, "*lanes"],
+    function: Callable[..., T],
+    inputs: tuple[PyTree, ...],
+    otherwise: T,
+    width: int,
+) -> T:
+    """`function(*inputs)` in the lanes that need it, and `otherwise` in the rest.
+
+    `function` gets a group of problems on a single lane axis, and must treat each by itself.
+    `width` is how many paths or chains it runs for each, which sets the size of a group.
+    """
+    lanes, size = is_needed.shape, is_needed.size
+    group = min(how_many(platform.current().paths, width), size)
+    groups, is_needed = -(-size // group), is_needed.ravel()
+    rank = jnp.cumsum(is_needed, dtype=jnp.int32) - 1
+    # The last group is filled up with a problem that is due anyway.
+    queue = jnp.full(groups * group, lax.argmax(is_needed, 0, jnp.int32))
+    queue = queue.at[jnp.where(is_needed, rank, len(queue))].set(
+        jnp.arange(size, dtype=jnp.int32), mode="drop"
+    )
+
+    def run(index: Array, results: T) -> T:
+        members = lax.dynamic_slice_in_dim(queue, index * group, group)
+        found = function(*jax.tree.map(lambda x: _pick(x, lanes, members), inputs))
+        return jax.tree.map(
+            lambda stack, x: put(stack, index, jnp.moveaxis(x, -1, 0)), results, found
+        )
+
+    def room(x: Array) -> Array:
+        return jnp.zeros((groups, group, *x.shape[: x.ndim - len(lanes)]), x.dtype)
+
+    def merge(stack: Array, old: Array) -> Array:
+        new = _rows(stack.reshape(-1, *stack.shape[2:]), jnp.maximum(rank, 0))
+        is_new = lax.expand_dims(is_needed.reshape(lanes), range(stack.ndim - 2))
+        return jnp.where(is_new, jnp.moveaxis(new, 0, -1).reshape(old.shape), old)
+
+    due = (rank[-1] + group) // group
+    results = lax.fori_loop(np.int32(0), due, run, jax.tree.map(room, otherwise))
+    return jax.tree.map(merge, results, otherwise)
+
+
+def _pick(x: Array, lanes: tuple[int, ...], members: Int[Array, " group"]) -> Array:
+    """Those lanes of `x`. What all problems share stays shared."""
+    core, own = x.shape[: x.ndim - len(lanes)], x.shape[x.ndim - len(lanes) :]
+    if math.prod(own) == 1:
+        return x.reshape(*core, 1)
+    if own != lanes:
+        place = np.arange(math.prod(own), dtype=np.int32).reshape(own)
+        members = _rows(jnp.asarray(np.broadcast_to(place, lanes).ravel()), members)
+    return x.reshape(*core, -1).at[..., members.astype(jnp.uint32)].get(mode="promise_in_bounds")
+
+
+def _rows(x: Array, index: Int[Array, " k"]) -> Array:
+    return x.at[index.astype(jnp.uint32)].get(mode="promise_in_bounds")
