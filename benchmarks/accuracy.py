@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from common import machine, pin, race, show, timed
+from common import machine, pin, show
+from contestants import information, ours, sionna, symbol_errors, system_name, take_turns
 from matplotlib import ticker
 
 import jaxmcmc as jm
@@ -30,7 +31,8 @@ OTHERS = [
     ("i.i.d.", 12, 16, 4, 24, 1000),
     ("i.i.d.", 16, 16, 8, 32, 1000),
 ]
-BATCHES = (128, 512)  # each detector is timed at whichever suits it better
+TURN = 1024
+EFFORTS = {"effort 1/4": 0.25, "effort 4": 4}
 
 
 def channels(kind, rx, tx, count):
@@ -46,75 +48,20 @@ def channels(kind, rx, tx, count):
     return jm.channels.Gaussian(rx, tx, complex=True)
 
 
-def ours(detector, sent, name, soft=False):
-    y, h, noise_var = np.asarray(sent.y), np.asarray(sent.h), float(sent.noise_var)
-
-    def run(part):
-        options = {"constellation": name, "detector": detector, "soft": soft}
-        found = jm.detect(y[part], h[part], noise_var, **options)
-        return np.asarray(found.llr if soft else found.bits)
-
-    return run
-
-
-def sionna(kind, sent, width, soft=False):
-    import torch
-    from sionna.phy import mimo
-
-    y, h = (torch.tensor(np.asarray(x)) for x in (sent.y, sent.h))
-    rx, tx = h.shape[1:]
-    covariance = float(sent.noise_var) * torch.eye(rx, dtype=y.dtype).expand(len(y), rx, rx)
-    output, hard = ("bit", False) if soft else ("symbol", True)
-    if kind == "EP":
-        detector = mimo.EPDetector(output, width, hard_out=hard)
-    elif kind == "K-best":
-        detector = mimo.KBestDetector(output, tx, 64, "qam", width, hard_out=hard)
-    else:
-        detector = mimo.LinearDetector("lmmse", output, "app", "qam", width, hard_out=hard)
-
-    def run(part):
-        with torch.inference_mode():
-            found = detector(y[part], h[part], covariance[part]).numpy()
-        return found if soft else found[..., None] >> np.arange(width)[::-1] & 1
-
-    return run
-
-
-def over(run, count):
-    return np.concatenate([run(slice(k, k + 128)) for k in range(0, count, 128)])
-
-
-def information(run, bits):
-    signed = (2 * bits - 1) * over(run, len(bits)).astype(float)
-    return 1 - np.logaddexp(0, -signed).mean() / np.log(2)
-
-
-def seconds_per_vector(runs):
-    contestants = {
-        (label, size): lambda run=run, size=size: timed(lambda: run(slice(size))) / size
-        for label, run in runs.items()
-        for size in (BATCHES if label in ("default", "Sionna EP") else BATCHES[:1])
-    }
-    race(contestants, 1)
-    seconds = race(contestants, 5)
-    return {label: min(s for (k, _), s in seconds.items() if k == label) for label in runs}
-
-
 def measure(system, scale, is_main):
     kind, rx, tx, width, snr_db, count = system
-    count, name = max(round(count * scale / 512), 1) * 512, f"{2**width}qam"
-    sent = jm.channels.transmit(channels(kind, rx, tx, count), snr_db, count, name)
+    count = max(round(count * scale / 512) * 512, TURN)
+    sent = jm.channels.transmit(channels(kind, rx, tx, count), snr_db, count, f"{2**width}qam")
     peers = ["EP", "K-best"] if rx >= tx else ["EP"]  # its K-best refuses a wide channel
-    runs = {f"Sionna {peer}": sionna(peer, sent, width) for peer in peers}
-    runs["default"] = ours(None, sent, name)
+    batches = (32, 128, 512) if is_main else (128,)
+    runs = {f"Sionna {peer}": sionna(peer, sent, batches=batches) for peer in peers}
+    runs["default"] = ours(None, sent)
     if is_main:
-        runs["starts alone"] = ours(jm.BeamGibbs(sweeps=0), sent, name)
-        runs["effort 1/4"] = ours(jm.BeamGibbs(0.25), sent, name)
-    bits = np.asarray(sent.bits)
-    wrong = {label: np.any(over(run, count) != bits, -1).mean(1) for label, run in runs.items()}
+        runs |= {label: ours(jm.BeamGibbs(effort), sent) for label, effort in EFFORTS.items()}
+    answers, seconds = take_turns(runs, count, TURN)
+    wrong = {label: symbol_errors(bits, sent) for label, bits in answers.items()}
     best = min((wrong[f"Sionna {peer}"] for peer in peers), key=np.mean)
-    symbols = "QPSK" if width == 2 else f"{2**width}-QAM"
-    row = {"system": f"{rx}×{tx} {symbols}, {snr_db} dB, {kind}", "vectors": count}
+    row = {"system": f"{system_name(rx, tx, width, snr_db)}, {kind}", "vectors": count}
     row |= {label: f"{errors.mean():.2g}" for label, errors in wrong.items()}
     row["default / Sionna's best"] = "both 0" if not wrong["default"].any() else "∞"
     if best.any():
@@ -122,15 +69,14 @@ def measure(system, scale, is_main):
         error = np.std(wrong["default"] - ratio * best) / count**0.5 / best.mean()
         row["default / Sionna's best"] = f"{ratio:.3f} ± {error:.3f}"
 
-    soft = {"default": ours(None, sent, name, soft=True)}
-    soft |= {f"Sionna {peer}": sionna(peer, sent, width, soft=True) for peer in [*peers, "LMMSE"]}
-    if width * tx <= 16:
-        soft["exact"] = ours(jm.Exhaustive(), sent, name, soft=True)
-    soft_row = {"system": row["system"]}
-    if is_main or "exact" in soft:
-        some = bits[: count if "exact" in soft else 1024]
-        soft_row |= {label: f"{information(run, some):.4f}" for label, run in soft.items()}
-    return row, soft_row, wrong, seconds_per_vector(runs) if is_main else None
+    soft_row, is_small = {"system": row["system"]}, width * tx <= 16
+    if is_main or is_small:
+        soft = {"default": ours(None, sent, soft=True)}
+        soft |= {f"Sionna {peer}": sionna(peer, sent, soft=True) for peer in [*peers, "LMMSE"]}
+        soft |= {"exact": ours(jm.Exhaustive(), sent, soft=True)} if is_small else {}
+        some = slice(count if is_small else TURN)
+        soft_row |= {label: f"{information(run(some), sent):.4f}" for label, run in soft.items()}
+    return row, soft_row, wrong, seconds
 
 
 def main():

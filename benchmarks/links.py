@@ -1,41 +1,40 @@
-"""Microseconds per vector of soft output on link shapes, on one core, beside Sionna."""
+"""Soft output on link shapes, on one core, beside Sionna: microseconds and information."""
 
 import functools
 
-from accuracy import ours, sionna
 from common import machine, pin, race, show, timed
+from contestants import information, ours, rayleigh, sionna, system_name, take_turns
 
 import jaxmcmc as jm
 
 # rx, tx, bits per symbol, SNR in dB
-SHAPES = [(2, 2, 6, 22), (4, 4, 4, 16), (16, 4, 4, 4), (8, 8, 4, 17)]
-COUNT = 4096
-PEER_BATCHES = (256, 1024, COUNT)  # Sionna is timed at whichever suits it best
+SHAPES = [(2, 2, 6, 22), (4, 4, 4, 16), (16, 4, 4, 4), (8, 8, 4, 17), (64, 16, 6, 12)]
+BATCH, TURNS = 4096, 6
 
 
-def per_vector(run, size):
-    return lambda: timed(lambda: run(slice(size))) / size
+def beside_sionna(shape):
+    """A row for the default detector, and one for our LMMSE and EP."""
+    sent = rayleigh(*shape, BATCH * TURNS)
+    runs = {
+        f"Sionna {kind}": sionna(kind, sent, soft=True, batches=(256, 1024, BATCH))
+        for kind in ("LMMSE", "EP")
+    }
+    detectors = {"default": None, "LMMSE": jm.LMMSE(), "EP": jm.EP()}
+    runs |= {label: ours(detector, sent, soft=True) for label, detector in detectors.items()}
+    llrs, seconds = take_turns(runs, BATCH * TURNS, BATCH)
 
+    def times(own, peer):
+        row = {label: f"{1e6 * seconds[label]:.1f}" for label in (own, peer)}
+        return row | {f"{own} / {peer}": f"{seconds[own] / seconds[peer]:.2f}"}
 
-def beside_sionna(rx, tx, width, snr_db):
-    name = f"{2**width}qam"
-    sent = jm.channels.transmit(jm.channels.Gaussian(rx, tx, True), snr_db, COUNT, name)
-    row = {"system": f"{rx}×{tx} {2**width}-QAM, {snr_db} dB"}
-    for label, detector in {"LMMSE": jm.LMMSE(), "EP": jm.EP()}.items():
-        peer = sionna(label, sent, width, soft=True)
-        contestants = {size: per_vector(peer, size) for size in PEER_BATCHES}
-        contestants["ours"] = per_vector(ours(detector, sent, name, soft=True), COUNT)
-        race(contestants, 1)
-        seconds = race(contestants, 7)
-        own = seconds.pop("ours")
-        best = min(seconds.values())
-        row |= {label: f"{1e6 * own:.1f}", f"Sionna {label}": f"{1e6 * best:.1f}"}
-        row[f"{label} / Sionna"] = f"{own / best:.2f}"
-    return row
+    name = {"system": system_name(*shape)}
+    carried = {f"{k}, bits": f"{information(llrs[k], sent):.4f}" for k in ("default", "Sionna EP")}
+    baselines = times("LMMSE", "Sionna LMMSE") | times("EP", "Sionna EP")
+    return name | times("default", "Sionna EP") | carried, name | baselines
 
 
 def sharing():
-    sent = jm.channels.transmit(jm.channels.Gaussian(64, 16, True), 12, COUNT, "64qam")
+    sent = rayleigh(*SHAPES[-1], BATCH)
     problems = {
         "an h each": (sent.y, sent.h),
         "h[256, 1] for y[256, 16]": (sent.y.reshape(256, 16, 64), sent.h[:256, None]),
@@ -43,7 +42,7 @@ def sharing():
     }
     detect = functools.partial(jm.detect, constellation="64qam", detector=jm.LMMSE(), soft=True)
     contestants = {
-        label: lambda problem=problem: timed(lambda: detect(*problem, sent.noise_var)) / COUNT
+        label: lambda problem=problem: timed(lambda: detect(*problem, sent.noise_var)) / BATCH
         for label, problem in problems.items()
     }
     race(contestants, 1)
@@ -63,5 +62,7 @@ if __name__ == "__main__":
     import torch
 
     torch.set_num_threads(1)
-    show(f"{__doc__} {machine()}", [beside_sionna(*shape) for shape in SHAPES])
+    default, baselines = zip(*map(beside_sionna, SHAPES), strict=True)
+    show(f"{__doc__} {machine()}", default)
+    show("Our baselines", baselines)
     show("LMMSE at 64×16 64-QAM, for 4,096 vectors", sharing())

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import truth
+from scipy import stats
 
 import jaxmcmc as jm
 
@@ -134,6 +135,21 @@ def test_an_empty_batch_gives_empty_answers():
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("is_coloured", [False, True])
+def test_a_residual_is_implausible_where_the_noise_would_leave_it_once_in_a_hundred(is_coloured):
+    drawn, mixer = truth.draw(20_000, 3, 2, 60, "qpsk"), np.eye(3) + is_coloured * 2j * np.tri(3)
+
+    def run(noise_var):
+        noise = {"noise_cov": mixer @ mixer.conj().T} if is_coloured else {}
+        problem = drawn.y @ mixer.T, mixer @ drawn.h, noise_var
+        return jm.detect(*problem, constellation="qpsk", detector=jm.Exhaustive(), **noise)
+
+    truth.assert_mean(run(drawn.noise_var).implausible, 0.01)
+    understated = run(drawn.noise_var / 4)
+    truth.assert_mean(understated.implausible, stats.chi2.sf(stats.chi2.isf(0.01, 6) / 4, 6))
+    assert not understated.status.any()
 
 
 def test_a_covariance_that_is_not_positive_definite_sets_the_status():

@@ -90,20 +90,6 @@ def test_exhaustive_llrs_are_exact_with_a_prior_and_coloured_noise():
 
 
 @slow
-@pytest.mark.parametrize("strength", [0, 2])
-def test_default_llrs_carry_the_exact_posteriors_information(strength):
-    drawn = truth.draw(1500, 4, 4, 12, "16qam")
-    noise = np.random.default_rng(1).normal(size=drawn.bits.shape)
-    prior = strength**2 / 2 * (2 * drawn.bits - 1) + strength * noise
-    options = {"constellation": "16qam", "soft": True, "prior": prior}
-    ours, exact = (
-        truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
-        for d in (None, jm.Exhaustive())
-    )
-    assert ours > exact - 0.01
-
-
-@slow
 def test_tempering_samples_the_posterior():
     y, h, noise_var, *_ = truth.draw(1, 4, 4, 7, seed=2)
     detector = jm.ParallelTempering(sweeps=80, samples=1)
@@ -115,20 +101,7 @@ def test_tempering_samples_the_posterior():
 
 
 @slow
-def test_the_default_detector_is_far_ahead_of_ep_and_has_no_error_floor():
-    def errors(detector, snr_db):
-        drawn = truth.draw(600, 16, 16, snr_db, "16qam")
-        found = jm.detect(*drawn.problem, constellation="16qam", detector=detector)
-        return np.any(found.bits != drawn.bits, -1).mean(-1)
-
-    truth.assert_mean(errors(jm.EP(), 20), 0.0099, 0.002)
-    assert errors(None, 19).mean() < errors(jm.EP(), 19).mean() / 3
-    assert [errors(None, snr_db).sum() for snr_db in (30, 45, 60)] == [0, 0, 0]
-
-
-@slow
-def test_the_default_detector_meets_ml_on_the_papers_system():
-    drawn = truth.draw(4000, 10, 10, 10)
-    ml = jm.detect(*drawn.problem, detector=jm.Exhaustive())
-    ours, best = (np.sum(f.bits != drawn.bits, (1, 2)) for f in (jm.detect(*drawn.problem), ml))
-    assert (ours - best).mean() <= truth.SIGMAS * (ours - best).std() / 4000**0.5
+def test_ep_has_the_error_rate_of_sionnas():
+    drawn = truth.draw(600, 16, 16, 20, "16qam")
+    found = jm.detect(*drawn.problem, constellation="16qam", detector=jm.EP())
+    truth.assert_mean(np.any(found.bits != drawn.bits, -1).mean(-1), 0.0099, 0.002)

@@ -37,6 +37,7 @@ def test_closed_forms_and_extreme_inputs(detector):
     for variance in (0.0, 1e-10, 3e-8):
         found = run(clean + (y - clean) * (variance / noise_var) ** 0.5, h, variance)
         np.testing.assert_array_equal(found.bits, bits)
+        assert variance or not found.implausible.any()
         assert found.llr is None or np.array_equal(found.llr > 0, bits == 1)
 
     for column in (0 * h[..., 0], h[..., 1]):  # a dead stream; two that are alike

@@ -53,6 +53,7 @@ def test_a_grid_compiles_once_per_detector(caplog):
         ({"detectors": {"ml": "zf"}}, "'Exhaustive' there, 'ZeroForcing' here"),
         ({"trials": 10}, "trials: 300 done there"),
         ({"target_errors": 5}, "target_errors"),
+        ({"ml_bound": True}, "ml_bound: False there, True here"),
     ],
 )
 def test_other_settings_are_refused_and_nothing_changes(change, message):
@@ -115,9 +116,19 @@ def test_a_newer_format_asks_for_an_upgrade():
 
 
 @pytest.mark.core
-def test_version_1_results_still_open_and_extend():
+@pytest.mark.parametrize(("version", "options"), [(1, {}), (2, {"ml_bound": True})])
+def test_stored_results_still_open_and_extend(version, options):
     Path("run").mkdir()
-    shutil.copy(STORED / "results-v1.json", "run/results.json")
+    shutil.copy(STORED / f"results-v{version}.json", "run/results.json")
     stored = json.loads(Path("run/results.json").read_text())["rows"]
     assert jm.load_results("run").rows == [pytest.approx(row) for row in stored]
-    assert run(trials=400).rows == run(None, trials=400).rows
+    assert run(trials=400, **options).rows == run(None, trials=400, **options).rows
+
+
+def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_warning(cli):
+    Path(folder := "jaxmcmc-ber/0435a15c").mkdir(parents=True)
+    shutil.copy(STORED / "results-v1-default.json", f"{folder}/results.json")
+    stored = jm.load_results(folder).rows
+    code, _, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
+    assert code == 0 and "began with a less accurate default detector" in errors
+    assert jm.load_results(folder).rows == stored

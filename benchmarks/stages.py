@@ -1,0 +1,83 @@
+"""What each stage of the default detector adds and costs on large systems, on one core."""
+
+import argparse
+import dataclasses
+
+import numpy as np
+from common import machine, pin, show
+from contestants import ours, rayleigh, sionna, symbol_errors, system_name, take_turns, with_error
+
+import jaxmcmc as jm
+
+# (rx, tx, bits per symbol, SNR in dB), vectors, vectors a turn
+SYSTEMS = [
+    ((32, 32, 6, 24), 4096, 512),
+    ((64, 64, 4, 17), 2048, 256),
+    ((64, 64, 6, 25), 2048, 256),
+    ((128, 128, 4, 17), 512, 64),
+]
+
+
+class NarrowBeam(jm.BeamGibbs):
+    def _widths(self, rows, sites, levels):
+        return super()._widths(rows, sites, levels)[0], 1
+
+
+class NoHotChains(jm.BeamGibbs):
+    def _repair(self, problem, found, seed):
+        return found.x
+
+
+VARIANTS = {
+    "EP and the narrow beam": NarrowBeam(sweeps=0),
+    "+ the wide beam": jm.BeamGibbs(sweeps=0),
+    "+ cold chains": NoHotChains(),
+    "+ hot chains: the default": None,
+    "no wide beam": NarrowBeam(),
+    "no chains, effort 2": jm.BeamGibbs(2, sweeps=0),
+    "no chains, effort 4": jm.BeamGibbs(4, sweeps=0),
+}
+
+
+def compare(shape, count, part, variants):
+    sent = rayleigh(*shape, count)
+    runs = {"Sionna EP": sionna("EP", sent, batches=(part // 16, part // 4, part))}
+    runs |= {label: ours(detector, sent) for label, detector in variants.items()}
+    bits, seconds = take_turns(runs, count, part)
+    return [
+        {
+            "detector": label,
+            "symbol error rate": with_error(symbol_errors(bits[label], sent)),
+            "ms": f"{1e3 * seconds[label]:.2f}",
+            "over Sionna EP": f"{seconds[label] / seconds['Sionna EP']:.2f}",
+        }
+        for label in runs
+    ]
+
+
+def hopeless(shape, part):
+    """Milliseconds a vector where no search can succeed."""
+    sent, drowned = rayleigh(*shape, part), rayleigh(*shape[:3], -10, part)
+    cases = {
+        "as above": sent,
+        "−10 dB": drowned,
+        "7 dB less": rayleigh(*shape[:3], shape[3] - 7, part),
+        "noise_var / 100": dataclasses.replace(sent, noise_var=sent.noise_var / 100),
+        "y of another h": dataclasses.replace(sent, y=np.roll(sent.y, 1, 0)),
+    }
+    _, seconds = take_turns({label: ours(None, x) for label, x in cases.items()}, part, part)
+    return {"system": system_name(*shape)} | {k: f"{1e3 * s:.1f}" for k, s in seconds.items()}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--default-only", action="store_true", help="leave out the variants")
+    variants = {"default": None} if parser.parse_args().default_only else VARIANTS
+    pin(1)
+    import torch
+
+    torch.set_num_threads(1)
+    print(machine())
+    for shape, count, part in SYSTEMS:
+        show(f"{system_name(*shape)}, {count} vectors", compare(shape, count, part, variants))
+    show("Hopeless batches, ms", [hopeless(shape, part) for shape, _, part in SYSTEMS[:2]])

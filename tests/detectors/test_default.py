@@ -1,0 +1,96 @@
+"""The default detector and its stages. Tests share shapes, since each new one compiles."""
+
+import jax
+import numpy as np
+import pytest
+import truth
+
+import jaxmcmc as jm
+from jaxmcmc.tuning import repair_rule
+
+slow = pytest.mark.slow
+
+
+def large(y, h, noise_var, detector=None):
+    """24×24 64-QAM goes through every stage."""
+    return jm.detect(y, h, noise_var, constellation="64qam", detector=detector)
+
+
+def has_failed(found, drawn):
+    sent_cost = np.sum(np.abs(drawn.y - np.einsum("bij,bj->bi", drawn.h, drawn.x)) ** 2, 1)
+    return np.asarray(found.cost) > 1.1 * sent_cost
+
+
+@slow
+@pytest.mark.parametrize(("rx", "snr_db"), [(4, 12), (16, 4)])
+def test_llrs_carry_the_exact_posteriors_information(rx, snr_db):
+    drawn = truth.draw(1500, rx, 4, snr_db, "16qam")
+    noise = np.random.default_rng(1).normal(size=drawn.bits.shape)
+    for strength in (0, 2):
+        prior = strength**2 / 2 * (2 * drawn.bits - 1) + strength * noise
+        options = {"constellation": "16qam", "soft": True, "prior": prior}
+        ours, exact = (
+            truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
+            for d in (None, jm.Exhaustive())
+        )
+        assert ours > exact - 0.005
+
+
+@slow
+def test_it_meets_ml_on_the_papers_system_under_jit_and_vmap():
+    drawn = truth.draw(4000, 10, 10, 10)
+    ml = jm.detect(*drawn.problem, detector=jm.Exhaustive()).bits
+    mapped = jax.jit(jax.vmap(lambda y, h: jm.detect(y, h, drawn.noise_var).bits))
+    found = mapped(drawn.y.reshape(8, -1, 10), drawn.h.reshape(8, -1, 10, 10)).reshape(ml.shape)
+    ours, best = (np.sum(bits != drawn.bits, (1, 2)) for bits in (found, ml))
+    assert (ours - best).mean() <= truth.SIGMAS * (ours - best).std() / 4000**0.5
+
+
+@slow
+def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
+    def errors(detector, snr_db):
+        drawn = truth.draw(1000, 24, 24, snr_db, "64qam")
+        return np.any(large(*drawn.problem, detector).bits != drawn.bits, -1).mean()
+
+    assert errors(None, 26) < errors(jm.EP(), 26) / 10
+    assert [errors(None, snr_db) for snr_db in (35, 45, 60)] == [0, 0, 0]
+
+
+@slow
+def test_the_chains_repair_most_searches_that_fail():
+    drawn = truth.draw(3000, 24, 24, 25, "64qam")
+    beams, whole = (
+        has_failed(large(*drawn.problem, jm.BeamGibbs(1 / 4, sweeps=sweeps)), drawn)
+        for sweeps in (0, 4)
+    )
+    repaired, spoiled = np.sum(beams & ~whole), np.sum(whole & ~beams)
+    assert repaired - spoiled > truth.SIGMAS * (repaired + spoiled) ** 0.5
+
+
+@slow
+def test_an_answer_does_not_depend_on_how_hard_its_neighbours_are():
+    drawn = truth.draw(1000, 24, 24, 23, "64qam")
+    found, is_kept = large(*drawn.problem), np.arange(1000) % 3 == 0
+    easy = np.einsum("bij,bj->bi", drawn.h, drawn.x)
+    for others in (easy, np.where(np.arange(1000)[:, None] < 100, 3 * easy, drawn.y[::-1])):
+        again = large(np.where(is_kept[:, None], drawn.y, others), drawn.h, drawn.noise_var)
+        np.testing.assert_array_equal(again.bits[is_kept], found.bits[is_kept])
+
+
+@slow
+@pytest.mark.parametrize(("snr_db", "understated"), [(-20, 1), (15, 1e4)])
+def test_a_hopeless_batch_ends_and_a_wrong_noise_var_shows(snr_db, understated):
+    y, h, noise_var, *_ = truth.draw(1000, 24, 24, snr_db, "64qam")
+    found = large(y, h, noise_var / understated)
+    assert np.isfinite(found.cost).all() and not found.status.any()
+    assert found.implausible.all() if understated > 1 else found.implausible.mean() < 0.03
+
+
+def test_the_fit_finds_the_rule_behind_its_responses():
+    def response(sites, snr, height):
+        best = (0.7 * snr / sites**0.3) ** 0.5
+        shares = height * np.exp(-((np.log(repair_rule.ALPHAS / best) / 0.2) ** 2))
+        return repair_rule.Response(sites, snr, 50, shares)
+
+    rule = repair_rule.fit([response(48, 14, 0.9), response(80, 10, 0.7), response(192, 10, 0.4)])
+    assert rule == pytest.approx((0.7, 0.3), rel=1e-3)

@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxmcmc.engine import platform
+from jaxmcmc.engine.gathering import where_needed
+
+LANES, GROUP = (3, 7), 4
+OWN = np.arange(42.0).reshape(2, *LANES)
+PER_CHANNEL, SHARED = 100 * np.arange(7.0)[None], np.full((1, 1), 1000.0)
+
+
+def gathered(is_needed, function, *inputs):
+    with platform.assume(platform.CPU):
+        return where_needed(is_needed, function, inputs, -OWN, platform.CPU.paths // GROUP)
+
+
+@jax.jit
+def sums(is_needed):
+    def add(own, per_channel, shared):
+        assert (own.shape, shared.shape) == ((2, GROUP), (1,))
+        return own + (per_channel + shared)[None]
+
+    return gathered(is_needed, add, OWN, PER_CHANNEL, SHARED)
+
+
+@pytest.mark.core
+@given(st.lists(st.booleans(), min_size=21, max_size=21))
+def test_each_lane_gets_its_own_result_or_keeps_what_it_had(flags):
+    is_needed = np.reshape(flags, LANES)
+    expected = np.where(is_needed, OWN + PER_CHANNEL + SHARED, -OWN)
+    np.testing.assert_array_equal(sums(is_needed), expected)
+
+
+def test_only_the_problems_in_need_are_worked_on_and_in_full_groups():
+    groups = []
+
+    def note(own):
+        jax.debug.callback(lambda own: groups.append(own[0].tolist()), own, ordered=True)
+        return own
+
+    run = jax.jit(lambda is_needed: gathered(is_needed, note, OWN))
+    jax.block_until_ready([run(OWN[0] < 0), run(OWN[0] % 4 == 1)])
+    jax.effects_barrier()
+    assert groups == [[1, 5, 9, 13], [17, 1, 1, 1]]
