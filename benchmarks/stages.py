@@ -2,9 +2,10 @@
 
 import argparse
 import dataclasses
+import functools
 
 import numpy as np
-from common import machine, pin, show
+from common import machine, pin, show, timed
 from contestants import ours, rayleigh, sionna, symbol_errors, system_name, take_turns, with_error
 
 import jaxmcmc as jm
@@ -56,7 +57,7 @@ def compare(shape, count, part, variants):
 
 
 def hopeless(shape, part):
-    """Milliseconds a vector where no search can succeed."""
+    """Milliseconds a vector where no search can succeed. `compare` has compiled these."""
     sent, drowned = rayleigh(*shape, part), rayleigh(*shape[:3], -10, part)
     cases = {
         "as above": sent,
@@ -65,8 +66,10 @@ def hopeless(shape, part):
         "noise_var / 100": dataclasses.replace(sent, noise_var=sent.noise_var / 100),
         "y of another h": dataclasses.replace(sent, y=np.roll(sent.y, 1, 0)),
     }
-    _, seconds = take_turns({label: ours(None, x) for label, x in cases.items()}, part, part)
-    return {"system": system_name(*shape)} | {k: f"{1e3 * s:.1f}" for k, s in seconds.items()}
+    seconds = {k: timed(functools.partial(ours(None, x), slice(None))) for k, x in cases.items()}
+    return {"system": system_name(*shape)} | {
+        k: f"{1e3 * s / part:.1f}" for k, s in seconds.items()
+    }
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ _POLISH_ALPHA, _POLISH_SWEEPS = 0.8, 2
 class RepairRule(NamedTuple):
     """α² = scale · SNR / N^decay, and at least one. `tuning.repair_rule` fits the two numbers."""
 
-    scale: float = 0.56
-    decay: float = 0.2
+    scale: float = 0.623
+    decay: float = 0.226
 
     def alpha(self, problem: Problem) -> Float[Array, "*#lanes"]:
         return jnp.sqrt(jnp.maximum(self.scale * problem.snr / problem.sites**self.decay, 1))

@@ -91,7 +91,7 @@ class BeamGibbs(Detector):
             # Where chains follow, they mend small misses more cheaply.
             is_due = doubt.is_lacking(problem, found, 0.02 if has_chains else 1e-4)
             if self.decision == "symbol":
-                is_due &= doubt.misfits(problem, found.least_cost, -1)
+                is_due &= doubt.misfits(problem, found.least_cost, -1.0)
             widen = functools.partial(search, length=length, strands=strands)
             found = where_needed(is_due, widen, (problem, guide), found, length * strands)
         if has_chains:

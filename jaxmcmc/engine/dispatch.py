@@ -17,7 +17,7 @@ from . import platform
 from .lanes import at, put
 from .platform import Platform
 from .threads import host_threads, in_threads
-from .tiles import LARGE_BATCH, Coordinates, Footprint, Tiling, how_many
+from .tiles import Coordinates, Footprint, Tiling, how_many
 
 T = TypeVar("T")
 Cut = Callable[[Any, Tiling, Coordinates], Any]
@@ -49,8 +49,7 @@ def run_tiles(
     if target.is_serial:
         tile_bytes = tiling.channels * (footprint.per_channel + tiling.uses * footprint.per_problem)
         room = how_many(_PROBLEMS_PER_CALL, math.prod(tiling.lanes))
-        is_large = math.prod(tiling.batch_shape) >= LARGE_BATCH
-        room = min(room, how_many(_BYTES_PER_CALL, tile_bytes)) if is_large else 1
+        room = min(room, how_many(_BYTES_PER_CALL, tile_bytes)) if tiling.is_large else 1
         return _from_host(program, cut, data, tiling, room, device)
     data = jax.device_put(data, device)
     tiles = [program(_cut(cut, tiling, data, np.int32(index))) for index in range(tiling.count)]

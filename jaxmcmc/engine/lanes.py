@@ -93,6 +93,11 @@ def stored(x: Array) -> Array:
 stored.defjvps(lambda tangent, *_: tangent)
 
 
+def laid_out(x: Array) -> Array:
+    """`x`, with its lanes last in memory too. A later transpose would reorder its producers."""
+    return stored(x.ravel()).reshape(x.shape)
+
+
 def diagonal(a: Float[Array, "n n *lanes"]) -> Float[Array, "n *lanes"]:
     return a.reshape(len(a) ** 2, *a.shape[2:])[:: len(a) + 1]
 

@@ -22,7 +22,6 @@ T = TypeVar("T")
 Coordinates = tuple[Int[Any, "... #outer #inner"], ...]  # one array per batch axis
 
 VECTOR = 64  # LLVM unrolls a narrower loop instead of vectorizing it
-LARGE_BATCH = 1000  # from here on, all eager calls share the widest tile
 
 
 class Footprint(NamedTuple):
@@ -50,7 +49,7 @@ class Tiling:
         """Tiles that suit the platform's cache and memory. Their sides are powers of two, but for
         a few uses, which stay whole.
         """
-        is_large = is_eager and self.channels * self.uses >= LARGE_BATCH
+        is_large = is_eager and self.is_large
 
         def side(count: int, each: int, others: int, least: int, cache: int, is_full: bool) -> int:
             wanted = max(min(how_many(cache, each), how_many(platform.widest, others)), least)
@@ -69,6 +68,11 @@ class Tiling:
         is_full = is_large and self.channels > 1
         channels = side(self.channels, each, uses, least, platform.cache, is_full)
         return dataclasses.replace(self, channels=channels, uses=uses)
+
+    @property
+    def is_large(self) -> bool:
+        """All eager calls on such a batch share the widest tile."""
+        return math.prod(self.batch_shape) >= 1000
 
     @property
     def lanes(self) -> tuple[int, int]:

@@ -47,12 +47,18 @@ class Constellation:
 
     @functools.cached_property
     def labels(self) -> Int[np.ndarray, "levels bits"]:
-        """The Gray labels of 3GPP TS 38.211, given out from the highest level down."""
-        width = self.bits_per_site
-        rank = np.arange(len(self.levels))[::-1]
+        return self._label(np.arange(len(self.levels), dtype=np.int32))
+
+    def _label(self, index: Int[Any, "*shape"]) -> Int[Any, "*shape bits"]:
+        """The Gray labels of 3GPP TS 38.211, given out from the highest level down.
+
+        They are computed, since a TPU takes half a minute to compile looking them up.
+        """
+        width, rank = self.bits_per_site, len(self.levels) - 1 - index
         # The standard's code is the reflected Gray code with all but the sign bit inverted.
         code = rank ^ (rank >> 1) ^ (2 ** (width - 1) - 1)
-        return (code[:, None] >> np.arange(width)[::-1] & 1).astype(np.int32)
+        shifts = np.arange(width, dtype=np.int32)[::-1].reshape(*[1] * index.ndim, -1)
+        return code[..., None] >> shifts & 1
 
     def symbols(
         self, indices: Int[Array, "*batch sites"], dtype: DTypeLike
@@ -67,7 +73,7 @@ class Constellation:
         return jnp.concatenate(parts[: self.parts], -1)
 
     def bits(self, indices: Int[Array, "*batch sites"]) -> Int[Array, "*batch tx bits"]:
-        return self.by_symbol(jnp.asarray(self.labels)[indices])
+        return self.by_symbol(self._label(indices.astype(jnp.int32)))
 
     def by_symbol(self, by_site: Shaped[Array, "*batch sites half"]) -> Array:
         """Interleave: even bits belong to the real part and odd bits to the imaginary part."""

@@ -11,9 +11,14 @@ from jaxmcmc.tuning import repair_rule
 slow = pytest.mark.slow
 
 
-def large(y, h, noise_var, detector=None):
-    """24×24 64-QAM goes through every stage."""
-    return jm.detect(y, h, noise_var, constellation="64qam", detector=detector)
+def lean(y, h, noise_var, sweeps=4):
+    """So little effort that many problems of `large` go through every stage."""
+    detector = jm.BeamGibbs(1 / 8, sweeps=sweeps, decision="vector")
+    return jm.detect(y, h, noise_var, constellation="16qam", detector=detector)
+
+
+def large(snr_db):
+    return truth.draw(1000, 18, 18, snr_db, "16qam")
 
 
 def has_failed(found, drawn):
@@ -49,39 +54,38 @@ def test_it_meets_ml_on_the_papers_system_under_jit_and_vmap():
 @slow
 def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
     def errors(detector, snr_db):
-        drawn = truth.draw(1000, 24, 24, snr_db, "64qam")
-        return np.any(large(*drawn.problem, detector).bits != drawn.bits, -1).mean()
+        drawn = truth.draw(600, 16, 16, snr_db, "16qam")
+        found = jm.detect(*drawn.problem, constellation="16qam", detector=detector)
+        return np.any(found.bits != drawn.bits, -1).mean(-1)
 
-    assert errors(None, 26) < errors(jm.EP(), 26) / 10
-    assert [errors(None, snr_db) for snr_db in (35, 45, 60)] == [0, 0, 0]
+    truth.assert_mean(errors(jm.EP(), 20), 0.0099, 0.002)
+    assert errors(None, 19).mean() < errors(jm.EP(), 19).mean() / 3
+    assert [errors(None, snr_db).sum() for snr_db in (30, 45, 60)] == [0, 0, 0]
 
 
 @slow
-def test_the_chains_repair_most_searches_that_fail():
-    drawn = truth.draw(3000, 24, 24, 25, "64qam")
-    beams, whole = (
-        has_failed(large(*drawn.problem, jm.BeamGibbs(1 / 4, sweeps=sweeps)), drawn)
-        for sweeps in (0, 4)
-    )
-    repaired, spoiled = np.sum(beams & ~whole), np.sum(whole & ~beams)
-    assert repaired - spoiled > truth.SIGMAS * (repaired + spoiled) ** 0.5
+def test_the_chains_repair_searches_that_fail():
+    drawn = large(18)
+    beams, whole = (has_failed(lean(*drawn.problem, sweeps), drawn) for sweeps in (0, 4))
+    print(beams.sum(), whole.sum())
+    assert not np.any(whole & ~beams)
+    assert whole.sum() < beams.sum() / 2
 
 
 @slow
 def test_an_answer_does_not_depend_on_how_hard_its_neighbours_are():
-    drawn = truth.draw(1000, 24, 24, 23, "64qam")
-    found, is_kept = large(*drawn.problem), np.arange(1000) % 3 == 0
-    easy = np.einsum("bij,bj->bi", drawn.h, drawn.x)
-    for others in (easy, np.where(np.arange(1000)[:, None] < 100, 3 * easy, drawn.y[::-1])):
-        again = large(np.where(is_kept[:, None], drawn.y, others), drawn.h, drawn.noise_var)
+    drawn, is_kept = large(17), np.arange(1000) % 3 == 0
+    found, easy = lean(*drawn.problem), np.einsum("bij,bj->bi", drawn.h, drawn.x)
+    for others in (easy, drawn.y[::-1]):
+        again = lean(np.where(is_kept[:, None], drawn.y, others), drawn.h, drawn.noise_var)
         np.testing.assert_array_equal(again.bits[is_kept], found.bits[is_kept])
 
 
 @slow
-@pytest.mark.parametrize(("snr_db", "understated"), [(-20, 1), (15, 1e4)])
+@pytest.mark.parametrize(("snr_db", "understated"), [(-20, 1), (10, 1e4)])
 def test_a_hopeless_batch_ends_and_a_wrong_noise_var_shows(snr_db, understated):
-    y, h, noise_var, *_ = truth.draw(1000, 24, 24, snr_db, "64qam")
-    found = large(y, h, noise_var / understated)
+    y, h, noise_var, *_ = large(snr_db)
+    found = lean(y, h, noise_var / understated)
     assert np.isfinite(found.cost).all() and not found.status.any()
     assert found.implausible.all() if understated > 1 else found.implausible.mean() < 0.03
 

@@ -98,10 +98,3 @@ def test_tempering_samples_the_posterior():
     weights = np.exp(-truth.all_costs(y, h, np.array([1, -1]))[1][0] / (2 * noise_var))
     assert truth.fit(counts, weights / weights.sum()) > truth.P_VALUE
     assert truth.fit(counts, weights**0.7 / np.sum(weights**0.7)) < truth.P_VALUE
-
-
-@slow
-def test_ep_has_the_error_rate_of_sionnas():
-    drawn = truth.draw(600, 16, 16, 20, "16qam")
-    found = jm.detect(*drawn.problem, constellation="16qam", detector=jm.EP())
-    truth.assert_mean(np.any(found.bits != drawn.bits, -1).mean(-1), 0.0099, 0.002)

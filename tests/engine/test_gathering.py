@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -14,7 +15,8 @@ PER_CHANNEL, SHARED = 100 * np.arange(7.0)[None], np.full((1, 1), 1000.0)
 
 def gathered(is_needed, function, *inputs):
     with platform.assume(platform.CPU):
-        return where_needed(is_needed, function, inputs, -OWN, platform.CPU.paths // GROUP)
+        inputs, otherwise = jax.tree.map(jnp.asarray, (inputs, -OWN))
+        return where_needed(is_needed, function, inputs, otherwise, platform.CPU.paths // GROUP)
 
 
 @jax.jit
