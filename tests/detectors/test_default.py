@@ -67,7 +67,6 @@ def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
 def test_the_chains_repair_searches_that_fail():
     drawn = large(18)
     beams, whole = (has_failed(lean(*drawn.problem, sweeps), drawn) for sweeps in (0, 4))
-    print(beams.sum(), whole.sum())
     assert not np.any(whole & ~beams)
     assert whole.sum() < beams.sum() / 2
 
