@@ -75,27 +75,35 @@ class BeamGibbs(Detector):
         belief = one_by_one_if_large(lambda problem: propagate(problem, 3, 0.3, 0.01), problem)
         by_ep = Solution.likeliest(belief.logits)
 
-        def search_on(problem: Problem, belief: Belief, seed: Array) -> Solution:
-            return self._search(problem, Guide.of(problem, belief), seed, soft)
+        def search_on(problem: Problem, belief: Belief, seed: Array, is_due: Array) -> Solution:
+            return self._search(problem, Guide.of(problem, belief), seed, soft, is_due)
 
         length, _ = self._widths(problem.rows, problem.sites, len(problem.levels))
         is_due = ~doubt.ep_suffices(problem, belief, length)
         otherwise = by_ep if soft else Solution(by_ep.indices)
-        return where_needed(is_due, search_on, (problem, belief, seed), otherwise, 4 * length)
+        return where_needed(is_due, search_on, (problem, belief, seed, is_due), otherwise, length)
 
-    def _search(self, problem: Problem, guide: Guide, seed: Array, soft: bool) -> Solution:
+    def _search(
+        self,
+        problem: Problem,
+        guide: Guide,
+        seed: Array,
+        soft: bool,
+        is_wanted: Array | bool = True,
+    ) -> Solution:
+        """A problem that is not wanted only fills a lane, and skips the costly stages."""
         length, strands = self._widths(problem.rows, problem.sites, len(problem.levels))
         has_chains = self.sweeps and problem.sites > _FEW_SITES
         found = search(problem, guide, length)
         if strands > 1:
             # Where chains follow, they mend small misses more cheaply.
-            is_due = doubt.is_lacking(problem, found, 0.02 if has_chains else 1e-4)
+            is_due = is_wanted & doubt.is_lacking(problem, found, 0.02 if has_chains else 1e-4)
             if self.decision == "symbol":
                 is_due &= doubt.misfits(problem, found.least_cost, -1.0)
             widen = functools.partial(search, length=length, strands=strands)
             found = where_needed(is_due, widen, (problem, guide), found, length * strands)
         if has_chains:
-            is_due = doubt.has_failed(problem, found)
+            is_due = is_wanted & doubt.has_failed(problem, found)
             best = where_needed(is_due, self._repair, (problem, found, seed), found.x, 64 * length)
             found = found.joined(problem, polish(problem, best, seed))
         return self._decide(problem, found, guide.marginals, soft)

@@ -27,14 +27,14 @@ def where_needed(
     """`function(*inputs)` in the lanes that need it, and `otherwise` in the rest.
 
     `function` gets a group of problems on a single lane axis, and must treat each by itself.
-    `width` is how many paths or chains it runs for each, which sets the size of a group.
+    `width` is how many paths or chains it runs for each, which sets the size of a group. The
+    last group is filled up with copies of a problem that does not need it, where there is one.
     """
     lanes, size = is_needed.shape, is_needed.size
     group = min(how_many(platform.current().paths, width), size)
     groups, is_needed = -(-size // group), is_needed.ravel()
     rank = jnp.cumsum(is_needed, dtype=jnp.int32) - 1
-    # The last group is filled up with a problem that is due anyway.
-    queue = jnp.full(groups * group, lax.argmax(is_needed, 0, jnp.int32))
+    queue = jnp.full(groups * group, lax.argmin(is_needed, 0, jnp.int32))
     queue = queue.at[jnp.where(is_needed, rank, len(queue))].set(
         jnp.arange(size, dtype=jnp.int32), mode="drop"
     )

@@ -22,7 +22,7 @@ def ep_suffices(problem: Problem, belief: Belief, length: int) -> Bool[Array, "*
     spared = belief.cavity.precision * problem.variance[None] / costs.norms(problem)
     logits = log_softmax(belief.logits)
     entropy = -total(dot(jnp.exp(logits), jnp.maximum(logits, -100)))
-    return (-peak(-spared) > 0.6) & ((entropy < 1e-3) | (entropy > math.log(4 * length)))
+    return (-peak(-spared) > 0.6) & ((entropy < 1e-3) | (entropy > math.log(length)))
 
 
 def is_lacking(problem: Problem, found: Shortlist, least: float) -> Bool[Array, "*lanes"]:

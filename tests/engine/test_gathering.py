@@ -46,4 +46,4 @@ def test_only_the_problems_in_need_are_worked_on_and_in_full_groups():
     run = jax.jit(lambda is_needed: gathered(is_needed, note, OWN))
     jax.block_until_ready([run(OWN[0] < 0), run(OWN[0] % 4 == 1)])
     jax.effects_barrier()
-    assert groups == [[1, 5, 9, 13], [17, 1, 1, 1]]
+    assert groups == [[1, 5, 9, 13], [17, 0, 0, 0]]
