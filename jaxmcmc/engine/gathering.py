@@ -34,7 +34,8 @@ def where_needed(
     group = min(how_many(platform.current().paths, width), size)
     groups, is_needed = -(-size // group), is_needed.ravel()
     rank = jnp.cumsum(is_needed, dtype=jnp.int32) - 1
-    queue = jnp.full(groups * group, lax.argmin(is_needed, 0, jnp.int32))
+    # With no spare place, a lone group's work is the same in every pass, and XLA does it up front.
+    queue = jnp.full(groups * group + 1, lax.argmin(is_needed, 0, jnp.int32))
     queue = queue.at[jnp.where(is_needed, rank, len(queue))].set(
         jnp.arange(size, dtype=jnp.int32), mode="drop"
     )
