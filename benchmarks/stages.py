@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import functools
 
+import equinox as eqx
 import numpy as np
 from common import machine, pin, show, timed
 from contestants import ours, rayleigh, sionna, symbol_errors, system_name, take_turns, with_error
@@ -24,6 +25,20 @@ class NarrowBeam(jm.BeamGibbs):
         return super()._widths(rows, sites, levels)[0], 1
 
 
+class WiderBeam(jm.BeamGibbs):
+    """No chains, and their time or more spent on the wide beam."""
+
+    factor: int = eqx.field(static=True)
+
+    def __init__(self, factor):
+        super().__init__(sweeps=0)
+        self.factor = factor
+
+    def _widths(self, rows, sites, levels):
+        length, strands = super()._widths(rows, sites, levels)
+        return length, self.factor * strands
+
+
 class NoHotChains(jm.BeamGibbs):
     def _repair(self, problem, found, seed):
         return found.x
@@ -35,8 +50,8 @@ VARIANTS = {
     "+ cold chains": NoHotChains(),
     "+ hot chains: the default": None,
     "no wide beam": NarrowBeam(),
-    "no chains, effort 2": jm.BeamGibbs(2, sweeps=0),
-    "no chains, effort 4": jm.BeamGibbs(4, sweeps=0),
+    "no chains, 2× as wide": WiderBeam(2),
+    "no chains, 4× as wide": WiderBeam(4),
 }
 
 

@@ -24,6 +24,7 @@ from .base import Detector, Solution
 
 _CHAINS = 64  # at an effort of one
 _CHAINS_PER_CANDIDATE = 4
+_PATHS_PER_CHAIN = 16  # a group waits for its slowest problem, so the chains' groups are small
 _FEW_VECTORS = 2**16  # up to here, a wider beam finds nothing more
 _FEW_SITES = 32  # and up to here, chains do not
 # The list's probabilities are estimates, so only a clear lead overrules its best vector.
@@ -101,10 +102,11 @@ class BeamGibbs(Detector):
             if self.decision == "symbol":
                 is_due &= doubt.misfits(problem, found.least_cost, -1.0)
             widen = functools.partial(search, length=length, strands=strands)
-            found = where_needed(is_due, widen, (problem, guide), found, length * strands)
+            found = where_needed(is_due, widen, (problem, guide), found, length, strands)
         if has_chains:
             is_due = is_wanted & doubt.has_failed(problem, found)
-            best = where_needed(is_due, self._repair, (problem, found, seed), found.x, 64 * length)
+            inputs, chains = (problem, found, seed), _CHAINS_PER_CANDIDATE * length
+            best = where_needed(is_due, self._repair, inputs, found.x, _PATHS_PER_CHAIN, chains)
             found = found.joined(problem, polish(problem, best, seed))
         return self._decide(problem, found, guide.marginals, soft)
 

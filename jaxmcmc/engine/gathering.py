@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from . import platform
 from .lanes import put
-from .tiles import how_many
+from .tiles import VECTOR, how_many
 
 T = TypeVar("T")
 
@@ -22,16 +22,17 @@ def where_needed(
     function: Callable[..., T],
     inputs: tuple[PyTree, ...],
     otherwise: T,
-    width: int,
+    paths: int,
+    strands: int = 1,
 ) -> T:
     """`function(*inputs)` in the lanes that need it, and `otherwise` in the rest.
 
     `function` gets a group of problems on a single lane axis, and must treat each by itself.
-    `width` is how many paths or chains it runs for each, which sets the size of a group. The
-    last group is filled up with copies of a problem that does not need it, where there is one.
+    It runs `strands` lanes of `paths` for each, which sets the size of a group. The last group is
+    filled up with copies of a problem that does not need it, where there is one.
     """
     lanes, size = is_needed.shape, is_needed.size
-    group = min(how_many(platform.current().paths, width), size)
+    group = min(max(how_many(platform.current().paths, paths * strands), VECTOR // strands), size)
     groups, is_needed = -(-size // group), is_needed.ravel()
     rank = jnp.cumsum(is_needed, dtype=jnp.int32) - 1
     # With no spare place, a lone group's work is the same in every pass, and XLA does it up front.

@@ -16,7 +16,7 @@ PER_CHANNEL, SHARED = 100 * np.arange(7.0)[None], np.full((1, 1), 1000.0)
 def gathered(is_needed, function, *inputs):
     with platform.assume(platform.CPU):
         inputs, otherwise = jax.tree.map(jnp.asarray, (inputs, -OWN))
-        return where_needed(is_needed, function, inputs, otherwise, platform.CPU.paths // GROUP)
+        return where_needed(is_needed, function, inputs, otherwise, 1, platform.CPU.paths // GROUP)
 
 
 @jax.jit
