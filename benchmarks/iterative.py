@@ -14,6 +14,7 @@ BITS, SYMBOLS, BLOCKS, PASSES = 4, 192, 768, 3  # each stream carries its own bl
 
 encoder = LDPC5GEncoder(BITS * SYMBOLS // 2, BITS * SYMBOLS)
 decoder = LDPC5GDecoder(encoder, num_iter=12, hard_out=False, return_infobits=False)
+decide = LDPC5GDecoder(encoder, num_iter=12)
 
 
 def by_vector(blocks, tx):
@@ -49,15 +50,15 @@ def mmse_pic(y, h, noise_var, posterior, extrinsic):
 
 
 def block_errors(detect, rx, tx, snr_db, coherence):
-    data = np.random.default_rng(1).integers(2, size=(BLOCKS, encoder.k))
-    code = encoder(torch.tensor(data, dtype=torch.float32))
+    data = torch.tensor(np.random.default_rng(1).integers(2, size=(BLOCKS, encoder.k))).float()
+    code = encoder(data)
     problem = transmit(code, rx, tx, snr_db, coherence)
     posterior = heard = torch.zeros_like(code)
     for _ in range(PASSES):
         priors = by_vector(posterior, tx), by_vector(posterior - heard, tx)
         heard = by_block(detect(*problem, *priors)).clamp(-20, 20)  # as the decoder does
         posterior = decoder(heard)
-        yield int(((posterior > 0) != code).any(1).sum())
+        yield int((decide(heard) != data).any(1).sum())
 
 
 def row(system, detectors):
