@@ -52,6 +52,7 @@ def start(code, *arguments, cores=None):
     """Run Python code in a new process, on the given cores."""
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, arguments)],
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
         preexec_fn=None if cores is None else lambda: os.sched_setaffinity(0, cores),

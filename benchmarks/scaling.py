@@ -1,12 +1,13 @@
 """How a Monte Carlo run scales with trials, cores and processes, and what saving costs."""
 
+import functools
 import json
 import os
 import socket
 import statistics
 import tempfile
 
-from common import machine, show, start
+from common import machine, race, show, start
 
 # A short run first compiles everything, so that the timed one shows the steady rate.
 WORKER = """
@@ -31,13 +32,14 @@ seconds = time.perf_counter() - begin
 print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, sum(saving)]))
 """
 DETECT = """
-import statistics, timeit
+import sys, timeit
 import jax, jaxmcmc as jm
 
-sent = jm.channels.transmit(jm.channels.Gaussian(16, 16, True), 20, 2048, "16qam")
+sent = jm.channels.transmit(jm.channels.Gaussian(16, 16, True), 20, 8192, "16qam")
 problem = sent.y, sent.h, sent.noise_var
 call = lambda: jax.block_until_ready(jm.detect(*problem, constellation="16qam"))
-print(statistics.median(timeit.repeat(call, number=1, repeat=12)[1:]))
+for _ in sys.stdin:
+    print(timeit.timeit(call, number=1), flush=True)
 """
 CORES = sorted(os.sched_getaffinity(0))[:2]
 
@@ -58,6 +60,20 @@ def run(trials, cores, processes=1):
         return [json.loads(job.communicate()[0].splitlines()[-1]) for job in jobs][0]  # noqa: RUF015
 
 
+def detect_speedup():
+    """Two cores against one. Both workers stay alive, so that they can take turns."""
+    workers = {n: start(DETECT, cores=CORES[:n]) for n in (1, 2)}
+
+    def turn(worker):
+        print(file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    seconds = race({n: functools.partial(turn, worker) for n, worker in workers.items()}, 15)
+    for worker in workers.values():
+        worker.communicate()
+    return seconds[1] / seconds[2]
+
+
 if __name__ == "__main__":
     rounds = [(run(10**6, CORES[:1]), run(10**6, CORES), run(10**6, CORES, 2)) for _ in range(3)]
     one, two, pair = (
@@ -65,11 +81,10 @@ if __name__ == "__main__":
     )
     short_memory = statistics.median(r[1][1] for r in rounds)
     long, long_memory, saving = run(10**7, CORES)
-    alone, both = (float(start(DETECT, cores=c).communicate()[0]) for c in (CORES[:1], CORES))
     figures = {
         "one core, 1e6 trials": f"{one:.1f} s",
         "two cores against one": f"{one / two:.2f}×",
-        "the same for `detect`, default, 16×16 16-QAM": f"{alone / both:.2f}×",
+        "the same for `detect`, default, 16×16 16-QAM": f"{detect_speedup():.2f}×",
         "two pinned processes against one": f"{one / pair:.2f}×",
         "time, 1e7 against 1e6 trials": f"{long / two:.2f}×",
         "peak memory, 1e7 trials": f"{long_memory:.0f} MiB ({long_memory / short_memory - 1:+.1%})",
