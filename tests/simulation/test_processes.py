@@ -92,7 +92,7 @@ def test_counts_are_the_same_on_any_devices_and_processes(start):
 
 
 def test_a_run_survives_kills_at_random_moments_and_signals(start):
-    options = "--trials 2000000 --out run"
+    options = "--trials 4000000 --out run"
     for delay in np.random.default_rng(0).uniform(0, 0.1, 5):
         process = start(options)
         await_progress(process, "run")
@@ -107,7 +107,7 @@ def test_a_run_survives_kills_at_random_moments_and_signals(start):
         assert not jm.load_results("run").complete
     finish(start(options))
     assert jm.load_results("run").complete
-    assert jm.load_results("run").rows == unbroken(2_000_000)
+    assert jm.load_results("run").rows == unbroken(4_000_000)
 
 
 @pytest.mark.parametrize("victim", [0, 1])
