@@ -80,11 +80,10 @@ def test_mixing_reports_a_given_problem(cli):
 
 
 @slow
-def test_every_recipe_of_the_paper_draws(cli, monkeypatch):
+def test_paper_draws_everything(cli, monkeypatch):
     monkeypatch.setattr(Effort, "trials", lambda self, full: full // 200)
     assert tuple(RECIPES) == names.PAPER
-    drawn = [name for name in names.PAPER if "50x50" not in name]  # the recipes of 10x10 again
-    assert cli(f"paper {' '.join(drawn)} --quick --quiet --out figures")[0] == 0
-    for name in drawn:
+    assert cli("paper --quick --quiet --out figures")[0] == 0
+    for name in names.PAPER:
         assert len(table(f"figures/{name}.csv")) >= 6
         assert Path(f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
