@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..chain.repair import RepairRule, polish, repair
 from ..engine import costs
 from ..engine.gathering import where_needed
-from ..engine.regroup import one_by_one_if_large
+from ..engine.regroup import one_by_one_if_huge, one_by_one_if_large
 from ..engine.sums import total
 from ..engine.tiles import how_many
 from ..model.constellation import nearest
@@ -66,9 +66,15 @@ class BeamGibbs(Detector):
         return narrow + weighing + (wide if wide > 2**22 else 0)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        if is_tall(problem) and self.decision == "symbol":
-            return self._solve_tall(costs.with_products(compressed(problem)), seed, soft)
-        problem = costs.with_products(compressed(problem))
+        starts_with_ep = is_tall(problem) and self.decision == "symbol"
+        solve = self._solve_tall if starts_with_ep else self._solve_square
+        return one_by_one_if_huge(
+            lambda problem, seed: solve(costs.with_products(problem), seed, soft),
+            compressed(problem),
+            seed,
+        )
+
+    def _solve_square(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         return self._search(problem, one_by_one_if_large(guide_for, problem), seed, soft)
 
     def _solve_tall(self, problem: Problem, seed: Array, soft: bool) -> Solution:

@@ -32,6 +32,8 @@ def where_needed(
     filled up with copies of a problem that does not need it, where there is one.
     """
     lanes, size = is_needed.shape, is_needed.size
+    if not lanes:
+        return lax.cond(is_needed, lambda: _on_one_lane(function, inputs), lambda: otherwise)
     group = min(max(how_many(platform.current().paths, paths * strands), VECTOR // strands), size)
     groups, is_needed = -(-size // group), is_needed.ravel()
     rank = jnp.cumsum(is_needed, dtype=jnp.int32) - 1
@@ -59,6 +61,11 @@ def where_needed(
     due = (rank[-1] + group) // group
     results = lax.fori_loop(np.int32(0), due, run, jax.tree.map(room, otherwise))
     return jax.tree.map(merge, results, otherwise)
+
+
+def _on_one_lane(function: Callable[..., T], inputs: tuple[PyTree, ...]) -> T:
+    found = function(*jax.tree.map(lambda x: x[..., None], inputs))
+    return jax.tree.map(lambda x: x[..., 0], found)
 
 
 def _pick(x: Array, lanes: tuple[int, ...], members: Int[Array, " group"]) -> Array:

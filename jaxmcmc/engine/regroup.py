@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 _MANY_CHAINS = 32  # enough to fill a CPU's vector loop by themselves
 _GROUP = 4  # problems whose chains run at once
+_SITES_ACROSS_LANES = 64
 
 
 def per_matrix(function: Callable[..., T], *args: PyTree) -> T:
@@ -53,6 +54,13 @@ def one_by_one_if_large(function: Callable[[Problem], T], problem: Problem) -> T
     if target.is_serial and problem.sites > target.library_beyond:
         return per_lane(function, problem.lanes, problem)
     return function(problem)
+
+
+def one_by_one_if_huge(function: Callable[[Problem, Array], T], problem: Problem, seed: Array) -> T:
+    """For a whole search: moving such matrices across the lanes costs more than lanes save."""
+    if platform.current().is_serial and problem.sites > _SITES_ACROSS_LANES:
+        return per_lane(function, problem.lanes, problem, seed)
+    return function(problem, seed)
 
 
 def with_chains(

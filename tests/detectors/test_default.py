@@ -64,6 +64,18 @@ def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
 
 
 @slow
+def test_a_system_too_large_for_lanes_gets_llrs_as_good_as_eps():
+    drawn = truth.draw(300, 50, 33, 12, "16qam")
+    prior = np.random.default_rng(1).normal(0.5 * (2 * drawn.bits - 1))
+    options = {"constellation": "16qam", "soft": True, "prior": prior}
+    ours, by_ep = (
+        truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
+        for d in (None, jm.EP())
+    )
+    assert ours > by_ep - 0.005
+
+
+@slow
 def test_the_chains_repair_searches_that_fail():
     drawn = large(18)
     beams, whole = (has_failed(lean(*drawn.problem, sweeps), drawn) for sweeps in (0, 4))

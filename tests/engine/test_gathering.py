@@ -36,6 +36,16 @@ def test_each_lane_gets_its_own_result_or_keeps_what_it_had(flags):
     np.testing.assert_array_equal(sums(is_needed), expected)
 
 
+@pytest.mark.parametrize(("is_needed", "expected"), [(True, [2, 4]), (False, [0, 0])])
+def test_a_problem_without_lanes_gets_one(is_needed, expected):
+    def double(x):
+        assert x.shape == (2, 1)
+        return 2 * x
+
+    found = where_needed(jnp.array(is_needed), double, (jnp.array([1.0, 2.0]),), jnp.zeros(2), 1)
+    assert found.tolist() == expected
+
+
 def test_only_the_problems_in_need_are_worked_on_and_in_full_groups():
     groups = []
 
