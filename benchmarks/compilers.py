@@ -36,13 +36,13 @@ from jax.experimental import topologies
 
 import jaxmcmc as jm
 from jaxmcmc.detectors.named import by_name
-from jaxmcmc.model.constellation import as_constellation
+from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.chunks import count_chunk, draw_chunk
 from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 
 SWEEPS = 100
-QAM, BPSK = as_constellation("16qam"), as_constellation("bpsk")
+QAM, BPSK = as_modulation("16qam"), as_modulation("bpsk")
 A100 = f"""
     platform_name: "CUDA"  device_description_str: "NVIDIA A100-SXM4-40GB"
     dnn_version_info {{ major: 9 minor: 10 }}

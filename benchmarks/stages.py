@@ -21,8 +21,8 @@ SYSTEMS = [
 
 
 class NarrowBeam(jm.BeamGibbs):
-    def _widths(self, rows, sites, levels):
-        return super()._widths(rows, sites, levels)[0], 1
+    def _widths(self, shape):
+        return super()._widths(shape)[0], 1
 
 
 class WiderBeam(jm.BeamGibbs):
@@ -34,8 +34,8 @@ class WiderBeam(jm.BeamGibbs):
         super().__init__(sweeps=0)
         self.factor = factor
 
-    def _widths(self, rows, sites, levels):
-        length, strands = super()._widths(rows, sites, levels)
+    def _widths(self, shape):
+        length, strands = super()._widths(shape)
         return length, self.factor * strands
 
 

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Key
 
-from .model.constellation import Constellation, as_constellation
 from .model.inputs import MAX_DIMENSIONS, check_dimensions
+from .model.mixed import Mixed
+from .model.modulation import Modulation, as_modulation
+from .model.shape import Shape
 from .support.arrays import all_alike, as_key, as_numbers, as_real, precise
 from .support.checks import whole_number
 
@@ -122,7 +124,7 @@ def transmit(
     >>> transmit(Gaussian(rx=4, tx=2), snr_db=10, count=3).y.shape
     (3, 4)
     """
-    points = as_constellation(constellation)
+    points = as_modulation(constellation)
     channel_shape(channel, points)
     snr_db = as_real("snr_db", snr_db)
     if snr_db.ndim:
@@ -130,7 +132,7 @@ def transmit(
     return _transmit(channel, snr_db, whole_number("count", count), points, as_key(key))
 
 
-def channel_shape(channel: Channel, points: Constellation) -> tuple[int, int, bool]:
+def channel_shape(channel: Channel, points: Modulation) -> tuple[int, int, bool]:
     """rx, tx, and whether the noise is complex."""
     if not isinstance(channel, Channel):
         raise ValueError(f"channel must be a jm.channels.Channel; got {channel!r:.60}")
@@ -140,11 +142,10 @@ def channel_shape(channel: Channel, points: Constellation) -> tuple[int, int, bo
     return rx, tx, points.is_complex or np.issubdtype(h.dtype, np.complexfloating)
 
 
-def resolve(channel: Any, rx: int | None, tx: int | None, points: Constellation) -> Channel:
+def resolve(channel: Any, rx: int | None, tx: int | None, points: Modulation) -> Channel:
     """The ensemble that a run's options name: by default Gaussian, complex if the symbols are."""
     if channel is None:
-        tx = next((size for size in (tx, rx) if size is not None), 10)
-        return Gaussian(tx if rx is None else rx, tx, points.is_complex)
+        return Gaussian(*default_size(rx, tx, points), points.is_complex)
     channel = channel if isinstance(channel, Channel) else Measured(channel)
     shape = channel_shape(channel, points)
     for name, asked, actual in zip(("rx", "tx"), (rx, tx), shape, strict=False):
@@ -153,15 +154,23 @@ def resolve(channel: Any, rx: int | None, tx: int | None, points: Constellation)
     return channel
 
 
+def default_size(rx: int | None, tx: int | None, points: Modulation) -> tuple[int, int]:
+    named = len(points.streams) if isinstance(points, Mixed) else None
+    tx = next((size for size in (tx, named, rx) if size is not None), 10)
+    return tx if rx is None else rx, tx
+
+
 @eqx.filter_jit
 @precise
 def _transmit(
-    channel: Channel, snr_db: Any, count: int, points: Constellation, key: Array
+    channel: Channel, snr_db: Any, count: int, points: Modulation, key: Array
 ) -> Transmission:
     channel_key, symbol_key, noise_key = jax.random.split(key, 3)
     h = channel.sample(channel_key, count)
     (rx, tx), real = h.shape[1:], h.real.dtype
-    indices = jax.random.randint(symbol_key, (count, points.parts * tx), 0, len(points.levels))
+    shape = Shape(rx, points.choices(tx))
+    lowest = shape.lowest[None]
+    indices = jax.random.randint(symbol_key, (count, shape.sites), lowest, shape.levels - lowest)
     symbols = points.symbols(indices, real)
     signal = jnp.matvec(*all_alike(h, symbols))
     power = tx * points.energy + _coherent_power(channel, points, tx)
@@ -171,7 +180,7 @@ def _transmit(
     return Transmission(y, h, noise_var, symbols, points.bits(indices))
 
 
-def _coherent_power(channel: Channel, points: Constellation, tx: int) -> Array | float:
+def _coherent_power(channel: Channel, points: Modulation, tx: int) -> Array | float:
     """What levels with a mean add per antenna, where the channel's columns are correlated."""
     mean = float(np.mean(points.levels))
     if abs(mean) < 1e-12 * points.energy**0.5:

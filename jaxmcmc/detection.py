@@ -21,6 +21,7 @@ from .engine.tiles import Coordinates, Footprint, Tiling
 from .engine.whitening import whiten
 from .model.constellation import level_at
 from .model.inputs import Inputs, check_inputs
+from .model.shape import Shape
 from .model.status import Status, warn_about
 from .search.doubt import is_implausible
 from .search.evidence import bit_llrs
@@ -62,7 +63,8 @@ def detect(
         y: `[..., rx]`. The leading axes of all arrays broadcast.
         h: `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna; a scalar or one value per problem.
-        constellation: a name such as "16qam", or an array of real levels.
+        constellation: a name such as "16qam", a tuple with a name for each stream, or an array of
+            real levels.
         detector: None is the most accurate general one, which may improve between releases.
         key: a JAX key or an integer.
         soft: whether to give `llr`, the a-posteriori LLRs. Subtract `prior` for extrinsic ones.
@@ -104,11 +106,9 @@ def detect(
     return result
 
 
-def bytes_per_problem(
-    detector: Detector, rows: int, sites: int, levels: tuple[float, ...], soft: bool = False
-) -> int:
+def bytes_per_problem(detector: Detector, shape: Shape, soft: bool = False) -> int:
     """One problem's working memory. Past the limit, this raises."""
-    needed = _matrix_bytes(rows, sites) + 4 * detector.workspace(rows, sites, len(levels), soft)
+    needed = _matrix_bytes(shape) + 4 * detector.workspace(shape, soft)
     if needed > MAX_BYTES_PER_PROBLEM:
         raise ValueError(
             f"{type(detector).__name__} with these options would need {in_bytes(needed)} for one "
@@ -118,12 +118,11 @@ def bytes_per_problem(
 
 
 def footprint(detector: Detector, inputs: Inputs, soft: bool) -> Footprint:
-    (rows, sites), levels = inputs.real_shape, inputs.constellation.levels
-    needed = bytes_per_problem(detector, rows, sites, levels, soft)
-    names = detector.matrices_depend_on
+    shape, names = inputs.real_shape, detector.matrices_depend_on
+    needed = bytes_per_problem(detector, shape, soft)
     is_shared = names is not None and set(inputs.axes_of(*names)) <= set(inputs.channel_axes)
-    shared = _matrix_bytes(rows, sites) if is_shared else 0
-    return Footprint(shared, needed - shared + 16 * (rows + sites))
+    shared = _matrix_bytes(shape) if is_shared else 0
+    return Footprint(shared, needed - shared + 16 * (shape.rows + shape.sites))
 
 
 @eqx.filter_jit
@@ -211,8 +210,7 @@ def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
     found, llr, history, samples = dress(solution.indices), None, None, None
     if soft:
         assert solution.logits is not None
-        by_site = jnp.where(is_valid[None, None], bit_llrs(points.labels, solution.logits), 0)
-        llr = points.by_symbol(lanes_first(by_site, 2))
+        llr = jnp.where(is_valid[..., None, None], points.per_bit(bit_llrs, solution.logits), 0)
     if solution.history is not None:
         history = jax.vmap(dress, 0, 2)(solution.history)
     if solution.samples is not None:
@@ -238,6 +236,6 @@ def _variant_axes(detector: Detector) -> tuple[int, ...]:
     return () if detector.variants is None else (detector.variants,)
 
 
-def _matrix_bytes(rows: int, sites: int) -> int:
+def _matrix_bytes(shape: Shape) -> int:
     """A few copies of h and of its Gram matrix."""
-    return 16 * (rows + sites) * sites
+    return 16 * (shape.rows + shape.sites) * shape.sites

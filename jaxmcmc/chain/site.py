@@ -50,7 +50,11 @@ class Site(NamedTuple):
         if len(levels) > WRITTEN_OUT_LEVELS:
             cumulative = jnp.cumsum(jnp.exp(log_softmax(self.logits(beta))), 0)
             passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
-            return level_at(levels, passed, self.x.dtype)
+            value = level_at(levels, passed, self.x.dtype)
+            if self.penalty is None:
+                return value
+            # Rounding in the sum can leave a level of no weight a sliver.
+            return jnp.where(jnp.isinf(self._penalty_of(value)), self.x, value)
         rises = [self.rise(level, index) for index, level in enumerate(levels)]
         least = functools.reduce(lambda a, b: jnp.where(a < b, a, b), rises)
         # For the best level, a fused multiply-add would leave β times a rounding error.
@@ -68,7 +72,8 @@ class Site(NamedTuple):
             lean = jnp.where(value != self.x, logit, -logit)
             return lean * jax.nn.sigmoid(-lean)
         logits = self.logits(beta)
-        return -beta * self.rise(value) - total(jnp.exp(log_softmax(logits)) * logits)
+        finite = jnp.where(jnp.isinf(logits), 0, logits)
+        return -beta * self.rise(value) - total(jnp.exp(log_softmax(logits)) * finite)
 
     def logits(self, beta: Array) -> Float[Array, "levels ..."]:
         levels = jnp.asarray(self.model.levels, self.x.dtype)

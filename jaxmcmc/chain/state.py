@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from ..engine import costs, platform, random
-from ..engine.lanes import diagonal
+from ..engine.lanes import diagonal, down
 from ..engine.linalg import triangularize
 from ..engine.sums import matvec
 from ..model.constellation import level_at
@@ -101,7 +101,9 @@ def sweep_word(seed: UInt32[Array, "2 *lanes"], index: Array | int) -> UInt32[Ar
 
 def random_start(problem: Problem, seed: UInt32[Array, "2 *lanes"]) -> Float[Array, "sites *lanes"]:
     words = random.words(seed, random.START, 0, problem.sites)
-    return level_at(problem.levels, random.below(words, len(problem.levels)), problem.y.dtype)
+    choices, lowest = (down(x, seed[0]) for x in (problem.choices, problem.shape.lowest))
+    indices = lowest.astype(jnp.int32) + random.below(words, choices)
+    return level_at(problem.levels, indices, problem.y.dtype)
 
 
 def inverse_temperature(alpha: Array, variance: Array, energy: str = "squared") -> Array:

@@ -9,7 +9,7 @@ from .. import channels
 from ..detectors.gibbs import Gibbs
 from ..files.axes import Reading
 from ..files.read import read_channels, read_problems
-from ..model.constellation import as_constellation
+from ..model.modulation import as_modulation
 from ..support import storage
 from ..support.checks import suggestion
 from ..tuning.saving import load
@@ -34,7 +34,7 @@ def refuse_unused(options: Namespace, names: tuple[str, ...], reason: str) -> No
 
 
 def channel_from(options: Namespace) -> channels.Channel:
-    points = as_constellation(options.modulation)
+    points = as_modulation(options.modulation)
     if options.channels:
         refuse_unused(options, ("field", "correlation"), "with --channels")
         h, account = read_channels(
@@ -43,14 +43,14 @@ def channel_from(options: Namespace) -> channels.Channel:
         print(account)
         return channels.resolve(h, options.rx, options.tx, points)
     refuse_unused(options, ("var", "axes"), "without --channels")
-    tx = options.tx or options.rx or 10
+    rx, tx = channels.default_size(options.rx, options.tx, points)
     is_complex = options.field == "complex" if options.field else points.is_complex
     if options.correlation is None:
-        return channels.Gaussian(options.rx or tx, tx, is_complex)
+        return channels.Gaussian(rx, tx, is_complex)
     if len(options.correlation) > 2:
         raise ValueError(f"--correlation takes one or two values; got {len(options.correlation)}")
     at_rx, at_tx = options.correlation[0], options.correlation[-1]
-    return channels.Kronecker(options.rx or tx, tx, at_rx, at_tx, is_complex)
+    return channels.Kronecker(rx, tx, at_rx, at_tx, is_complex)
 
 
 def problems_from(options: Namespace) -> Reading:

@@ -7,7 +7,7 @@ import numpy as np
 from ..detection import detect
 from ..detectors.named import by_name
 from ..files.write import check_output, write_detection
-from ..model.constellation import as_constellation
+from ..model.modulation import as_modulation
 from ..model.status import Status
 from ..support import tables
 from .common import claim, gibbs_detectors, problems_from, refuse_gibbs_options
@@ -16,7 +16,7 @@ _SHOWN = 5
 
 
 def run(options: Namespace) -> None:
-    out, points = options.out, as_constellation(options.modulation)
+    out, points = options.out, as_modulation(options.modulation)
     reading = problems_from(options)
     tx = reading.h.shape[-1]
     if out:

@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import __version__
 from ..support import names
-from .parsing import Parser, count, number_or_text, word
+from .parsing import Parser, count, number_or_text, word, words
 
 
 def build_parser() -> Parser:
@@ -252,7 +252,13 @@ def _choice(
 
 
 def _modulation(group: Any) -> None:
-    _choice(group, "--modulation", names.CONSTELLATIONS, "bpsk")
+    group.add_argument(
+        "--modulation",
+        type=words(names.CONSTELLATIONS),
+        default="bpsk",
+        metavar="NAME[,NAME…]",
+        help=f"{', '.join(names.CONSTELLATIONS)}, or one for each stream (default: bpsk)",
+    )
 
 
 def _seed(group: Any) -> None:

@@ -15,14 +15,14 @@ class Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         # Checked first, since a mistyped option is the likely cause of any other complaint.
-        words = sys.argv[1:] if args is None else list(args)
-        for word in words if self._subparsers is None else words[:1]:
+        given = sys.argv[1:] if args is None else list(args)
+        for word in given if self._subparsers is None else given[:1]:
             flag = word.split("=")[0]
             if flag == "--":
                 break
             if flag.startswith("--") and flag not in self._option_string_actions:
                 self.error(f"unknown option {flag}.{suggestion(flag, self._option_string_actions)}")
-        return super().parse_known_args(words, namespace)
+        return super().parse_known_args(given, namespace)
 
     def _check_value(self, action: argparse.Action, value: Any) -> None:
         if action.choices is not None and value not in action.choices:
@@ -49,6 +49,16 @@ def checked(convert: Callable[[str], Any]) -> Callable[[str], Any]:
 
 def word(known: Collection[str]) -> Callable[[str], str]:
     return checked(lambda text: one_of("it", text, known))
+
+
+def words(known: Collection[str]) -> Callable[[str], str | tuple[str, ...]]:
+    """One word, or a tuple of those between commas."""
+
+    def convert(text: str) -> str | tuple[str, ...]:
+        found = tuple(one_of("it", part.strip(), known) for part in text.split(","))
+        return found if len(found) > 1 else found[0]
+
+    return checked(convert)
 
 
 def count(least: int = 1) -> Callable[[str], int]:

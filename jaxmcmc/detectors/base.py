@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from ..model.problem import Problem
+from ..model.shape import Shape
 
 
 class Solution(NamedTuple):
@@ -35,12 +36,12 @@ class Detector(eqx.Module):
         """
         return None
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
+    def workspace(self, shape: Shape, soft: bool) -> int:
         """About how many numbers one problem needs, beyond a few copies of its matrix.
 
         It is asked before anything is allocated, and raises if the job is past a limit.
         """
-        return sites * levels
+        return shape.sites * shape.levels
 
     @property
     def given_start(self) -> Any:

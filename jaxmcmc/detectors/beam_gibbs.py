@@ -15,6 +15,7 @@ from ..engine.sums import total
 from ..engine.tiles import how_many
 from ..model.constellation import nearest
 from ..model.problem import Problem
+from ..model.shape import Shape
 from ..search import doubt, evidence
 from ..search.beam import beam_workspace
 from ..search.gaussians import Belief, compressed, is_tall, propagate
@@ -57,9 +58,9 @@ class BeamGibbs(Detector):
         self.sweeps = whole_number("sweeps", sweeps, 0, 2**14)
         self.decision = one_of("decision", decision, ("symbol", "vector"))
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
-        length, strands = self._widths(rows, sites, levels)
-        narrow = beam_workspace(length, sites, levels) + 2 * length * rows
+    def workspace(self, shape: Shape, soft: bool) -> int:
+        (length, strands), sites, levels = self._widths(shape), shape.sites, shape.levels
+        narrow = beam_workspace(length, sites, levels) + 2 * length * shape.rows
         # Wide beams run a few at a time, so only a huge one counts against each problem.
         wide = beam_workspace(length * strands, sites, levels)
         weighing = evidence.list_workspace(2 * length, sites, levels if soft else 2) // 2
@@ -85,7 +86,7 @@ class BeamGibbs(Detector):
         def search_on(problem: Problem, belief: Belief, seed: Array, is_due: Array) -> Solution:
             return self._search(problem, Guide.of(problem, belief), seed, soft, is_due)
 
-        length, _ = self._widths(problem.rows, problem.sites, len(problem.levels))
+        length, _ = self._widths(problem.shape)
         is_due = ~doubt.ep_suffices(problem, belief, length)
         otherwise = by_ep if soft else Solution(by_ep.indices)
         return where_needed(is_due, search_on, (problem, belief, seed, is_due), otherwise, length)
@@ -99,7 +100,7 @@ class BeamGibbs(Detector):
         is_wanted: Array | bool = True,
     ) -> Solution:
         """A problem that is not wanted only fills a lane, and skips the costly stages."""
-        length, strands = self._widths(problem.rows, problem.sites, len(problem.levels))
+        length, strands = self._widths(problem.shape)
         has_chains = self.sweeps and problem.sites > _FEW_SITES
         found = search(problem, guide, length)
         if strands > 1:
@@ -155,9 +156,9 @@ class BeamGibbs(Detector):
         blend = (1 - missed) * shares + missed * jnp.exp(broad)
         return Solution(Solution.likeliest(blend).indices, logits)
 
-    def _widths(self, rows: int, sites: int, levels: int) -> tuple[int, int]:
+    def _widths(self, shape: Shape) -> tuple[int, int]:
         """The narrow beam's width, which is the list's length, and the wide beam's strands."""
-        length = min(-(-self.width // _CHAINS_PER_CANDIDATE), levels**sites)
-        is_easy = levels**sites <= _FEW_VECTORS and rows >= sites and self.decision == "symbol"
-        strands = min(max(how_many(sites, 2), 4), 64, -(-(levels**sites) // length))
-        return length, 1 if is_easy else strands
+        length = min(-(-self.width // _CHAINS_PER_CANDIDATE), shape.vectors)
+        is_small = shape.vectors <= _FEW_VECTORS and shape.rows >= shape.sites
+        strands = min(max(how_many(shape.sites, 2), 4), 64, -(-shape.vectors // length))
+        return length, 1 if is_small and self.decision == "symbol" else strands

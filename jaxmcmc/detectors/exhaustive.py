@@ -1,16 +1,18 @@
 """Maximum likelihood by trying every vector."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..engine.lanes import loop, places, take
-from ..engine.sums import dot, logsumexp, matmul, total
+from ..engine.sums import dot, logsumexp, logsumexp_by, matmul, total
 from ..model.constellation import level_at
 from ..model.problem import Problem
+from ..model.shape import Shape
 from .base import Detector, Solution
 
 MAX_STATES = 2**30
@@ -20,13 +22,13 @@ _BLOCK = 256
 class Exhaustive(Detector):
     """Exact ML (MAP with a prior) and exact LLRs, in bounded memory, for up to 2³⁰ vectors."""
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
-        if levels**sites > MAX_STATES:
+    def workspace(self, shape: Shape, soft: bool) -> int:
+        if shape.vectors > MAX_STATES:
             raise ValueError(
-                f"Exhaustive would try {levels}^{sites} vectors a problem; the limit is 2^30. "
-                "SphereDecoder is exact too, and goes further"
+                f"Exhaustive would try 2^{math.log2(shape.vectors):.4g} vectors a problem; the "
+                "limit is 2^30. SphereDecoder is exact too, and goes further"
             )
-        return min(levels**sites, _BLOCK) * (2 * rows + soft * 8 * levels)
+        return min(shape.vectors, _BLOCK) * (2 * shape.rows + soft * 8 * shape.levels)
 
     @property
     def matrices_depend_on(self) -> tuple[str, ...]:
@@ -34,37 +36,34 @@ class Exhaustive(Detector):
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         """The first few sites take all their values at once, and a loop counts through the rest."""
-        levels, ndim = len(problem.levels), problem.y.ndim
-        inner = min(problem.sites, int(math.log(_BLOCK + 0.5, levels)))
-        outer, block = problem.sites - inner, levels**inner
+        shape, ndim = problem.shape, problem.y.ndim
+        inner = int(np.sum(np.cumprod(shape.choices) <= _BLOCK))
+        outer, block = problem.sites - inner, math.prod(shape.choices[:inner])
         heat = 2 * problem.variance[None]
 
-        def effect(first: int, indices: Int[Array, "width k *#lanes"]) -> tuple[Array, Array]:
-            """The signal and the penalty of the sites from `first` on."""
+        def effect(own: slice, indices: Int[Array, "width k *#lanes"]) -> tuple[Array, Array]:
+            """The signal and the penalty of these sites."""
             if not len(indices):
                 return jnp.zeros_like(problem.y[:, None]), jnp.zeros_like(heat)
-            own, x = (
-                slice(first, first + len(indices)),
-                level_at(problem.levels, indices, heat.dtype),
-            )
-            penalty = jnp.zeros_like(heat)
+            x, penalty = level_at(problem.levels, indices, heat.dtype), jnp.zeros_like(heat)
             if problem.penalty is not None:
                 penalty = total(
                     take(problem.penalty[:, own], indices.swapaxes(0, 1)).swapaxes(0, 1)
                 )
             return matmul(problem.h[:, own], x), penalty
 
-        signal, penalty = effect(0, _digits(places(block, ndim), levels, inner))
+        head, tail = slice(inner), slice(inner, None)
+        signal, penalty = effect(head, _indices(places(block, ndim), shape, head))
 
         def visit(count: Array, carry: tuple) -> tuple:
             least, when, by_block, by_outer = carry
-            rest = _digits(count.reshape((1,) * ndim), levels, outer)
-            rest_signal, rest_penalty = effect(inner, rest)
+            rest = _indices(count.reshape((1,) * ndim), shape, tail)
+            rest_signal, rest_penalty = effect(tail, rest)
             miss = problem.y[:, None] - rest_signal - signal
             cost = dot(miss, miss) + penalty + rest_penalty
             if soft:
                 by_block = jnp.logaddexp(by_block, -cost / heat)
-                is_held = rest[None, :, 0] == places(levels, ndim + 1)
+                is_held = rest[None, :, 0] == places(shape.levels, ndim + 1)
                 mass = jnp.where(is_held, logsumexp(-cost / heat)[None, None], -jnp.inf)
                 by_outer = jnp.logaddexp(by_outer, mass)
             return (
@@ -74,31 +73,28 @@ class Exhaustive(Detector):
                 by_outer,
             )
 
-        def never(*shape: int) -> Array:
-            return jnp.full((*shape, *problem.lanes), -jnp.inf, heat.dtype)
+        def never(*sizes: int) -> Array:
+            return jnp.full((*sizes, *problem.lanes), -jnp.inf, heat.dtype)
 
         first = (
             -never(block),
             jnp.zeros_like(never(block), jnp.int32),
             never(block),
-            never(levels, outer),
+            never(shape.levels, outer),
         )
-        least, when, by_block, by_outer = loop(levels**outer, visit, first)
+        least, when, by_block, by_outer = loop(shape.vectors // block, visit, first)
         slot = lax.argmin(least, 0, jnp.int32)[None]
-        indices = _digits((take(when, slot) * block + slot)[0], levels, problem.sites)
+        indices = _indices((take(when, slot) * block + slot)[0], shape, slice(None))
         if not soft:
             return Solution(indices)
-        return Solution(indices, jnp.concatenate([_by_site(by_block, levels, inner), by_outer], 1))
+        held = _indices(np.arange(block), shape, head).T
+        by_inner = logsumexp_by(held, shape.levels, by_block)
+        return Solution(indices, jnp.concatenate([by_inner, by_outer], 1))
 
 
-def _digits(numbers: Int[Array, "*shape"], base: int, width: int) -> Int[Array, "width *shape"]:
-    powers = np.array([base**place for place in range(width)], np.int32)
-    return numbers[None] // powers.reshape(width, *[1] * numbers.ndim) % base
-
-
-def _by_site(
-    by_block: Float[Array, "block *lanes"], levels: int, width: int
-) -> Float[Array, "levels width *lanes"]:
-    digits = np.arange(len(by_block))[:, None] // levels ** np.arange(width) % levels
-    holders = np.argsort(digits, 0, stable=True).reshape(levels, -1, width)
-    return logsumexp(by_block[holders.swapaxes(0, 1)])
+def _indices(numbers: Int[Any, "*shape"], shape: Shape, sites: slice) -> Int[Any, "width *shape"]:
+    """The levels of these sites: a number's digits, where each site counts in its own base."""
+    bases = np.array(shape.choices[sites], np.int32)
+    columns = np.cumprod(bases, dtype=np.int32) // bases, bases, shape.lowest[sites]
+    power, base, lowest = (x.reshape(len(x), *[1] * numbers.ndim) for x in columns)
+    return numbers[None] // power % base + lowest

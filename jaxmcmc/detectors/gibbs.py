@@ -15,6 +15,7 @@ from ..engine import costs, random
 from ..engine.regroup import with_chains
 from ..model.constellation import level_at, nearest
 from ..model.problem import Problem
+from ..model.shape import Shape
 from ..search.evidence import list_logits
 from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import one_of, whole_number
@@ -97,10 +98,10 @@ class Gibbs(Detector):
     def variant(self, index: Array) -> "Gibbs":
         return eqx.tree_at(lambda gibbs: gibbs.alpha, self, jnp.asarray(self.alpha)[index])
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
-        whole_number("sweeps × sites", self.sweeps * sites, 0, random.MAX_UPDATES)
-        kept = len(self._stops(soft)) * (4 * levels if soft else 4)
-        return self.chains * (rows + sites) * (kept + 4)
+    def workspace(self, shape: Shape, soft: bool) -> int:
+        whole_number("sweeps × sites", self.sweeps * shape.sites, 0, random.MAX_UPDATES)
+        kept = len(self._stops(soft)) * (4 * shape.levels if soft else 4)
+        return self.chains * (shape.rows + shape.sites) * (kept + 4)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         knots = log_alpha_knots(self.alpha, problem, self.sweeps, self.energy)

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from ..engine.costs import cheapest, with_products
 from ..model.constellation import nearest
 from ..model.problem import Problem
+from ..model.shape import Shape
 from ..search.beam import beam_search, beam_workspace
 from ..search.evidence import list_logits, list_workspace
 from ..search.gaussians import Gaussians
@@ -22,8 +23,8 @@ class KBest(Detector):
     def __init__(self, k: int = 64) -> None:
         self.k = whole_number("k", k, 1, 2**20)
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
-        k = min(self.k, levels**sites)
+    def workspace(self, shape: Shape, soft: bool) -> int:
+        k, sites, levels = min(self.k, shape.vectors), shape.sites, shape.levels
         return beam_workspace(k, sites, levels) + soft * list_workspace(k, sites, levels)
 
     @property
@@ -32,6 +33,7 @@ class KBest(Detector):
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         tree = grow(with_products(problem), Gaussians.like_prior(problem))
-        found = tree.to_sites(beam_search(tree, problem.levels, self.k).paths)
+        beam = beam_search(tree, problem.levels, min(self.k, problem.shape.vectors))
+        found = tree.to_sites(beam.paths)
         logits = list_logits(problem, found) if soft else None
         return Solution(nearest(problem.levels, cheapest(problem, found)), logits)

@@ -1,6 +1,8 @@
 """Detectors by name."""
 
-from ..model.constellation import Constellation
+import math
+
+from ..model.modulation import Modulation
 from ..support.checks import one_of
 from ..support.names import DETECTORS
 from .base import Detector
@@ -29,11 +31,11 @@ _CLASSES: dict[str, type[Detector]] = {
 _FEW_VECTORS = 2**11
 
 
-def by_name(name: str, tx: int, points: Constellation, soft: bool = False) -> Detector:
+def by_name(name: str, tx: int, points: Modulation, soft: bool = False) -> Detector:
     """A detector with its default options; "ml" is the exact method that suits the size."""
     name = one_of("detector", name, DETECTORS)
     if name == "ml":
-        is_small = len(points.levels) ** (tx * points.parts) <= _FEW_VECTORS
+        is_small = math.prod(points.choices(tx)) <= _FEW_VECTORS
         name = "exhaustive" if is_small or soft else "sphere"
     return _CLASSES[name]()
 

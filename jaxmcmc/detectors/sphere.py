@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from ..engine.costs import cheapest
+from ..engine.lanes import down
 from ..model.constellation import level_at, nearest
 from ..model.problem import Problem
+from ..model.shape import Shape
 from ..model.status import Status
 from ..search.beam import beam_search, beam_workspace
 from ..search.depth_first import depth_first, stack_workspace
@@ -43,17 +45,16 @@ class SphereDecoder(Detector):
     def given_start(self) -> Any:
         return self.init.given_start if isinstance(self.init, Detector) else self.init
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
+    def workspace(self, shape: Shape, soft: bool) -> int:
         if soft:
             raise ValueError(
                 "soft=True is not available from SphereDecoder, which prunes the rival vectors; "
                 "use Exhaustive for exact LLRs, or the default detector"
             )
-        own = beam_workspace(_scout_width(sites, levels), sites, levels) + stack_workspace(
-            sites, levels
-        )
+        sites, levels = shape.sites, shape.levels
+        own = beam_workspace(_scout_width(shape), sites, levels) + stack_workspace(sites, levels)
         is_detector = isinstance(self.init, Detector)
-        return own + (self.init.workspace(rows, sites, levels, False) if is_detector else 0)
+        return own + (self.init.workspace(shape, False) if is_detector else 0)
 
     @property
     def matrices_depend_on(self) -> tuple[str, ...] | None:
@@ -64,12 +65,12 @@ class SphereDecoder(Detector):
         # The ridge is free for constant-modulus symbols. Otherwise `extra` pays for it, and a
         # weaker one than LMMSE's prunes better.
         levels, dtype = problem.levels, problem.y.dtype
-        middle, reach = (levels[-1] + levels[0]) / 2, float(np.ptp(levels)) / 2
-        precision = jnp.full((problem.sites, *[1] * len(problem.lanes)), reach**-2, dtype)
+        middle, lowest = (levels[-1] + levels[0]) / 2, np.take(levels, problem.shape.lowest)
+        precision = down((middle - lowest) ** -2, problem.variance)
         # Without the Gram matrix, the tree is accurate enough for a proof.
         tree = grow(problem, Gaussians(precision, middle * precision))
 
-        width = _scout_width(problem.sites, len(levels))
+        width = _scout_width(problem.shape)
         beam = beam_search(tree, levels, width)
         starts, given = tree.to_sites(beam.paths), problem.start
         if isinstance(self.init, Detector):
@@ -89,6 +90,6 @@ class SphereDecoder(Detector):
         return Solution(nearest(levels, best), status=status.astype(jnp.int32))
 
 
-def _scout_width(sites: int, levels: int) -> int:
+def _scout_width(shape: Shape) -> int:
     """A beam search first shrinks the sphere, and settles the easy problems."""
-    return 16 if levels**sites <= 2**20 else 32
+    return 16 if shape.vectors <= 2**20 else 32

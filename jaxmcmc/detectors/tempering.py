@@ -16,6 +16,7 @@ from ..engine.lanes import down, places
 from ..engine.sums import logsumexp
 from ..model.constellation import level_at, nearest
 from ..model.problem import Problem
+from ..model.shape import Shape
 from ..search.evidence import conditionals, list_workspace
 from ..support.arrays import as_alpha, is_traced
 from ..support.checks import whole_number
@@ -50,11 +51,12 @@ class ParallelTempering(Detector):
             "samples", min(most, 64) if samples is None else samples, 1, most
         )
 
-    def workspace(self, rows: int, sites: int, levels: int, soft: bool) -> int:
+    def workspace(self, shape: Shape, soft: bool) -> int:
+        sites, levels = shape.sites, shape.levels
         rungs = _RUNGS if self.alphas is None else len(self.alphas)
         whole_number("sweeps × sites", self.sweeps * max(sites, rungs), 1, random.MAX_UPDATES)
         kept = list_workspace(self.samples, sites, levels) if soft else 4 * self.samples * sites
-        return kept + (8 * rungs + 64) * (rows + sites)
+        return kept + (8 * rungs + 64) * (shape.rows + sites)
 
     @property
     def matrices_depend_on(self) -> tuple[str, ...]:

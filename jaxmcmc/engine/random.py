@@ -52,8 +52,8 @@ def uniform(bits: UInt32[Array, "*shape"], dtype: DTypeLike) -> Float[Array, "*s
     return (bits >> 9).astype(jnp.int32).astype(dtype) * 2.0**-23 + 2.0**-24
 
 
-def below(bits: UInt32[Array, "*shape"], bound: int) -> Int[Array, "*shape"]:
-    return jax.lax.rem(bits, np.uint32(bound)).astype(jnp.int32)
+def below(bits: UInt32[Array, "*shape"], bound: Array | int) -> Int[Array, "*shape"]:
+    return jax.lax.rem(bits, jnp.asarray(bound, jnp.uint32)).astype(jnp.int32)
 
 
 def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -40,6 +40,20 @@ def logsumexp(x: Float[Array, "..."], axis: int = 0) -> Array:
     return top + jnp.log(total(jnp.exp(x - jnp.expand_dims(top, axis)), axis))
 
 
+def logsumexp_by(
+    labels: Int[np.ndarray, "n columns"], values: int, x: Float[Array, "n *rest"]
+) -> Float[Array, "values columns *rest"]:
+    """For each column of `labels` and each value, over the entries that have it there."""
+    columns, most = labels.shape[1], max(np.bincount(column).max() for column in labels.T)
+    holders = np.full((most, values, columns), len(x))  # filled up with an entry of no weight
+    for value, column in np.ndindex(values, columns):
+        found = np.flatnonzero(labels[:, column] == value)
+        holders[: len(found), value, column] = found
+    if holders.max() == len(x):
+        x = jnp.concatenate([x, jnp.full_like(x[:1], -jnp.inf)])
+    return logsumexp(stored(x)[holders])
+
+
 def log_softmax(x: Float[Array, "n *rest"]) -> Float[Array, "n *rest"]:
     x = stored(x)
     below = x - lax.stop_gradient(peak(x))[None]

@@ -3,11 +3,12 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..model import scaling
-from ..model.constellation import snap
+from ..model.constellation import level_at
 from ..model.inputs import Inputs
 from ..model.problem import Problem
 from ..model.status import Status
@@ -29,7 +30,7 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
 
     A bad value becomes a harmless one in its own array, so that shared arrays stay shared.
     """
-    points, lanes = inputs.constellation, inputs.batch_shape
+    points, shape, lanes = inputs.constellation, inputs.real_shape, inputs.batch_shape
     arrays = {name: jnp.asarray(x) for name, x in inputs.arrays.items()}
     rank, dtype = len(lanes), arrays["noise_var"].dtype
 
@@ -46,7 +47,7 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
         column, gain = column * factor, gain + power
         noise_ok, loudness = noise_ok & covariance_ok, loudness + strength
 
-    unit = math.sqrt(points.parts / points.energy)  # gives the levels a mean energy of one
+    unit = math.sqrt(1 / np.mean(np.square(points.levels)))  # gives the levels a mean energy of one
     mantissa, octaves = math.frexp(unit)
     power = jnp.clip(loudness + 2 * (octaves - gain), -120, 120)
     variance = noise_var * (mantissa / column) ** 2 * scaling.two_to(power, dtype)
@@ -56,7 +57,7 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
         real, imag = stored(h.real), stored(h.imag)
         halves = [real, -imag][: points.parts], [imag, real][: points.parts]
         h = jnp.concatenate([jnp.concatenate(half, 1) for half in halves])
-    y = stored(y)
+    y, h = stored(y), points.columns(h)
     data_ok = jnp.isfinite(column) & jnp.isfinite(dot(y, y))
     is_usable = noise_ok & jnp.isfinite(column)
     variance = jnp.where(is_usable, jnp.clip(variance, _MIN_VARIANCE, 1 / _MIN_VARIANCE), 1)
@@ -66,15 +67,17 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
         data_ok &= ~jnp.isnan(arrays["prior"]).any((-2, -1))
         llr = jnp.clip(jnp.nan_to_num(arrays["prior"]), -MAX_PRIOR_LLR, MAX_PRIOR_LLR)
         penalty = 2 * variance[None, None] * points.surprisal(lanes_last(llr, rank))
+    elif shape.is_barred.any():
+        penalty = jnp.asarray(np.where(shape.is_barred, np.inf, 0), dtype)[..., *[None] * rank]
     if "init" in arrays:
         data_ok &= jnp.isfinite(arrays["init"]).all(-1)
-        start = snap(levels, lanes_last(points.to_sites(arrays["init"]), rank) * unit)
+        start = level_at(levels, lanes_last(points.indices(arrays["init"]), rank), dtype)
 
     ok = jnp.broadcast_to(noise_ok & data_ok, lanes)
     fault = jnp.where(noise_ok, Status.NONFINITE_INPUT.value, Status.INVALID_NOISE.value)
     status = jnp.where(ok, Status.OK.value, fault).astype(jnp.int32)
-    divisor = scaling.scaled(column / unit, gain)
-    return Problem(jnp.where(ok[None], y, 0), h, variance, penalty, start, divisor, levels), status
+    y, divisor = jnp.where(ok[None], y, 0), scaling.scaled(column / unit, gain)
+    return Problem(y, h, variance, penalty, start, divisor, levels, shape.choices), status
 
 
 def _normalize(y: Array, h: Array) -> tuple[Array, Array, Array, Int[Array, "..."]]:

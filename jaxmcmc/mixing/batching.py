@@ -89,7 +89,7 @@ def check(size: Size, y: Any, h: Any, noise_var: Any, alpha: Any) -> tuple[Input
         raise ValueError("jm.mixing needs concrete arrays; under jit or grad, use jm.tuning")
     y = np.asarray(as_numbers("y", y))
     inputs = check_inputs(y.astype(np.result_type(y, float)), h, noise_var, "bpsk")
-    size.check(inputs.real_shape[1])
+    size.check(inputs.real_shape.sites)
     return inputs, np.asarray(as_alpha(alpha))
 
 
@@ -102,7 +102,7 @@ def chunks(
     options: tuple[Any, ...] = (),
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Positions in the flattened batch, their results and their status."""
-    rows, n = inputs.real_shape
+    rows, n = inputs.real_shape.rows, inputs.real_shape.sites
     each = size.bytes_for(n) + 8 * rows * 2 ** min(n, 12)
     chunk = max(min(how_many(_CHUNK_BYTES, each), inputs.size), 1)
     for first in range(0, inputs.size, chunk):

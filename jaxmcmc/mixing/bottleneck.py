@@ -19,7 +19,7 @@ def bottleneck_ratio(
     y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
 ) -> Float[np.ndarray, "..."]:
     """Φ exactly, by trying every set, for N ≤ 4."""
-    n = check_inputs(y, h, noise_var, "bpsk").real_shape[1]
+    n = check_inputs(y, h, noise_var, "bpsk").real_shape.sites
     if n > MAX_EXACT:
         raise ValueError(
             f"h has N = {n} columns, so the exact ratio would need all 2^(2^{n}) sets of states; "

@@ -39,7 +39,7 @@ def local_minima(y: Any, h: Any) -> LocalMinima:
     """Every local minimum of every problem."""
     with float64():
         inputs, _ = check(VECTORS, y, h, 1.0, 1.0)
-        n, status = inputs.real_shape[1], np.zeros(inputs.size, np.int32)
+        n, status = inputs.real_shape.sites, np.zeros(inputs.size, np.int32)
         found: list[tuple[np.ndarray, ...]] = [
             (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
         ]

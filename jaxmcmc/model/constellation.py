@@ -6,6 +6,7 @@ Detectors see only *sites*: the real parts of all streams, then the imaginary pa
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +15,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
-from ..support.arrays import as_real, is_traced
-from ..support.checks import one_of
-from ..support.names import CONSTELLATIONS
-
-MAX_LEVELS = 256
 _FEW_LEVELS = 16  # up to here, comparing with each level beats looking one up
+
+# From the labels and `[levels, sites, *lanes]` to `[sites, bits, *lanes]`.
+PerBit = Callable[[np.ndarray, Array], Array]
 
 
 @jax.tree_util.register_static
@@ -60,6 +59,18 @@ class Constellation:
         shifts = np.arange(width, dtype=np.int32)[::-1].reshape(*[1] * index.ndim, -1)
         return code[..., None] >> shifts & 1
 
+    def widths(self, tx: int) -> Int[np.ndarray, " tx"]:
+        """Each stream's bits."""
+        return np.full(tx, self.bits_per_symbol)
+
+    def choices(self, tx: int) -> tuple[int, ...]:
+        """How many levels each site may take."""
+        return (len(self.levels),) * (self.parts * tx)
+
+    def columns(self, h: Float[Array, "rows parts_tx *lanes"]) -> Float[Array, "rows sites *lanes"]:
+        """The sites' columns, from those of all real parts and then all imaginary parts."""
+        return h
+
     def symbols(
         self, indices: Int[Array, "*batch sites"], dtype: DTypeLike
     ) -> Inexact[Array, "*batch tx"]:
@@ -68,14 +79,20 @@ class Constellation:
     def from_sites(self, values: Float[Array, "*batch sites"]) -> Inexact[Array, "*batch tx"]:
         return jax.lax.complex(*jnp.split(values, 2, -1)) if self.is_complex else values
 
-    def to_sites(self, symbols: Inexact[Array, "*batch tx"]) -> Float[Array, "*batch sites"]:
+    def indices(self, symbols: Inexact[Array, "*batch tx"]) -> Int[Array, "*batch sites"]:
+        """Those of the nearest symbols."""
         parts = [symbols.real, symbols.imag]
-        return jnp.concatenate(parts[: self.parts], -1)
+        return nearest(self.levels, jnp.concatenate(parts[: self.parts], -1))
 
     def bits(self, indices: Int[Array, "*batch sites"]) -> Int[Array, "*batch tx bits"]:
-        return self.by_symbol(self._label(indices.astype(jnp.int32)))
+        return self._by_symbol(self._label(indices.astype(jnp.int32)))
 
-    def by_symbol(self, by_site: Shaped[Array, "*batch sites half"]) -> Array:
+    def per_bit(
+        self, function: PerBit, by_level: Float[Array, "levels sites *lanes"]
+    ) -> Float[Array, "*lanes tx bits"]:
+        return self._by_symbol(jnp.moveaxis(function(self.labels, by_level), (0, 1), (-2, -1)))
+
+    def _by_symbol(self, by_site: Shaped[Array, "*batch sites half"]) -> Array:
         """Interleave: even bits belong to the real part and odd bits to the imaginary part."""
         *batch, sites, width = by_site.shape
         by_part = by_site.reshape(*batch, self.parts, sites // self.parts, width)
@@ -95,29 +112,6 @@ class Constellation:
         return functools.reduce(jnp.add, terms)
 
 
-def as_constellation(value: Any) -> Constellation:
-    """A constellation from its name or from an array of real levels."""
-    if isinstance(value, Constellation):
-        return value
-    if isinstance(value, str):
-        name = one_of("constellation", value, CONSTELLATIONS)
-        bits, is_complex = CONSTELLATIONS[name]
-        odd = np.arange(1 - 2**bits, 2**bits, 2)
-        levels = odd / np.sqrt((1 + is_complex) * np.mean(odd**2))
-        return Constellation(tuple(levels.tolist()), is_complex, name)
-    if is_traced(value):
-        raise ValueError("constellation must be known when compiling: pass a list or NumPy array")
-    given = np.asarray(as_real("constellation", value), float)
-    distinct = np.unique(given)
-    is_valid = given.shape == distinct.shape and np.isfinite(given).all()
-    if not (is_valid and 2 <= given.size <= MAX_LEVELS):
-        raise ValueError(
-            f"constellation must be a name or a 1-D array of 2 to {MAX_LEVELS} distinct, finite "
-            f"levels; got {np.array2string(given, threshold=8)}"
-        )
-    return Constellation(tuple(distinct.tolist()))
-
-
 def nearest(levels: tuple[float, ...], values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """The index of the level nearest to each value."""
     midpoints = np.convolve(levels, [0.5, 0.5], "valid").astype(values.dtype)
@@ -135,30 +129,3 @@ def level_at(
     for index, level in enumerate(levels[1:], 1):
         values = jnp.where(indices == index, level, values)
     return values
-
-
-def snap(levels: tuple[float, ...], values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The level nearest to each value."""
-    return level_at(levels, nearest(levels, values), values.dtype)
-
-
-def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch tx"]:
-    """The symbols for `bits[..., tx, bits per symbol]`: the inverse of `Detection.bits`.
-
-    A label that no level has gives NaN; that needs a level count that is no power of two.
-
-    >>> modulate([[0], [1]], "bpsk").tolist()
-    [1.0, -1.0]
-    """
-    points, given = as_constellation(constellation), as_real("bits", bits)
-    if given.ndim < 2 or given.shape[-1] != points.bits_per_symbol:
-        raise ValueError(
-            f"bits must have shape [..., tx, {points.bits_per_symbol}]; got {given.shape}"
-        )
-    if not is_traced(given) and not np.isin(given, (0, 1)).all():
-        raise ValueError("bits must hold only 0 and 1")
-    mismatch = points.surprisal(jnp.moveaxis(2 * jnp.asarray(given, float) - 1, (-2, -1), (0, 1)))
-    values = jnp.where(
-        mismatch.min(0) == 0, jnp.asarray(points.levels)[mismatch.argmin(0)], jnp.nan
-    )
-    return points.from_sites(jnp.moveaxis(values, 0, -1))

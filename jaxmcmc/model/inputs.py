@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..support.arrays import all_alike, as_numbers, as_real, is_traced, precise
-from .constellation import Constellation, as_constellation
+from .modulation import Modulation, as_modulation
 from .scaling import within_single_range
+from .shape import Shape
 
 MAX_DIMENSIONS = 8192  # real sites, and real receive dimensions
 MAX_PROBLEMS = 2**31 - 2**24
@@ -35,7 +36,7 @@ class Inputs:
     """JAX or NumPy arrays. Their batch axes broadcast, but are not expanded."""
 
     arrays: dict[str, Any]
-    constellation: Constellation = dataclasses.field(metadata={"static": True})
+    constellation: Modulation = dataclasses.field(metadata={"static": True})
     batch_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property
@@ -48,9 +49,9 @@ class Inputs:
         return self.constellation.is_complex or any(map(jnp.iscomplexobj, given))
 
     @property
-    def real_shape(self) -> tuple[int, int]:
+    def real_shape(self) -> Shape:
         rx, tx = self.arrays["h"].shape[-2:]
-        return rx * (1 + self.noise_is_complex), tx * self.constellation.parts
+        return Shape(rx * (1 + self.noise_is_complex), self.constellation.choices(tx))
 
     @property
     def channel_axes(self) -> tuple[int, ...]:
@@ -121,7 +122,7 @@ class Inputs:
 
 def check_inputs(y: Any, h: Any, noise_var: Any, constellation: Any, **optional: Any) -> Inputs:
     """Check shapes and limits. `optional` may hold any other array that `_AXES` names."""
-    points = as_constellation(constellation)
+    points = as_modulation(constellation)
     given = {"y": y, "h": h, "noise_var": noise_var}
     given |= {name: value for name, value in optional.items() if value is not None}
     real_only = {"noise_var", "prior"} | (
@@ -163,15 +164,16 @@ def _in_working_precision(arrays: dict[str, Any]) -> dict[str, Any]:
             return convert(arrays if is_traced(arrays) else within_single_range(arrays))
 
 
-def check_dimensions(rx: int, tx: int, constellation: Constellation) -> None:
+def check_dimensions(rx: int, tx: int, constellation: Modulation) -> None:
     if not (rx and tx) or max(2 * rx, constellation.parts * tx) > MAX_DIMENSIONS:
         raise ValueError(
             f"h must have 1 to {MAX_DIMENSIONS // 2} rows (rx) and 1 to "
             f"{MAX_DIMENSIONS // constellation.parts} columns (tx); got {rx} × {tx}"
         )
+    constellation.widths(tx)  # a name for each stream must mean as many names
 
 
-def _batch_shape(shapes: dict[str, tuple[int, ...]], points: Constellation) -> tuple[int, ...]:
+def _batch_shape(shapes: dict[str, tuple[int, ...]], points: Modulation) -> tuple[int, ...]:
     if len(shapes["h"]) < 2:
         raise ValueError(f"h must have shape [..., rx, tx]; got {shapes['h']}")
     rx, tx = shapes["h"][-2:]

@@ -5,13 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .shape import Shape
+
 
 class Problem(eqx.Module):
     """Minimize `‖y − h x‖² + Σ penalty[x_j, j]` over `x` in `levels`, in every lane.
 
     The posterior is proportional to exp(−that / 2·variance). Units are such that the columns of
     `h` have a mean energy of one, and so have the levels. `y` has every lane; the other arrays
-    have a lane axis of size one where problems share them.
+    have a lane axis of size one where problems share them. A level that a site may not take has
+    an infinite penalty.
     """
 
     y: Float[Array, "rows *#lanes"]
@@ -21,6 +24,7 @@ class Problem(eqx.Module):
     start: Float[Array, "sites *#lanes"] | None
     unit: Float[Array, "*#lanes"]  # what y was divided by
     levels: tuple[float, ...] = eqx.field(static=True)
+    choices: tuple[int, ...] = eqx.field(static=True)  # see `Shape`
     # hᵀh and hᵀy, once `costs.with_products` has formed them for all their users.
     gram: Float[Array, "sites sites *#lanes"] | None = None
     matched: Float[Array, "sites *#lanes"] | None = None
@@ -32,6 +36,10 @@ class Problem(eqx.Module):
     @property
     def sites(self) -> int:
         return self.h.shape[1]
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.rows, self.choices)
 
     @property
     def lanes(self) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 
 from ..engine import costs
 from ..engine.lanes import at, loop, places, stored
-from ..engine.sums import dot, logsumexp, peak, total
+from ..engine.sums import dot, logsumexp, logsumexp_by, peak, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
 
@@ -70,15 +70,7 @@ def bit_llrs(
     labels: Int[np.ndarray, "levels bits"], logits: Float[Array, "levels sites *lanes"]
 ) -> Float[Array, "sites bits *lanes"]:
     """ln P(1)/P(0) from each site's unnormalized log-probabilities."""
-    count, width = labels.shape
-    # The levels that have each value of each bit, filled up with an impossible one.
-    holders = np.full((2 ** (width - 1), 2, width), count)
-    for value, bit in np.ndindex(2, width):
-        found = np.flatnonzero(labels[:, bit] == value)
-        holders[: len(found), value, bit] = found
-    if count < 2**width:
-        logits = jnp.concatenate([logits, jnp.full_like(logits[:1], -jnp.inf)])
-    zero, one = logsumexp(stored(logits)[holders])
+    zero, one = logsumexp_by(labels, 2, logits)
     return stored(one - zero).swapaxes(0, 1)
 
 

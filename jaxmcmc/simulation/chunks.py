@@ -19,8 +19,8 @@ from ..detectors.base import Detector
 from ..detectors.lmmse import LMMSE
 from ..engine import platform
 from ..engine.tiles import how_many
-from ..model.constellation import Constellation
 from ..model.inputs import check_inputs
+from ..model.modulation import Modulation
 from ..support.arrays import as_key, float64, has_float64, precise
 from .experiment import Experiment
 
@@ -29,12 +29,12 @@ _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
 
 def chunk_size(experiment: Experiment, memory: int | None) -> int:
     """Trials per chunk. It ignores the detectors, so that a seed's draws do too."""
-    target, points = platform.of(jax.local_devices()[0]), experiment.constellation
-    each = bytes_per_problem(LMMSE(), *experiment.real_shape, points.levels)
+    target = platform.of(jax.local_devices()[0])
+    each = bytes_per_problem(LMMSE(), experiment.real_shape)
     usual = min(how_many(target.chunk, each), target.trials)
     size = usual if memory is None else how_many(memory, each)
     # The sum of squared bit errors must fit 32 bits.
-    return min(size, how_many(2**32 - 1, (experiment.tx * points.bits_per_symbol) ** 2))
+    return min(size, how_many(2**32 - 1, experiment.bits_per_vector**2))
 
 
 def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[int]:
@@ -47,7 +47,7 @@ def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[
 
 
 def draw_chunk(
-    channel: Channel, snr_db: Array, ticket: UInt32[Array, " 6"], points: Constellation, size: int
+    channel: Channel, snr_db: Array, ticket: UInt32[Array, " 6"], points: Modulation, size: int
 ) -> Transmission:
     return transmit(channel, snr_db, size, points, ticket[:2])
 
@@ -56,7 +56,7 @@ def count_chunk(
     detector: Detector,
     sent: Transmission,
     ticket: UInt32[Array, " 6"],
-    points: Constellation,
+    points: Modulation,
     ml_bound: bool = False,
 ) -> UInt32[Array, "series counts"]:
     """The detector sees y, h and the noise variance; what was sent only scores its answer."""
@@ -151,7 +151,7 @@ def _draw(
     snr_db: Array,
     tickets: Array,
     static: Any,
-    points: Constellation,
+    points: Modulation,
     size: int,
     mesh: Mesh,
 ) -> Transmission:
@@ -167,7 +167,7 @@ def _count(
     drawn: Any,
     tickets: Array,
     static: Any,
-    points: Constellation,
+    points: Modulation,
     ml_bound: bool,
     mesh: Mesh,
 ) -> Array:

@@ -16,7 +16,8 @@ from ..detection import bytes_per_problem
 from ..detectors.base import Detector
 from ..detectors.gibbs import Gibbs
 from ..detectors.named import by_name, name_of
-from ..model.constellation import Constellation, as_constellation
+from ..model.modulation import Modulation, as_modulation
+from ..model.shape import Shape
 from ..support.arrays import as_key, as_real, has_float64
 
 _MAX_SNR_DB = 200
@@ -26,7 +27,7 @@ _MAX_SNR_DB = 200
 class Experiment:
     detectors: list[tuple[str, Detector]]
     channel: channels.Channel
-    constellation: Constellation
+    constellation: Modulation
     key: jax.Array
     rx: int
     tx: int
@@ -43,7 +44,7 @@ class Experiment:
         key: Any,
         ml_bound: bool = False,
     ) -> "Experiment":
-        points = as_constellation(constellation)
+        points = as_modulation(constellation)
         channel = channels.resolve(channel, rx, tx, points)
         rx, tx, is_complex = channels.channel_shape(channel, points)
         labelled = _labelled(detectors, tx, points)
@@ -51,14 +52,18 @@ class Experiment:
             labelled, channel, points, as_key(key), rx, tx, is_complex, ml_bound
         )
         for label, detector in labelled:
-            bytes_per_problem(detector, *experiment.real_shape, points.levels)
+            bytes_per_problem(detector, experiment.real_shape)
             if detector.given_start is not None:
                 raise ValueError(f"{label} has a given init, but simulate draws its own problems")
         return experiment
 
     @property
-    def real_shape(self) -> tuple[int, int]:
-        return self.rx * (1 + self.noise_is_complex), self.tx * self.constellation.parts
+    def real_shape(self) -> Shape:
+        return Shape(self.rx * (1 + self.noise_is_complex), self.constellation.choices(self.tx))
+
+    @property
+    def bits_per_vector(self) -> int:
+        return int(self.constellation.widths(self.tx).sum())
 
     def settings(self) -> dict[str, Any]:
         """Two runs with equal settings count the same errors."""
@@ -69,6 +74,7 @@ class Experiment:
             "tx": self.tx,
             "constellation": points.name or list(points.levels),
             "bits_per_symbol": points.bits_per_symbol,
+            "bits_per_vector": self.bits_per_vector,
             "channel": describe(self.channel),
             "detectors": [{"name": label} | describe(d) for label, d in self.detectors],
             "seed": sum(word << 32 * place for place, word in enumerate(reversed(words))),
@@ -82,7 +88,7 @@ class Experiment:
 
     def formula_alphas(self, snr_db: float) -> list[float | None]:
         """By series: the formula's α for a channel of average strength, where it is in use."""
-        points, (_, sites) = self.constellation, self.real_shape
+        points, sites = self.constellation, self.real_shape.sites
         half_step = float(np.diff(points.levels).min()) / 2
         gain = self.rx / self.tx * half_step**2 * (1 + self.noise_is_complex) / points.energy
         own_db = snr_db + 10 * np.log10(gain)
@@ -123,7 +129,7 @@ def describe(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else type(value).__name__
 
 
-def _labelled(detectors: Any, tx: int, points: Constellation) -> list[tuple[str, Detector]]:
+def _labelled(detectors: Any, tx: int, points: Modulation) -> list[tuple[str, Detector]]:
     if isinstance(detectors, str | Detector):
         detectors = [detectors]
     if not isinstance(detectors, Mapping | list | tuple) or not detectors:

@@ -1,5 +1,6 @@
 """A run's counts, and the tables made from them."""
 
+import collections
 import dataclasses
 from typing import Any
 
@@ -63,9 +64,7 @@ class Results:
     @property
     def title(self) -> str:
         settings = self.settings
-        symbols = settings["constellation"]
-        name = symbols.upper() if isinstance(symbols, str) else f"{len(symbols)} levels"
-        kind = settings["channel"]["type"]
+        name, kind = _modulation_text(settings["constellation"]), settings["channel"]["type"]
         return f"{settings['rx']} × {settings['tx']} (rx × tx), {name}, {kind} channels"
 
     def __repr__(self) -> str:
@@ -77,8 +76,7 @@ class Results:
     def _row(self, index: int, point: Point) -> dict[str, Any]:
         series, trials = self._series[index], point.trials
         errors, squares, symbol_errors, vector_errors, doubtful, *ml = point.counts[index]
-        tx = self.settings["tx"]
-        bits = tx * self.settings["bits_per_symbol"]
+        tx, bits = self.settings["tx"], self.settings["bits_per_vector"]
         low, high = ber_interval(trials, bits, errors, squares)
         bound = {"ver": vector_errors / trials, "ml_bound": ml[0] / trials} if ml else {}
         return {
@@ -118,6 +116,15 @@ class Results:
             for row in rows
         ]
         return [{k: v for k, v in line.items() if any(s[k] for s in summary)} for line in summary]
+
+
+def _modulation_text(given: str | list[Any]) -> str:
+    if isinstance(given, str):
+        return given.upper()
+    if not isinstance(given[0], str):
+        return f"{len(given)} levels"
+    counts = collections.Counter(given).items()
+    return " + ".join(f"{count} " * (count > 1) + name.upper() for name, count in counts)
 
 
 def _alpha_text(row: dict[str, Any]) -> str:

@@ -40,6 +40,7 @@ def to_json(results: Results) -> dict[str, Any]:
 def from_json(record: dict[str, Any]) -> Results:
     points = [Point(**point) for point in record["points"]]
     settings = record["settings"]
+    settings.setdefault("bits_per_vector", settings["tx"] * settings["bits_per_symbol"])
     if record.get("version") == 1:
         settings |= {"ml_bound": False, "begun_in_format": 1}
     return Results(settings, record["versions"], record["complete"], record["series"], points)

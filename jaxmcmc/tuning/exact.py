@@ -60,7 +60,7 @@ def relaxation_time(
 
 def _check(y: Any, h: Any, noise_var: Any, limit: int, numbers: Any) -> Inputs:
     inputs = check_inputs(y, h, noise_var, "bpsk")
-    n = inputs.real_shape[1]
+    n = inputs.real_shape.sites
     needed = 4 * max(inputs.size, 1) * numbers(min(n, 400))
     if n > limit or needed > _MAX_BYTES:
         raise ValueError(

@@ -56,6 +56,7 @@ def _relaxed(
     knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
     beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
     levels, softness = jnp.asarray(problem.levels, x.dtype), softness.astype(x.dtype)
+    is_barred = jnp.asarray(problem.shape.is_barred.T)
 
     def update(carry: tuple, step: Array) -> tuple[tuple, None]:
         shares, field, cost, best, least = carry
@@ -63,7 +64,8 @@ def _relaxed(
         words = random.words(state.seed, random.GUMBEL, step * len(levels), len(levels))
         gumbel = -jnp.log(-jnp.log(random.uniform(words, levels.dtype)))
         site = Site(model, at(shares, j) @ levels, at(field, j), at(model.norms, j), None, cost)
-        share = jax.nn.softmax((site.logits(beta_at(index)) + gumbel).T / softness)
+        logits = (site.logits(beta_at(index)) + gumbel).T / softness
+        share = jax.nn.softmax(jnp.where(at(is_barred, j)[None], -jnp.inf, logits))
         value, shares = share @ levels, put(shares, j, share)
         field, cost = field - (value - site.x)[None] * at(model.columns, j), cost + site.gain(value)
         # A mixture of levels must not look better than the levels in it.
@@ -86,12 +88,13 @@ def _expected_loss(inputs: Inputs, shares: Float[Array, "batch sites levels"], l
     points = inputs.constellation
     if loss == "cost":
         levels, h = jnp.asarray(points.levels, shares.dtype), inputs.arrays["h"]
-        norms = jnp.tile(jnp.sum(h.real**2 + h.imag**2, 1), (1, points.parts))
+        gains = jnp.abs(points.from_sites(jnp.eye(shares.shape[1], dtype=levels.dtype)))
+        norms = jnp.sum(h.real**2 + h.imag**2, 1) @ gains.T**2
         mean = points.from_sites(shares @ levels)
         return inputs.cost(mean) + inputs.in_callers_units(
             jnp.vecdot(norms, _spread(shares, levels))
         )
-    sent = nearest(points.levels, points.to_sites(inputs.arrays["sent"]))
+    sent = points.indices(inputs.arrays["sent"])
     distance = np.sum(points.labels[:, None] != points.labels, -1)
     wrong = jnp.asarray(distance if loss == "bit_errors" else distance > 0, shares.dtype)[sent]
     by_site = jnp.sum(shares * wrong, -1)

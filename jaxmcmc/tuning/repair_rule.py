@@ -12,7 +12,7 @@ from ..chain.repair import RepairRule
 from ..detection import Detection, detect
 from ..detectors.beam_gibbs import BeamGibbs
 from ..detectors.gibbs import Gibbs
-from ..model.constellation import as_constellation
+from ..model.modulation import as_modulation
 
 ALPHAS = np.geomspace(1.1, 2.4, 9)
 _MOST_FAILURES = 64
@@ -29,7 +29,7 @@ class Response(NamedTuple):
 
 def respond(streams: int, constellation: str, snr_db: float, count: int, key: Any) -> Response:
     """Let a narrow search fail on square Rayleigh channels, and run chains from its answers."""
-    channel, points = channels.Gaussian(streams, streams, True), as_constellation(constellation)
+    channel, points = channels.Gaussian(streams, streams, True), as_modulation(constellation)
     sent = channels.transmit(channel, snr_db, count, points, key)
 
     def run(detector: Any, some: Any) -> Detection:

@@ -115,6 +115,6 @@ def _loss(
     points, dtype = inputs.constellation, inputs.arrays["noise_var"].dtype
     if loss == "cost":
         return inputs.cost(points.symbols(indices, dtype))
-    sent = points.bits(nearest(points.levels, points.to_sites(inputs.arrays["sent"])))
+    sent = points.bits(points.indices(inputs.arrays["sent"]))
     errors = jnp.sum(points.bits(indices) != sent[None], (-2, -1))
     return (errors if loss == "bit_errors" else errors > 0).astype(dtype)

@@ -13,7 +13,7 @@ from ..chain.temperature import Constant, Policy, Schedule, Temperature
 from ..channels import Channel, transmit
 from ..detectors.gibbs import Gibbs
 from ..engine.tiles import VECTOR
-from ..model.constellation import Constellation
+from ..model.modulation import Modulation
 from ..simulation.experiment import Experiment, snr_values
 from ..simulation.run import simulate
 from ..support.arrays import as_alpha
@@ -68,7 +68,7 @@ def tune_alpha(
     usual = float(np.array([experiment.formula_alphas(snr) for snr in snrs]).mean())
     temperature = _first_guess(learn, start, usual, formula.sweeps)
 
-    updates = formula.sweeps * experiment.real_shape[1]
+    updates = formula.sweeps * experiment.real_shape.sites
     if batch is None:
         batch = VECTOR * int(np.clip(_UPDATES_PER_STEP // (updates * _REPLICAS * VECTOR), 1, 32))
     steps = (120 if isinstance(temperature, Constant) else 600) if steps is None else steps
@@ -114,11 +114,12 @@ def train_step(
     state: Any,
     optimizer: optax.GradientTransformation,
     gibbs: Gibbs,
-    draws: tuple[Channel, Any, int, Constellation],
+    draws: tuple[Channel, Any, int, Modulation],
     key: Array,
 ) -> tuple[Temperature, Any, Array]:
     draw_key, chain_key = jax.random.split(key)
     sent = transmit(*draws, draw_key)
+    bits = len(sent.y) * int(draws[-1].widths(sent.h.shape[-1]).sum())
 
     def log_ber(temperature: Temperature) -> tuple[Array, Array]:
         errors = sampled_loss(
@@ -138,7 +139,7 @@ def train_step(
         ).sum()
         # The logarithm keeps gradients of one size as errors grow rare. The constant keeps a
         # batch with few errors from counting for more than one with many.
-        return jnp.log(errors + 30), errors / sent.bits.size
+        return jnp.log(errors + 30), errors / bits
 
     gradient, ber = jax.grad(log_ber, has_aux=True)(temperature)
     update, state = optimizer.update(gradient, state, temperature)

@@ -11,14 +11,14 @@ import pytest
 
 import jaxmcmc as jm
 from jaxmcmc.detectors.named import by_name
-from jaxmcmc.model.constellation import as_constellation
+from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.chunks import count_chunk, draw_chunk, ticket
 from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 
 pytestmark = pytest.mark.slow
 
-QAM = as_constellation("16qam")
+QAM = as_modulation("16qam")
 
 
 def lowered(function, *args):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmcmc as jm
-from jaxmcmc.model.constellation import as_constellation
+from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.support.names import CONSTELLATIONS
 
 
@@ -17,7 +17,7 @@ def test_points_and_labels_are_the_standards(name):
 
 @given(st.lists(st.integers(-500, 500), min_size=2, max_size=40, unique=True))
 def test_any_levels_get_distinct_gray_labels(levels):
-    points = as_constellation(levels)
+    points = as_modulation(levels)
     assert points.levels == tuple(sorted(levels))
     assert len(np.unique(points.labels, axis=0)) == len(levels)
     assert np.all(np.abs(np.diff(points.labels, axis=0)).sum(1) == 1)
@@ -29,4 +29,4 @@ def test_any_levels_get_distinct_gray_labels(levels):
 )
 def test_bad_constellations_are_named(value, message):
     with pytest.raises(ValueError, match=message):
-        as_constellation(value)
+        as_modulation(value)
