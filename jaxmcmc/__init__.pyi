@@ -1,6 +1,7 @@
 from . import chain as chain
 from . import channels as channels
 from . import mixing as mixing
+from . import sionna as sionna
 from . import theory as theory
 from . import tuning as tuning
 from .detection import Detection as Detection

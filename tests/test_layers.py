@@ -3,6 +3,8 @@
 import ast
 import importlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,7 @@ import jaxmcmc
 ROOT = Path(jaxmcmc.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
-    {"cli", "paper"},
+    {"cli", "paper", "sionna"},
     {"simulation", "tuning", "files", "plotting"},
     {"detection", "mixing"},
     {"detectors"},
@@ -44,3 +46,15 @@ def test_no_module_uses_a_private_interface():
 @pytest.mark.parametrize("name", ["chain", "channels", "mixing", "theory", "tuning"])
 def test_released_import_paths_work(name):
     assert importlib.import_module(f"jaxmcmc.{name}") is getattr(jaxmcmc, name)
+
+
+def test_pytorch_is_imported_only_for_a_sionna_block_and_its_absence_is_explained():
+    script = """if True:
+        import sys, jaxmcmc as jm
+        from jaxmcmc import *
+        assert "sionna" not in globals() and jm.sionna and "torch" not in sys.modules
+        sys.modules["torch"] = None
+        jm.sionna.Detector
+    """
+    errors = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "pip install 'jaxmcmc[sionna]'" in errors.splitlines()[-1]

@@ -1,0 +1,2 @@
+from .mimo import Detector as Detector
+from .ofdm import OFDMDetector as OFDMDetector

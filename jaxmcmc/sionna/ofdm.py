@@ -1,0 +1,152 @@
+"""A detector for a resource grid, called as those of `sionna.phy.ofdm` are."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..detectors.base import Detector
+from ..model.mixed import Mixed
+from .base import SoftBlock
+from .bridge import torch
+
+
+class OFDMDetector(SoftBlock):
+    """`OFDMDetector(grid, streams, "16qam")(y, h_hat, err_var, no, prior=None)` gives LLRs.
+
+    They and the prior are `[batch, num_tx, num_streams, num_data_symbols * bits per symbol]`.
+    With a prior they are extrinsic. As in Sionna, the streams for other receivers and the errors
+    of the estimate count as Gaussian noise. No gradient flows through.
+
+    Args:
+        resource_grid, stream_management: Sionna's.
+        constellation: a name, or one for each stream, the first transmitter's first.
+        detector, key: as for `jm.detect`.
+        precision, device: as for any Sionna block; by default those of `sionna.phy.config`.
+    """
+
+    def __init__(
+        self,
+        resource_grid: Any,
+        stream_management: Any,
+        constellation: Any,
+        detector: Detector | None = None,
+        *,
+        key: Any = 0,
+        precision: str | None = None,
+        device: str | None = None,
+    ) -> None:
+        super().__init__(constellation, detector, key, precision, device)
+        self._grid, self._senders = resource_grid, _senders(resource_grid, stream_management)
+        streams = self._senders[0] * self._senders[1]
+        self._points.widths(streams)
+        wanted = np.reshape(stream_management.detection_desired_ind, (stream_management.num_rx, -1))
+        self._wanted = (wanted % streams).tolist()  # by receiver
+
+        is_data = resource_grid.pilot_pattern.mask.cpu().numpy().reshape(streams, -1) == 0
+        elements = np.flatnonzero(is_data.any(0))  # the rest hold only pilots, and are skipped
+        symbols, carriers = np.divmod(elements, resource_grid.num_effective_subcarriers)
+        self._in_estimate = symbols, carriers
+        self._in_grid = symbols, np.asarray(resource_grid.effective_subcarrier_ind)[carriers]
+        self._is_data = torch.tensor(is_data[:, elements], device=self.device)
+
+    @torch.compiler.disable
+    def call(
+        self,
+        y: Complex[torch.Tensor, "batch num_rx antennas symbols fft"],
+        h_hat: Complex[torch.Tensor, "batch num_rx antennas num_tx streams symbols carriers"],
+        err_var: Float[torch.Tensor, "..."] | float,
+        no: Float[torch.Tensor, "..."] | float,
+        prior: Float[torch.Tensor, "batch num_tx streams data_bits"] | None = None,
+    ) -> Float[torch.Tensor, "batch num_tx streams data_bits"]:
+        err_var, no = (torch.as_tensor(x, device=self.device).real for x in (err_var, no))
+        no = no.reshape(no.shape + (1,) * (3 - no.ndim))  # its axes are y's first ones
+        self._check_shapes(y, h_hat, err_var, no, prior)
+        batch, width = len(y), self._points.bits_per_symbol
+
+        # To [receiver, batch, element, antenna], and then the stream for h.
+        y = y[..., *self._in_grid].permute(1, 0, 3, 2)
+        h = h_hat[..., *self._in_estimate].flatten(3, 4).permute(1, 0, 4, 2, 3)
+        errors = err_var.broadcast_to(h_hat.shape).sum((3, 4))[..., *self._in_estimate]
+        variance = (no[..., None] + errors).to(self.dtype).permute(1, 0, 3, 2)
+
+        llr = y.new_zeros((batch, *self._is_data.shape, width), dtype=self.dtype)
+        if prior is not None:
+            llr[:, self._is_data] = prior.detach().to(llr).unflatten(-1, (-1, width)).flatten(1, 3)
+        for receiver, wanted in enumerate(self._wanted):
+            belief = None if prior is None else llr[:, wanted].transpose(1, 2)
+            found = self._receive(y[receiver], h[receiver], variance[receiver], wanted, belief)
+            llr[:, wanted] = found.transpose(1, 2)
+        return llr[:, self._is_data].reshape(self._llr_shape(batch))
+
+    def _receive(
+        self,
+        y: Complex[torch.Tensor, "batch elements rx"],
+        h: Complex[torch.Tensor, "batch elements rx streams"],
+        variance: Float[torch.Tensor, "batch elements rx"],
+        wanted: list[int],
+        prior: Float[torch.Tensor, "batch elements wanted bits"] | None,
+    ) -> Float[torch.Tensor, "batch elements wanted bits"]:
+        points = self._points
+        if isinstance(points, Mixed):
+            points = Mixed(tuple(points.streams[stream] for stream in wanted))
+        width, spare = points.bits_per_symbol, self._points.bits_per_symbol - points.bits_per_symbol
+        prior = None if prior is None else prior[..., :width]
+        others = h[..., [stream for stream in range(h.shape[-1]) if stream not in wanted]]
+        if others.shape[-1]:
+            h, noise = h[..., wanted], {"noise_cov": others @ others.mH + variance.diag_embed()}
+        else:
+            # The covariance is diagonal, so scaling each antenna spares a factorization.
+            largest = variance.amax(-1, keepdim=True)
+            gain = torch.where(variance == largest, 1, (largest / variance).sqrt())
+            y, h, noise = y * gain, h[..., wanted] * gain[..., None], {"noise_var": largest[..., 0]}
+        return torch.nn.functional.pad(self._extrinsic(y, h, points, prior, **noise), (0, spare))
+
+    def _llr_shape(self, batch: int) -> tuple[int, ...]:
+        data_bits = int(self._grid.num_data_symbols) * self._points.bits_per_symbol
+        return batch, *self._senders, data_bits
+
+    def _check_shapes(self, y: Any, h_hat: Any, err_var: Any, no: Any, prior: Any) -> None:
+        grid, receivers = self._grid, len(self._wanted)
+        symbols, carriers = grid.num_ofdm_symbols, grid.num_effective_subcarriers
+        if y.ndim != 5 or (y.shape[1], *y.shape[3:]) != (receivers, symbols, grid.fft_size):
+            raise ValueError(
+                f"y must have shape [batch, {receivers}, num_rx_ant, {symbols}, {grid.fft_size}] "
+                f"on this resource grid; got {list(y.shape)}"
+            )
+        estimate = (*y.shape[:3], *self._senders, symbols, carriers)
+        hint = " A prior goes last, or as prior=." if prior is not None else ""
+        for name, given, shape, may_broadcast in [
+            ("h_hat", h_hat, estimate, False),
+            ("err_var", err_var, estimate, True),
+            ("no", no, y.shape[:3], True),
+            ("prior", prior, self._llr_shape(len(y)), False),
+        ]:
+            if given is not None and not _fits(given.shape, shape, may_broadcast):
+                raise ValueError(
+                    f"{name} must {'broadcast to' if may_broadcast else 'have'} shape "
+                    f"{list(shape)}; got {list(given.shape)}.{hint * (name == 'err_var')}"
+                )
+
+
+def _senders(grid: Any, streams: Any) -> tuple[int, int]:
+    """How many transmitters there are, and how many streams each sends."""
+    if not (hasattr(grid, "pilot_pattern") and hasattr(streams, "detection_desired_ind")):
+        raise ValueError(
+            "resource_grid and stream_management must be Sionna's ResourceGrid and "
+            f"StreamManagement; got {type(grid).__name__} and {type(streams).__name__}"
+        )
+    sizes = [(int(x.num_tx), int(x.num_streams_per_tx)) for x in (grid, streams)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            "resource_grid and stream_management must agree on (num_tx, num_streams_per_tx); "
+            f"got {sizes[0]} and {sizes[1]}"
+        )
+    return sizes[0]
+
+
+def _fits(given: tuple[int, ...], shape: tuple[int, ...], may_broadcast: bool) -> bool:
+    if not may_broadcast:
+        return tuple(given) == tuple(shape)
+    pairs = zip(reversed(given), reversed(shape), strict=False)
+    return len(given) <= len(shape) and all(size in (1, full) for size, full in pairs)

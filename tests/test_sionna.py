@@ -1,0 +1,231 @@
+"""The blocks of `jm.sionna`, and the manual's table "Coming from Sionna", against Sionna."""
+
+import numpy as np
+import pytest
+import truth
+
+import jaxmcmc as jm
+
+pytestmark = pytest.mark.sionna
+torch, phy = pytest.importorskip("torch"), pytest.importorskip("sionna.phy")
+
+QAM = {"constellation_type": "qam", "num_bits_per_symbol": 4}
+EXACT = jm.Exhaustive()
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    phy.config.seed = 0
+    torch.manual_seed(0)
+
+
+def problems(dtype=torch.complex64, count=1024):
+    """3×2 16-QAM in coloured noise."""
+    h, root, noise = (torch.randn(count, 3, n, dtype=dtype) for n in (2, 3, 1))
+    root = torch.linalg.cholesky(0.04 * root @ root.mH + 0.1 * torch.eye(3))
+    bits = torch.randint(2, (count, 2, 4))
+    x = phy.mapping.Mapper(**QAM)(bits.flatten(1)).to(dtype)
+    return (h @ x[..., None] + root @ noise)[..., 0], h, root @ root.mH, bits
+
+
+def assert_close(ours, theirs, tolerance=2e-3):
+    ours = ours if isinstance(ours, torch.Tensor) else torch.tensor(np.asarray(ours))
+    torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
+def ml(output="bit", **options):
+    return phy.mimo.MaximumLikelihoodDetector(output, "app", 2, **QAM, **options)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("single", 2e-3), ("double", 1e-6)])
+def test_exhaustive_gives_sionnas_ml_and_with_a_prior_its_extrinsic_part(precision, tolerance):
+    theirs = ml(precision=precision)
+    ours = jm.sionna.Detector("16qam", EXACT, precision=precision)
+    y, h, s = (x.unflatten(0, (2, -1)) for x in problems(torch.complex128)[:3])
+    prior = 3 * torch.randn(2, 512, 2, 4, dtype=theirs.dtype)
+    assert_close(ours(y, h, s), theirs(y, h, s), tolerance)
+    assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior, tolerance)
+
+
+def test_the_default_is_as_informative_as_sionnas_ml_even_with_a_sure_prior():
+    y, h, s, bits = problems()
+    for mean in (2, 18):
+        prior = (2 * bits - 1) * mean + (2 * mean) ** 0.5 * torch.randn(bits.shape)
+        ours, theirs = jm.sionna.Detector("16qam")(y, h, s, prior), ml()(y, h, s, prior) - prior
+        assert (
+            truth.information(ours, bits.numpy()) > truth.information(theirs, bits.numpy()) - 0.01
+        )
+
+
+def test_extreme_priors_and_bad_problems_give_no_false_evidence():
+    y, h, s, bits = problems()
+    detector, signs = jm.sionna.Detector("16qam", EXACT), 2.0 * bits - 1
+    assert_close(detector(y, h, s, torch.inf * signs), detector(y, h, s, 1e3 * signs), 0.02)
+    y[0] = torch.nan
+    with pytest.warns(RuntimeWarning, match="1 of 1024"):
+        llr = detector(y, h, s, signs)
+    assert not llr[0].any() and llr[1:].all()
+
+
+def test_views_gradients_and_torch_compile_change_nothing():
+    y, h, s, _ = problems()
+    detector = jm.sionna.Detector("16qam", EXACT)
+    plain = detector(y, h, s)
+    view = h.mH.contiguous().requires_grad_().mH
+    assert torch.equal(detector(y, view, s), plain)
+    compiled = torch.compile(lambda y: 2 * detector(y, h, s), backend="eager")
+    assert torch.equal(compiled(y), plain.mul_(2))
+
+
+def grid_of(association, streams):
+    management = phy.mimo.StreamManagement(np.array(association), streams)
+    grid = phy.ofdm.ResourceGrid(
+        *(4, 16, 30e3, management.num_tx, streams),
+        num_guard_carriers=(1, 2),
+        dc_null=True,
+        pilot_pattern="kronecker",
+        pilot_ofdm_symbol_indices=[1],
+    )
+    return grid, management
+
+
+def received(grid, management):
+    front = 3, management.num_rx, 3
+    y = torch.randn(*front, 4, 16, dtype=torch.complex64)
+    h = torch.randn(*front, grid.num_tx, grid.num_streams_per_tx, 4, 12, dtype=torch.complex64)
+    return y, h, 0.1 * torch.rand(h.shape[3:]), 0.2 + torch.rand(front)
+
+
+@pytest.mark.parametrize(
+    ("association", "streams"),
+    [([[1, 1]], 1), ([[1], [1]], 4), ([[0, 1], [1, 0]], 2)],
+    ids=["uplink", "downlink", "crossed cells"],
+)
+def test_on_a_grid_it_gives_sionnas_ml(association, streams):
+    grid, management = grid_of(association, streams)
+    y, h, err_var, no = received(grid, management)
+    ours = jm.sionna.OFDMDetector(grid, management, "16qam", EXACT)
+    theirs = phy.ofdm.MaximumLikelihoodDetector("bit", "app", grid, management, **QAM)
+    for noise in [(err_var, no), (err_var, no[:, 0, 0]), (0.0, torch.tensor(0.3))]:
+        assert_close(ours(y, h, *noise), theirs(y, h, *noise))
+
+
+def test_on_a_grid_a_prior_gives_sionnas_extrinsic_llrs():
+    grid, management = grid_of([[1, 1]], 1)
+    y, h, err_var, no = received(grid, management)
+    prior = 3 * torch.randn(3, 2, 1, 36 * 4)
+    ours = jm.sionna.OFDMDetector(grid, management, "16qam", EXACT)(y, h, err_var, no, prior=prior)
+    theirs = phy.ofdm.MaximumLikelihoodDetectorWithPrior("bit", "app", grid, management, **QAM)
+    assert_close(ours, theirs(y, h, prior, err_var, no) - prior)
+
+
+def test_each_receiver_gets_its_own_streams_constellations_and_priors():
+    grid, management = grid_of([[0, 1], [1, 0]], 2)
+    y, h, _, no = received(grid, management)
+    names, prior = ("qpsk", "16qam", "qpsk", "qpsk"), 3 * torch.randn(3, 2, 2, 36, 4)
+    detector = jm.sionna.OFDMDetector(grid, management, names, jm.LMMSE())
+    llr = detector(y, h, 0.0, no, prior.flatten(3)).reshape(prior.shape)
+    assert not llr[:, 1, :, :, 2:].any() and not llr[:, 0, 0, :, 2:].any()
+
+    # Receiver 1 serves transmitter 0. Its last data element is symbol 3, on subcarrier 13 of 16.
+    own, other = h[:, 1, :, :, :, 3, -1].unbind(2)
+    s = other @ other.mH + no[:, 1].diag_embed()
+    alone = jm.sionna.Detector(names[:2], jm.LMMSE())(y[:, 1, :, 3, 13], own, s, prior[:, 0, :, -1])
+    assert_close(llr[:, 0, :, -1], alone)
+
+
+def test_it_decodes_a_pusch_as_sionnas_ml_does():
+    config = phy.nr.PUSCHConfig(num_antenna_ports=2, num_layers=2, n_size_bwp=2)
+    transmitter = phy.nr.PUSCHTransmitter(config)
+    grid, management = transmitter.resource_grid, phy.mimo.StreamManagement(np.ones([1, 1]), 2)
+    channel = phy.channel.OFDMChannel(phy.channel.RayleighBlockFading(1, 3, 1, 2), grid)
+    x, bits = transmitter(32)
+    y = channel(x, no := torch.tensor(0.1))
+    ours, theirs = (
+        (phy.nr.PUSCHReceiver(transmitter, mimo_detector=detector)(y, no) != bits).any(-1)
+        for detector in (
+            jm.sionna.OFDMDetector(grid, management, "16qam", EXACT),
+            phy.ofdm.MaximumLikelihoodDetector("bit", "app", grid, management, **QAM),
+        )
+    )
+    assert torch.equal(ours, theirs) and ours.sum() < 16
+
+
+def test_mistakes_are_named():
+    grid, management = grid_of([[1, 1]], 1)
+    y, h, err_var, no = received(grid, management)
+    detector, prior = jm.sionna.OFDMDetector(grid, management, "qpsk"), torch.zeros(3, 2, 1, 72)
+    for call, message in [
+        (lambda: detector(y[..., 1:], h, err_var, no), "y must have shape"),
+        (lambda: detector(y, h[1:], err_var, no), "h_hat must have shape"),
+        (lambda: detector(y, h, err_var, no[1:]), "no must broadcast to"),
+        (lambda: detector(y, h, err_var, no, prior[..., 1:]), "prior must have shape"),
+        (lambda: detector(y, h, prior, err_var, no), "A prior goes last"),
+        (lambda: jm.sionna.OFDMDetector(management, grid, "qpsk"), "Sionna's ResourceGrid"),
+        (lambda: jm.sionna.OFDMDetector(grid, grid_of([[1]], 1)[1], "qpsk"), "must agree"),
+        (lambda: jm.sionna.OFDMDetector(grid, management, ["qpsk"] * 3), "each of the 2 streams"),
+        (lambda: jm.sionna.Detector("qpsk", "ep"), "must be an instance"),
+        (lambda: jm.sionna.Detector("qpsk", jm.Gibbs([1, 2])), "one alpha"),
+        (lambda: jm.sionna.Detector("qpsk", jm.SphereDecoder())(*problems()[:3]), "SphereDecoder"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+class TestComingFromSionna:
+    @staticmethod
+    def found(y, h, s, detector, **options):
+        options = {"constellation": "16qam", "detector": detector, "soft": True} | options
+        return jm.detect(y, h, noise_cov=s, **options)
+
+    def test_hard_outputs(self):
+        y, h, s, _ = problems()
+        found = self.found(y, h, s, EXACT)
+        assert np.mean(np.asarray(found.llr > 0) != ml(hard_out=True)(y, h, s).numpy()) < 1e-3
+        best = phy.mimo.MaximumLikelihoodDetector("symbol", "maxlog", 2, **QAM, hard_out=True)
+        points = phy.mapping.Constellation(**QAM).points
+        assert_close(found.symbols, points[best(y, h, s).long()])
+
+    def test_the_mapper_takes_flat_bits(self):
+        bits = torch.randint(2, (50, 3 * 4))
+        assert_close(jm.modulate(bits.reshape(50, 3, 4), "16qam"), phy.mapping.Mapper(**QAM)(bits))
+
+    def test_linear_detectors(self):
+        y, h, s, _ = problems()
+        lmmse, zf = (phy.mimo.LinearDetector(kind, "bit", "app", **QAM) for kind in ("lmmse", "zf"))
+        assert_close(self.found(y, h, s, jm.LMMSE()).llr, lmmse(y, h, s))
+        white = 0.2 * torch.eye(3, dtype=s.dtype).expand_as(s)
+        assert_close(self.found(y, h, white, jm.ZeroForcing()).llr, zf(y, h, white))
+        assert (np.abs(self.found(y, h, s, jm.ZeroForcing()).llr - zf(y, h, s).numpy()) > 1).any()
+
+    def test_lmmse_with_a_prior_is_not_mmse_pic(self):
+        y, h, s, bits = problems()
+        theirs = phy.mimo.MMSEPICDetector("bit", "app", 1, **QAM)
+        ours, prior = jm.sionna.Detector("16qam", jm.LMMSE()), 2 * torch.randn(bits.shape)
+        assert_close(ours(y, h, s, 0 * prior), theirs(y, h, s, 0 * prior))
+        assert (ours(y, h, s, prior) - theirs(y, h, s, prior)).abs().max() > 1
+
+    def test_ep_and_k_best_make_sionnas_errors(self):
+        y, h, s, bits = problems()
+        for ours, theirs in [
+            (jm.EP(10, 0.9), phy.mimo.EPDetector("bit", 4, l=10, beta=0.9)),
+            (jm.KBest(64), phy.mimo.KBestDetector("bit", 2, 64, **QAM)),
+        ]:
+            both = np.asarray(self.found(y, h, s, ours).llr), theirs(y, h, s).numpy()
+            errors = [((llr > 0) != bits.numpy()).sum((1, 2)) for llr in both]
+            truth.assert_mean(errors[0] - errors[1], 0)
+
+    def test_sim_ber_takes_eb_n0(self):
+        detector = phy.mimo.LinearDetector("lmmse", "bit", "maxlog", **QAM, hard_out=True)
+
+        def link(batch_size, ebno_db):
+            no = phy.utils.ebnodb2no(ebno_db, 4, 0.5)
+            bits = torch.randint(2, (batch_size, 2, 4)).float()
+            h, noise = (torch.randn(batch_size, 3, n, dtype=torch.complex64) for n in (2, 1))
+            y = h @ phy.mapping.Mapper(**QAM)(bits) + no**0.5 * noise
+            return bits, detector(y[..., 0], h, no * torch.eye(3, dtype=h.dtype)[None])
+
+        (ber,), _ = phy.utils.sim_ber(link, torch.tensor([4.0]), 20_000, 1, verbose=False)
+        system = {"rx": 3, "tx": 2, "constellation": "16qam", "trials": 20_000}
+        (row,) = jm.simulate("lmmse", ebn0_db=4, code_rate=0.5, progress=False, **system).rows
+        truth.assert_ber(row, float(ber), (row["ber_high"] - row["ber_low"]) / 3.92)
