@@ -37,7 +37,7 @@ from jax.experimental import topologies
 import jaxmcmc as jm
 from jaxmcmc.detectors.named import by_name
 from jaxmcmc.model.modulation import as_modulation
-from jaxmcmc.simulation.chunks import count_chunk, draw_chunk
+from jaxmcmc.simulation.scoring import count_chunk, draw_chunk
 from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 

@@ -132,6 +132,15 @@ def transmit(
     return _transmit(channel, snr_db, whole_number("count", count), points, as_key(key))
 
 
+def with_estimated_channel(
+    sent: Transmission, variance: float, points: Modulation, key: Key[Array, ""]
+) -> Transmission:
+    """What a receiver knows if its estimate is h + e: the error e @ x counts as noise."""
+    error = _normal(key, sent.h.shape, jnp.iscomplexobj(sent.h)).astype(sent.h.dtype)
+    h, added = sent.h + variance**0.5 * error, variance * sent.h.shape[-1] * points.energy
+    return dataclasses.replace(sent, h=h, noise_var=sent.noise_var + added)
+
+
 def channel_shape(channel: Channel, points: Modulation) -> tuple[int, int, bool]:
     """rx, tx, and whether the noise is complex."""
     if not isinstance(channel, Channel):

@@ -18,7 +18,8 @@ from .support.tables import Rows
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
 _LEGEND_FITS = 7  # more entries would hide the curves
 _MARKERS = "osD^P*Xh"
-_AXIS_LABELS = {"snr_db": "SNR (dB)", "sweeps": "sweeps", "alpha": "α"}
+_AXIS_LABELS = {"snr_db": "SNR (dB)", "ebn0_db": "Eb/N0 (dB)", "sweeps": "sweeps", "alpha": "α"}
+_LEVELS = ("snr_db", "ebn0_db")
 _NAMES = {
     "gibbs": "Gibbs",
     "auto": "BeamGibbs",
@@ -39,6 +40,14 @@ def notebook_axes(columns: int = 1) -> Any:
 
     size = (6.4, 4.4) if columns == 1 else (4.8 * columns, 3.8)
     return pyplot.subplots(1, columns, figsize=size, layout="constrained")[1]
+
+
+def share_title(figure: Figure) -> None:
+    """Write the panels' common title once, above them all."""
+    if len(figure.axes) > 1:
+        figure.suptitle(figure.axes[0].get_title(), parse_math=False, fontsize="medium")
+        for ax in figure.axes:
+            ax.set_title("")
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -73,19 +82,77 @@ def plain_log_ticks(ax: Axes) -> None:
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
+def level_axis(rows: Rows) -> str:
+    return "ebn0_db" if any("ebn0_db" in row for row in rows) else "snr_db"
+
+
 def natural_axis(rows: Rows) -> str:
     """What the rows vary most naturally in."""
     if len({row["snr_db"] for row in rows}) == 1:
         for x in ("sweeps", "alpha"):
             if len({row[x] for row in rows} - {None}) > 2:
                 return x
-    return "snr_db"
+    return level_axis(rows)
 
 
 def plot_ber(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str = "") -> Axes:
     """Curves with 95% bands. A point without errors is an open triangle at its upper bound."""
+    x, ax = _checked_axis(x, rows), ax or notebook_axes()
+    _draw_curves(ax, rows, x, "ber", is_rate=True)
+    return finish(ax, _AXIS_LABELS[x], "bit error rate", title)
+
+
+def plot_ver(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str = "") -> Axes:
+    """The same for vector errors, with the highest of the rows' bounds on ML at each SNR."""
+    x, ax = _checked_axis(x, rows), ax or notebook_axes()
+    level = x if x in _LEVELS else level_axis(rows)
+    bounds: dict[float, float] = {}
+    for row in rows:
+        if row.get("ml_bound"):
+            bounds[row[level]] = max(row["ml_bound"], bounds.get(row[level], 0))
+    style: dict[str, Any] = {"color": "black", "linestyle": ":", "zorder": 3}
+    if x not in _LEVELS:
+        for level_db, bound in bounds.items():
+            ax.axhline(bound, label=f"lower bound on ML, {level_db:g} dB", **style)
+    elif bounds:
+        curve = np.array(sorted(bounds.items())).T
+        ax.plot(*curve, marker="_", markersize=9, label="lower bound on ML", **style)
+
+    def by_vector(row: Any) -> Any:
+        trials, errors = row["trials"], row["vector_errors"]
+        low, high = ber_interval(trials, 1, errors, errors)
+        return row | {"ver": errors / trials, "ver_low": low, "ver_high": high}
+
+    _draw_curves(ax, [by_vector(row) for row in rows], x, "ver", is_rate=True)
+    return finish(ax, _AXIS_LABELS[x], "vector error rate", title)
+
+
+def plot_information(
+    rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str = ""
+) -> Axes:
+    if all(row.get("information") is None for row in rows):
+        raise ValueError("this run measured no information: it needs soft=True, and LLRs")
+    x, ax = _checked_axis(x, rows), ax or notebook_axes()
+    _draw_curves(ax, rows, x, "information", is_rate=False)
+    # Overconfident LLRs can fall far below zero, which would flatten the other curves.
+    best = max(row["information"] for row in rows if row["information"] is not None)
+    if ax.get_ylim()[0] < -1 and best > 0:
+        ax.set_ylim(-1, 1.05)
+    return finish(ax, _AXIS_LABELS[x], "information per bit", title)
+
+
+PLOTS = {"ber": plot_ber, "ver": plot_ver, "information": plot_information}
+
+
+def _checked_axis(x: str, rows: Rows) -> str:
     x = one_of("x", x, _AXIS_LABELS)
-    ax = ax or notebook_axes()
+    if any(x not in row for row in rows):
+        raise ValueError(f"x is {x!r}, but this run was given snr_db")
+    return x
+
+
+def _draw_curves(ax: Axes, rows: Rows, x: str, y: str, is_rate: bool) -> None:
+    """A rate goes on a logarithmic axis, which has no place for zero."""
     curves: dict[str, list[Any]] = {}
     for row in rows:
         curves.setdefault(_label(row, rows, x), []).append(row)
@@ -94,52 +161,32 @@ def plot_ber(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str =
         is_ml = curve[0]["detector"] in ("ml", "sphere", "exhaustive")
         colour, marker = ("black", "x") if is_ml else next(styles)
         style: dict[str, Any] = {"color": colour, "label": label, "linewidth": 1.4}
+        curve = [row for row in curve if row[y] is not None]
+        if not curve:
+            continue
         if curve[0][x] is None:
-            height = curve[0]["ber"] or curve[0]["ber_high"]
-            style["label"] += "" if curve[0]["ber"] else " (no errors: upper bound)"
-            ax.axhline(height, linestyle="--", **style)
+            is_bound = is_rate and not curve[0][y]
+            style["label"] += " (no errors: upper bound)" if is_bound else ""
+            ax.axhline(curve[0][f"{y}_high" if is_bound else y], linestyle="--", **style)
             continue
         curve.sort(key=lambda row: row[x])
-        at, ber, low, high = (
+        at, value, low, high = (
             np.array([row[name] for row in curve], float)
-            for name in (x, "ber", "ber_low", "ber_high")
+            for name in (x, y, f"{y}_low", f"{y}_high")
         )
-        seen = ber > 0
+        seen = (value > 0) | (not is_rate)
         style |= {"marker": marker, "markersize": 5, "linestyle": "--" if is_ml else "-"}
-        ax.plot(at[seen], ber[seen], **style)
+        ax.plot(at[seen], value[seen], **style)
         ax.fill_between(at[seen], low[seen], high[seen], color=colour, alpha=0.15, linewidth=0)
         ax.vlines(at[seen], low[seen], high[seen], color=colour, linewidth=0.8)
         ax.plot(at[~seen], high[~seen], "v", color=colour, markerfacecolor="none")
-    if any(row["ber"] == 0 and row[x] is not None for row in rows):
-        ax.plot([], [], "v", color="grey", markerfacecolor="none", label="no errors: upper bound")
-    ax.set_yscale("log")
+    if is_rate:
+        ax.set_yscale("log")
+        if any(row[y] == 0 and row[x] is not None for row in rows):
+            label = "no errors: upper bound"
+            ax.plot([], [], "v", color="grey", markerfacecolor="none", label=label)
     if x == "sweeps":
         plain_log_ticks(ax)
-    return finish(ax, _AXIS_LABELS[x], "bit error rate", title)
-
-
-def plot_ver(rows: Rows, x: str = "snr_db", ax: Axes | None = None, title: str = "") -> Axes:
-    """The same for vector errors, with the highest of the rows' bounds on ML at each SNR."""
-    x, ax = one_of("x", x, _AXIS_LABELS), ax or notebook_axes()
-    bounds: dict[float, float] = {}
-    for row in rows:
-        if row.get("ml_bound"):
-            bounds[row["snr_db"]] = max(row["ml_bound"], bounds.get(row["snr_db"], 0))
-    style: dict[str, Any] = {"color": "black", "linestyle": ":", "zorder": 3}
-    if x != "snr_db":
-        for snr_db, bound in bounds.items():
-            ax.axhline(bound, label=f"lower bound on ML, {snr_db:g} dB", **style)
-    elif bounds:
-        curve = np.array(sorted(bounds.items())).T
-        ax.plot(*curve, marker="_", markersize=9, label="lower bound on ML", **style)
-
-    def by_vector(row: Any) -> Any:
-        trials, errors = row["trials"], row["vector_errors"]
-        low, high = ber_interval(trials, 1, errors, errors)
-        return row | {"ber": errors / trials, "ber_low": low, "ber_high": high}
-
-    plot_ber([by_vector(row) for row in rows], x, ax, title).set_ylabel("vector error rate")
-    return ax
 
 
 def _label(row: Any, rows: Rows, x: str) -> str:
@@ -150,6 +197,6 @@ def _label(row: Any, rows: Rows, x: str) -> str:
         parts.append(f"{row['alpha_rule']} α")
     if x != "sweeps" and row["sweeps"] and len({other["sweeps"] for other in rows} - {None}) > 1:
         parts.append(f"{row['sweeps']} sweeps")
-    if x != "snr_db" and any(other["snr_db"] != row["snr_db"] for other in rows):
-        parts.append(f"{row['snr_db']:g} dB")
+    if x not in _LEVELS and any(other["snr_db"] != row["snr_db"] for other in rows):
+        parts.append(f"{row.get('ebn0_db', row['snr_db']):g} dB")
     return ", ".join(parts)

@@ -9,19 +9,22 @@ from typing import Any
 from ..simulation import hosts
 from ..simulation.run import simulate
 from . import report
-from .common import channel_from, gibbs_detectors, refuse_gibbs_options
+from .common import channel_from, gibbs_detectors, refuse_gibbs_options, refuse_unused
 
 _NOT_OF_THE_RUN = ("devices", "quiet", "coordinator", "processes", "process_id")
-_ONLY_IF_GIVEN = ("ml_bound",)  # so that a command from before these flags still finds its folder
+# So that a command from before these flags still finds its folder.
+_ONLY_IF_GIVEN = ("ml_bound", "ebn0", "code_rate", "csi_error", "soft")
 
 
 def run(options: Namespace) -> None:
+    if not options.ebn0:
+        refuse_unused(options, ("code_rate",), "without --ebn0")
     hosts.join(options.coordinator, options.processes, options.process_id)
     out = options.out or _default_folder(options)
     try:
         results = simulate(
             _detectors(options),
-            options.snr,
+            None if options.ebn0 else options.snr,
             constellation=options.modulation,
             channel=channel_from(options),
             trials=options.trials,
@@ -32,6 +35,10 @@ def run(options: Namespace) -> None:
             memory=options.memory and options.memory * 2**20,
             progress=not options.quiet,
             ml_bound=options.ml_bound,
+            ebn0_db=options.ebn0,
+            code_rate=options.code_rate,
+            csi_error=options.csi_error,
+            soft=options.soft,
         )
     except (hosts.LostPeerError, ValueError, OSError) as error:
         if not hosts.has_peers():

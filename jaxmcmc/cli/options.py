@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import __version__
 from ..support import names
-from .parsing import Parser, count, number_or_text, word, words
+from .parsing import Parser, count, number_or_text, ratio, word, words
 
 
 def build_parser() -> Parser:
@@ -27,6 +27,7 @@ def build_parser() -> Parser:
             "measure error rates; with no options, the paper's main result",
             "--tx 10 --snr 6 10 14 --detector gibbs lmmse ml --alpha 1 2.74 formula --out run",
             "--channels h.mat --axes rx,tx,batch --modulation 16qam --detector auto ep",
+            "--modulation qpsk,16qam,64qam --ebn0 6 10 14 --code-rate 1/2 --csi-error 0.01 --soft",
         )
     )
     _detect(
@@ -64,7 +65,21 @@ def build_parser() -> Parser:
 
 
 def _ber(parser: Parser) -> None:
-    _ensemble(parser, [6.0, 8.0, 10.0, 12.0, 14.0])
+    system, levels = _ensemble(parser, [6.0, 8.0, 10.0, 12.0, 14.0])
+    levels.add_argument("--ebn0", type=float, nargs="+", metavar="DB", help="in place of --snr")
+    system.add_argument(
+        "--code-rate",
+        type=ratio,
+        metavar="R",
+        help="for --ebn0, as 0.5 or 1/2; nothing is decoded (default: 1)",
+    )
+    system.add_argument(
+        "--csi-error",
+        type=float,
+        default=0.0,
+        metavar="VARIANCE",
+        help="the detectors see h with an error of this variance in each entry",
+    )
     _choice(parser, "--detector", names.DETECTORS, None, "gibbs lmmse ml", nargs="+")
     gibbs = _gibbs(parser, 100)
     _gibbs_alpha(gibbs, "+", "formula; without --detector, 1 and formula")
@@ -96,6 +111,7 @@ def _ber(parser: Parser) -> None:
         action="store_true",
         help="also show vector error rates, and a lower bound on ML's",
     )
+    run.add_argument("--soft", action="store_true", help="also show information per bit")
     _seed(run)
     run.add_argument(
         "--out",
@@ -174,15 +190,12 @@ def _paper(parser: Parser) -> None:
     _quiet(parser)
 
 
-def _ensemble(parser: Parser, snr: list[float]) -> None:
+def _ensemble(parser: Parser, snr: list[float]) -> tuple[Any, Any]:
+    """The group of options, and within it that of --snr and its alternatives."""
     group = parser.add_argument_group("the system")
     group.add_argument("--tx", type=count(), metavar="N", help="streams (default: 10)")
     group.add_argument("--rx", type=count(), metavar="N", help="receive antennas (default: as tx)")
     _modulation(group)
-    shown = " ".join(f"{value:g}" for value in snr)
-    group.add_argument(
-        "--snr", type=float, nargs="+", default=snr, metavar="DB", help=f"default: {shown}"
-    )
     _choice(group, "--field", ("real", "complex"), None, "complex for QAM, else real")
     group.add_argument(
         "--correlation",
@@ -195,6 +208,11 @@ def _ensemble(parser: Parser, snr: list[float]) -> None:
         "--channels", type=Path, metavar="FILE", help="your own channels, scaled as a set"
     )
     _file_layout(group)
+    levels, shown = group.add_mutually_exclusive_group(), " ".join(f"{value:g}" for value in snr)
+    levels.add_argument(
+        "--snr", type=float, nargs="+", default=snr, metavar="DB", help=f"default: {shown}"
+    )
+    return group, levels
 
 
 def _problem_file(parser: Parser, nargs: str | None) -> None:

@@ -70,6 +70,16 @@ def count(least: int = 1) -> Callable[[str], int]:
     return checked(convert)
 
 
+@checked
+def ratio(text: str) -> float:
+    """A number, which may be written as 2/3."""
+    above, _, below = text.partition("/")
+    try:
+        return float(above) / float(below if "/" in text else 1)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(f"it must be a number such as 0.5 or 1/2; got {text!r}") from None
+
+
 def number_or_text(text: str) -> float | str:
     try:
         return float(text)

@@ -1,30 +1,31 @@
-"""The device's share of a run: draw a chunk of trials, detect, and count the errors."""
+"""The devices' share of a run: chunks of trials, and the programs that count them."""
 
 import functools
 import hashlib
 import struct
+import threading
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Float
 
-from ..channels import Channel, Transmission, transmit
-from ..detection import Detection, bytes_per_problem, detect_traced
-from ..detectors.base import Detector
+from ..channels import Transmission
+from ..detection import bytes_per_problem
 from ..detectors.lmmse import LMMSE
 from ..engine import platform
 from ..engine.tiles import how_many
-from ..model.inputs import check_inputs
 from ..model.modulation import Modulation
-from ..support.arrays import as_key, float64, has_float64, precise
+from ..support.arrays import float64, has_float64
 from .experiment import Experiment
+from .scoring import Tally, count_chunk, draw_chunk
 
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
+_LAPACK = threading.Lock()  # two batched calls at once can deadlock jaxlib's thread pool
 
 
 def chunk_size(experiment: Experiment, memory: int | None) -> int:
@@ -46,43 +47,6 @@ def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[
     return [*struct.unpack("<4I", digest[:16]), first, last]
 
 
-def draw_chunk(
-    channel: Channel, snr_db: Array, ticket: UInt32[Array, " 6"], points: Modulation, size: int
-) -> Transmission:
-    return transmit(channel, snr_db, size, points, ticket[:2])
-
-
-def count_chunk(
-    detector: Detector,
-    sent: Transmission,
-    ticket: UInt32[Array, " 6"],
-    points: Modulation,
-    ml_bound: bool = False,
-) -> UInt32[Array, "series counts"]:
-    """The detector sees y, h and the noise variance; what was sent only scores its answer."""
-    key = as_key(ticket[2:4])
-    inputs = check_inputs(sent.y, sent.h, sent.noise_var, points)
-    has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
-    sent_cost = precise(inputs.cost)(sent.symbols) if ml_bound else None
-
-    def score(found: Detection, positions: Array) -> Array:
-        records = [] if found.history is None else [(found.history.bits, found.history.cost)]
-        records += [] if has_final else [(found.bits[:, :, None], found.cost[:, :, None])]
-        bits, cost = (jnp.concatenate(parts, 2) for parts in zip(*records, strict=True))
-        wrong = bits != sent.bits[positions][:, :, None]
-        errors = wrong.sum((-2, -1), dtype=jnp.uint32)
-        doubtful = jnp.broadcast_to(found.status[..., None] != 0, errors.shape)
-        counts = [errors, errors**2, wrong.any(-1).sum(-1), errors > 0, doubtful]
-        if sent_cost is not None:
-            counts.append((errors > 0) & (cost <= sent_cost[positions][:, :, None]))
-        place = positions.astype(jnp.uint32)
-        is_counted = ((ticket[4] <= place) & (place < ticket[5]))[..., None, None]
-        return jnp.where(is_counted, jnp.stack([c.astype(jnp.uint32) for c in counts], -1), 0)
-
-    counts = detect_traced(detector, inputs, key, False, score)  # [α, trial, record, counts]
-    return counts.sum(-3, dtype=jnp.uint32).reshape(-1, counts.shape[-1])
-
-
 class Counter:
     """The compiled programs of a run: one that draws, and one per detector."""
 
@@ -93,33 +57,38 @@ class Counter:
         self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
         points = experiment.constellation
         channel = _Split(experiment.channel, mesh)
-        detectors = [_Split(detector, mesh) for _, detector in experiment.detectors]
+        detectors = [_Split(entry.detector, mesh) for entry in experiment.entries]
         self._channel, self._detectors = channel.arrays, [d.arrays for d in detectors]
         snr_db, tickets = self._place(0.0, [ticket(0, 0, 0, 0, 0)] * len(devices))
 
         # Each program compiles in the pool while the next is traced.
-        draw = _draw.lower(channel.arrays, snr_db, tickets, channel.static, points, size, mesh)
+        fixed = channel.static, points, size, experiment.csi_error, mesh
+        draw = _draw.lower(channel.arrays, snr_db, tickets, *fixed)
         programs = [pool.submit(draw.compile, platform.compiler_options())]
         drawn = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=tickets.sharding),
             draw.out_info,
         )
         for detector in detectors:
-            options = detector.static, points, experiment.ml_bound, mesh
+            options = detector.static, points, experiment.ml_bound, experiment.soft, mesh
             count = _count.lower(detector.arrays, drawn, tickets, *options)
             programs.append(pool.submit(count.compile, platform.compiler_options()))
-        self._draw, *self._counts = (program.result() for program in programs)
+        self._draw, *counts = (program.result() for program in programs)
+        self._counts = [
+            _one_at_a_time(count) if entry.calls_lapack else count
+            for count, entry in zip(counts, experiment.entries, strict=True)
+        ]
 
     def __call__(
         self, snr_db: float, tickets: list[list[int]]
-    ) -> UInt32[np.ndarray, "devices series counts"]:
-        """Count one chunk on each device."""
+    ) -> Float[np.ndarray, "devices series columns"]:
+        """Count one chunk on each device: the counts, then the losses."""
         with float64(self._is_x64):
             snr, placed = self._place(snr_db, tickets)
             drawn = self._draw(self._channel, snr, placed)
             pairs = zip(self._counts, self._detectors, strict=True)
-            counts = [count(detector, drawn, placed) for count, detector in pairs]
-            return np.concatenate(jax.device_get(counts), 1)
+            tallies = jax.device_get([count(detector, drawn, placed) for count, detector in pairs])
+        return np.concatenate([np.concatenate(tally, 2, dtype=float) for tally in tallies], 1)
 
     def _place(self, snr_db: float, tickets: list[list[int]]) -> tuple[Array, Array]:
         shardings = tuple(NamedSharding(self._mesh, spec) for spec in (_ALL, _EACH))
@@ -134,6 +103,14 @@ class _Split:
         self.arrays = jax.device_put(arrays, NamedSharding(mesh, _ALL))
 
 
+def _one_at_a_time(program: Callable[..., Tally]) -> Callable[..., Tally]:
+    def run(*args: Any) -> Tally:
+        with _LAPACK:
+            return jax.block_until_ready(program(*args))
+
+    return run
+
+
 def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
     def local(shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         result = function(*shared, *jax.tree.map(lambda x: x[0], own))
@@ -145,7 +122,7 @@ def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[A
     return mapped(shared, own)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
 def _draw(
     channel: Any,
     snr_db: Array,
@@ -153,15 +130,16 @@ def _draw(
     static: Any,
     points: Modulation,
     size: int,
+    csi_error: float,
     mesh: Mesh,
 ) -> Transmission:
     def draw(channel: Any, snr_db: Array, ticket: Array) -> Transmission:
-        return draw_chunk(eqx.combine(channel, static), snr_db, ticket, points, size)
+        return draw_chunk(eqx.combine(channel, static), snr_db, ticket, points, size, csi_error)
 
     return _per_device(draw, mesh, (channel, snr_db), (tickets,))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
 def _count(
     detector: Any,
     drawn: Any,
@@ -169,10 +147,11 @@ def _count(
     static: Any,
     points: Modulation,
     ml_bound: bool,
+    soft: bool,
     mesh: Mesh,
-) -> Array:
-    def count(detector: Any, drawn: Any, ticket: Array) -> Array:
-        return count_chunk(eqx.combine(detector, static), drawn, ticket, points, ml_bound)
+) -> Tally:
+    def count(detector: Any, drawn: Any, ticket: Array) -> Tally:
+        return count_chunk(eqx.combine(detector, static), drawn, ticket, points, ml_bound, soft)
 
     with platform.assume(platform.of(mesh.devices.flat[0])):
         return _per_device(count, mesh, (detector,), (drawn, tickets))

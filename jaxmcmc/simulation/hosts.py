@@ -52,11 +52,11 @@ def is_leader() -> bool:
 
 
 def gather(array: np.ndarray) -> np.ndarray:
-    """Every process's array, stacked by rank."""
+    """Every process's vector, stacked by rank. It goes as bytes, so float64 stays whole."""
     if not has_peers():
         return array[None]
     try:
-        return np.asarray(multihost_utils.process_allgather(array))
+        return np.asarray(multihost_utils.process_allgather(array.view(np.uint8))).view(array.dtype)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise LostPeerError(f"lost another process of this run ({str(error)[:80]}…)") from error
 

@@ -1,6 +1,6 @@
-"""Confidence intervals for a bit error rate whose errors come in bursts."""
+"""Confidence intervals for what is measured by bit, where errors come in bursts."""
 
-from scipy.special import betaincinv
+from scipy.special import betaincinv, gammaincinv
 
 
 def ber_interval(trials: int, bits: int, errors: int, squares: int) -> tuple[float, float]:
@@ -20,3 +20,23 @@ def ber_interval(trials: int, bits: int, errors: int, squares: int) -> tuple[flo
     low = betaincinv(wrong, right + 1, 0.025) if errors else 0.0
     high = betaincinv(wrong + 1, right, 0.975) if errors < total else 1.0
     return float(low), float(high)
+
+
+def information_interval(
+    trials: int, bits: int, loss: float, squares: float
+) -> tuple[float, float]:
+    """A 95% interval for 1 − loss per bit, from the sum of each vector's loss and of its square.
+
+    A few vectors hold most of the loss, so the sum is taken for a gamma variable, after Fay and
+    Feuer (1997). The pessimistic end imagines one more vector that is lost whole, or that is as
+    bad as those that hold the loss if they are worse.
+    """
+    imagined = max(bits, squares / loss) if loss else bits
+    variance = max(squares - loss**2 / trials, 0) + imagined**2
+
+    def information(mean: float, level: float) -> float:
+        shape = mean**2 / variance
+        total = gammaincinv(shape, level) * variance / mean if shape > 1e-12 else 0.0
+        return float(1 - total / (trials * bits))
+
+    return information(loss + imagined, 0.975), information(loss, 0.025)

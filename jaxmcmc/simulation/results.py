@@ -2,11 +2,12 @@
 
 import collections
 import dataclasses
+import html
 from typing import Any
 
 from ..support import tables
 from ..support.checks import one_of
-from .intervals import ber_interval
+from .intervals import ber_interval, information_interval
 
 # What is counted per series and SNR, in this order. A run with the ML bound counts its errors last.
 COUNTS = ("bit_errors", "squared_bit_errors", "symbol_errors", "vector_errors", "doubtful")
@@ -20,13 +21,22 @@ class Point:
     formula_alphas: list[float | None]  # by series
     counts: list[list[int]]  # by series, then as in COUNTS
     trials: int = 0
+    ebn0_db: float | None = None
+    # By series: the sum of the bits of information that each vector lacks, and of their squares.
+    # Empty for a series without LLRs.
+    losses: list[list[float]] = dataclasses.field(default_factory=list)
 
-    def add(self, trials: int, counts: list[list[int]]) -> None:
+    @property
+    def place(self) -> str:
+        return f"{self.snr_db:g} dB" if self.ebn0_db is None else f"Eb/N0 = {self.ebn0_db:g} dB"
+
+    def add(self, trials: int, tallies: list[list[float]]) -> None:
+        """A series' tally is its counts, then its two losses."""
         self.trials += trials
-        self.counts = [
-            [old + new for old, new in zip(*pair, strict=True)]
-            for pair in zip(self.counts, counts, strict=True)
-        ]
+        for counts, tally in zip(self.counts, tallies, strict=True):
+            counts[:] = [old + int(new) for old, new in zip(counts, tally[:-2], strict=True)]
+        for losses, tally in zip(self.losses, tallies, strict=False):
+            losses[:] = [old + new for old, new in zip(losses, tally[-2:], strict=False)]
 
 
 @dataclasses.dataclass
@@ -37,6 +47,7 @@ class Results:
         settings: everything that fixes the draws and the detectors.
         versions: of the libraries that ran it.
         complete: False if the run was cut off.
+        notes: where a resumed run's counts mix those of different code.
     """
 
     settings: dict[str, Any]
@@ -44,6 +55,8 @@ class Results:
     complete: bool
     _series: list[dict[str, Any]]
     _points: list[Point]
+    _revisions: dict[str, int] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -51,27 +64,37 @@ class Results:
         points = sorted((p for p in self._points if p.trials), key=lambda p: p.snr_db)
         return [self._row(index, point) for index in range(len(self._series)) for point in points]
 
-    def plot(self, ax: Any = None, x: str = "snr_db", y: str = "ber") -> Any:
-        """Draw error rates against "snr_db", "sweeps" or "alpha", and return the Matplotlib axes.
+    def plot(self, ax: Any = None, x: str | None = None, y: str = "ber") -> Any:
+        """Draw the curves, and return the Matplotlib axes.
 
-        `y` is "ber", or "ver" for vector errors, with the ML bound if the run counted it.
+        Args:
+            x: "snr_db", "ebn0_db", "sweeps" or "alpha". By default the one of the first two that
+                the run was given.
+            y: "ber"; "ver" for vector errors, with the ML bound if the run counted it; or
+                "information" for a soft run.
         """
         from .. import plotting  # Matplotlib is slow to import
 
-        draw = {"ber": plotting.plot_ber, "ver": plotting.plot_ver}[one_of("y", y, ("ber", "ver"))]
-        return draw(self.rows, x, ax, self.title)
+        draw = plotting.PLOTS[one_of("y", y, plotting.PLOTS)]
+        return draw(self.rows, plotting.level_axis(self.rows) if x is None else x, ax, self.title)
 
     @property
     def title(self) -> str:
         settings = self.settings
         name, kind = _modulation_text(settings["constellation"]), settings["channel"]["type"]
-        return f"{settings['rx']} × {settings['tx']} (rx × tx), {name}, {kind} channels"
+        parts = [f"{settings['rx']} × {settings['tx']} (rx × tx), {name}, {kind} channels"]
+        if settings["csi_error"]:
+            parts.append(f"CSI error {settings['csi_error']:g}")
+        if settings["code_rate"] not in (None, 1):
+            parts.append(f"code rate {settings['code_rate']:.3g}")
+        return ", ".join(parts)
 
     def __repr__(self) -> str:
-        return tables.text(self._summary())
+        return "\n\n".join([tables.text(self._summary()), *self.notes])
 
     def _repr_html_(self) -> str:
-        return tables.html(self._summary())
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return tables.html(self._summary()) + notes
 
     def _row(self, index: int, point: Point) -> dict[str, Any]:
         series, trials = self._series[index], point.trials
@@ -79,10 +102,12 @@ class Results:
         tx, bits = self.settings["tx"], self.settings["bits_per_vector"]
         low, high = ber_interval(trials, bits, errors, squares)
         bound = {"ver": vector_errors / trials, "ml_bound": ml[0] / trials} if ml else {}
+        soft = _information(point, index, bits) if self.settings["soft"] else {}
         return {
             "detector": series["detector"],
             "alpha": series["alpha"] or point.formula_alphas[index],
             "snr_db": point.snr_db,
+            **({} if point.ebn0_db is None else {"ebn0_db": point.ebn0_db}),
             "trials": trials,
             "bit_errors": errors,
             "ber": errors / (trials * bits),
@@ -94,7 +119,9 @@ class Results:
             "doubtful": doubtful,
             "alpha_rule": series["alpha_rule"],
             "sweeps": series["sweeps"],
-        } | bound
+            **bound,
+            **soft,
+        }
 
     def _summary(self) -> list[dict[str, str]]:
         rows = self.rows
@@ -103,7 +130,8 @@ class Results:
                 "detector": row["detector"],
                 "alpha": _alpha_text(row),
                 "sweeps": str(row["sweeps"] or ""),
-                "SNR dB": f"{row['snr_db']:g}",
+                "Eb/N0 dB": f"{row['ebn0_db']:g}" if "ebn0_db" in row else "",
+                "SNR dB": f"{row['snr_db']:{'.2f' if 'ebn0_db' in row else 'g'}}",
                 "trials": f"{row['trials']:,}",
                 "bit errors": f"{row['bit_errors']:,}",
                 "BER": f"{row['ber']:.3e}" if row["bit_errors"] else f"< {row['ber_high']:.1e}",
@@ -111,11 +139,27 @@ class Results:
                 "SER": f"{row['ser']:.3e}",
                 "VER": f"{row['ver']:.3e}" if "ver" in row else "",
                 "ML bound": f"{row['ml_bound']:.3e}" if "ml_bound" in row else "",
+                "information": _information_text(row),
                 "doubtful": f"{row['doubtful']:,}" if row["doubtful"] else "",
             }
             for row in rows
         ]
         return [{k: v for k, v in line.items() if any(s[k] for s in summary)} for line in summary]
+
+
+def _information(point: Point, index: int, bits: int) -> dict[str, float | None]:
+    names = "information", "information_low", "information_high"
+    if not point.losses[index]:
+        return dict.fromkeys(names)
+    loss, squares = point.losses[index]
+    interval = information_interval(point.trials, bits, loss, squares)
+    return dict(zip(names, (1 - loss / (point.trials * bits), *interval), strict=True))
+
+
+def _information_text(row: dict[str, Any]) -> str:
+    if row.get("information") is None:
+        return ""
+    return "{information:.4f} ({information_low:.4f} to {information_high:.4f})".format(**row)
 
 
 def _modulation_text(given: str | list[Any]) -> str:

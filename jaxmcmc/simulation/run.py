@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import os
 import sys
@@ -16,13 +17,16 @@ import numpy as np
 
 from ..engine.threads import callers, serial_blas
 from ..model.status import Status
-from ..support import storage
 from ..support.checks import whole_number
 from ..support.progress import progress_bar
 from . import hosts, signals, store
-from .chunks import Counter, chunk_size
-from .experiment import Experiment, snr_values
-from .results import COUNTS, Point, Results
+from .chunks import Counter
+from .describing import differences
+from .experiment import Experiment
+from .grid import checked_rate, grid
+from .own import OwnDetector
+from .results import Point, Results
+from .resuming import begin
 from .schedule import Schedule
 
 _SAVE_SECONDS = 3.0
@@ -30,7 +34,7 @@ _SAVE_SECONDS = 3.0
 
 def simulate(
     detectors: Any = ("gibbs", "lmmse", "ml"),
-    snr_db: Any = (6, 10, 14),
+    snr_db: Any = None,
     *,
     tx: int | None = None,
     rx: int | None = None,
@@ -44,13 +48,19 @@ def simulate(
     memory: int | None = None,
     progress: bool = True,
     ml_bound: bool = False,
+    ebn0_db: Any = None,
+    code_rate: float | None = None,
+    csi_error: float = 0.0,
+    soft: bool = False,
 ) -> Results:
     """Measure error rates for every detector at every SNR, on the same draws.
 
     Args:
         detectors: names such as "lmmse" or detector instances, in a list, or in a dict that
-            labels them. `Gibbs(alpha=[1, 2, 3])` gives a row per α.
-        snr_db: one value or several.
+            labels them. `Gibbs(alpha=[1, 2, 3])` gives a row per α. One of your own is a JAX
+            function or Equinox module, which takes a batch `(y, h, noise_var)` and returns
+            `symbols[batch, tx]`, or those and `llr[batch, tx, bits]`.
+        snr_db: one value or several; by default 6, 10 and 14.
         tx, rx: the size of the default i.i.d. Gaussian channel: 10 and `tx` if not given. The
             channel is complex if the constellation is.
         channel: an ensemble from `jm.channels`, or your own channels `[..., rx, tx]`.
@@ -64,25 +74,34 @@ def simulate(
         progress: whether to show a progress bar.
         ml_bound: also count the errors whose answer costs no more than the sent vector. ML gets
             those vectors wrong too, so their rate is a lower bound on its vector error rate.
+        ebn0_db: in place of `snr_db`, the energy per data bit over N0, as Sionna defines it.
+        code_rate: the data bits per sent bit, for `ebn0_db`; by default 1. Nothing is decoded.
+        csi_error: the variance of each entry's error in the h that the detectors see. The noise
+            variance that they are told includes what this error adds.
+        soft: also measure the information per bit of the LLRs.
     """
-    experiment = Experiment.checked(detectors, channel, rx, tx, constellation, key, bool(ml_bound))
-    snrs, local = snr_values(snr_db), _local_devices(devices)
+    experiment = Experiment.checked(
+        detectors, channel, rx, tx, constellation, key, csi_error, ml_bound, soft
+    )
+    code_rate = checked_rate(code_rate, ebn0_db)
+    data_bits = (code_rate or 1) * experiment.bits_per_vector
+    snrs = grid(snr_db, ebn0_db, data_bits, experiment.noise_is_complex)
+    local = _local_devices(devices)
     trials = whole_number("trials", trials, 1, 10**18)
     if target_errors is not None:
         target_errors = whole_number("target_errors", target_errors)
     if memory is not None:
         memory = whole_number("memory", memory, 1, 2**36)
-    settings: dict[str, Any] = experiment.settings() | {"memory": memory}
-    budget: dict[str, Any] = {"snr_db": snrs, "trials": trials, "target_errors": target_errors}
+    settings: dict[str, Any] = experiment.settings() | {"memory": memory, "code_rate": code_rate}
+    budget: dict[str, Any] = {"snr_db": [*snrs], "trials": trials, "target_errors": target_errors}
     workers = _agree(settings | budget | {"devices": len(local)}, local)
 
     folder = store.Folder(out) if out is not None and hosts.is_leader() else None
     with contextlib.ExitStack() as stack:
         if folder:
             stack.callback(folder.close)
-        results = store.from_json(
-            hosts.from_leader(lambda: store.to_json(_begin(experiment, settings, budget, folder)))
-        )
+        start = functools.partial(begin, experiment, settings, budget, snrs, folder)
+        results = store.from_json(hosts.from_leader(lambda: store.to_json(start())))
         points = [point for point in results._points if point.snr_db in snrs]
         chunk, width = results.settings["chunk"], len(local) * jax.process_count()
         schedule = Schedule(points, settings["seed"], trials, target_errors, chunk, width)
@@ -111,7 +130,7 @@ def simulate(
             advice = "Run the same command again to go on."
             print(f"Stopped. Progress is saved in {folder.path}. {advice}", file=sys.stderr)
         raise signals.stop_as_asked(received[0])
-    _warn_if_doubtful(results)
+    _warn_if_doubtful(results, experiment)
     return results
 
 
@@ -141,11 +160,11 @@ def _collect(
             while not wait([future], timeout=0.2).done:
                 if received and processes == 1:
                     return
-            counts = future.result()
+            tallies = future.result()
             # A signal to any process rides along, so that all stop at the same round.
-            gathered = hosts.gather(np.append(counts, np.uint32(received[0] if received else 0)))
-            schedule.accept(point, tickets, gathered[:, :-1].reshape(-1, *counts.shape[1:]))
-            bar.set_description(f"{point.snr_db:g} dB", refresh=False)
+            gathered = hosts.gather(np.append(tallies, received[0] if received else 0))
+            schedule.accept(point, tickets, gathered[:, :-1].reshape(-1, *tallies.shape[1:]))
+            bar.set_description(point.place, refresh=False)
             bar.update(bar.total - schedule.remaining() - bar.n)
             if gathered[:, -1].any():
                 received.append(int(gathered[:, -1].max()))
@@ -158,61 +177,11 @@ def _collect(
         raise
 
 
-def _begin(
-    experiment: Experiment,
-    settings: dict[str, Any],
-    budget: dict[str, Any],
-    folder: store.Folder | None,
-) -> Results:
-    """The run so far, with a point for every SNR asked for."""
-    results = folder.open() if folder else None
-    if folder and results:
-        _check_resumable(results, settings, budget, folder)
-    else:
-        chunk = chunk_size(experiment, settings["memory"])
-        results = Results(settings | {"chunk": chunk}, {}, False, experiment.series(), [])
-    known = [point.snr_db for point in results._points]
-    for snr_db in budget["snr_db"]:
-        if snr_db not in known:
-            zeros = [[0] * (len(COUNTS) + experiment.ml_bound) for _ in results._series]
-            results._points.append(Point(snr_db, experiment.formula_alphas(snr_db), zeros))
-    results.settings |= budget | {"snr_db": [point.snr_db for point in results._points]}
-    results.versions, results.complete = storage.library_versions(), False
-    if folder:
-        folder.save(results)
-    return results
-
-
-def _check_resumable(
-    results: Results, settings: dict[str, Any], budget: dict[str, Any], folder: store.Folder
-) -> None:
-    conflicts = sorted(store.differences(results.settings, settings))
-    done = max((p.trials for p in results._points if p.snr_db in budget["snr_db"]), default=0)
-    if done > budget["trials"]:
-        conflicts.append(f"trials: {done} done there, only {budget['trials']} asked here")
-    old, new = results.settings["target_errors"], budget["target_errors"]
-    if done and (new or np.inf) < (old or np.inf):
-        conflicts.append(f"target_errors: {old} there, {new} here, and it may only grow")
-    if conflicts:
-        raise ValueError(
-            f"{folder.path} holds a run with other settings ({'; '.join(conflicts)}). "
-            "Nothing was changed; choose another folder"
-        )
-    has_default = any(entry["type"] == "BeamGibbs" for entry in settings["detectors"])
-    if has_default and results.settings.get("begun_in_format") == 1:
-        warnings.warn(
-            f"the run in {folder.path} began with a less accurate default detector, so its counts "
-            "mix the two; choose another folder to measure today's alone",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-
-
 def _agree(settings: dict[str, Any], local: list[Any]) -> int:
     """Check that all processes mean the same run, and settle how many threads each uses."""
     everyone = hosts.gather_json([settings, callers(local)])
     for rank, (theirs, _) in enumerate(everyone):
-        if conflicts := "; ".join(store.differences(everyone[0][0], theirs)):
+        if conflicts := "; ".join(differences(everyone[0][0], theirs)):
             raise ValueError(f"process 0 (there) and process {rank} (here) disagree: {conflicts}")
     return min(threads for _, threads in everyone)
 
@@ -222,12 +191,14 @@ def _local_devices(count: int | None) -> list[Any]:
     return local if count is None else local[: whole_number("devices", count, 1, len(local))]
 
 
-def _warn_if_doubtful(results: Results) -> None:
-    labels = sorted({row["detector"] for row in results.rows if row["doubtful"]})
-    if labels:
-        warnings.warn(
-            f"some answers of {', '.join(labels)} have a status other than OK (see the column "
-            f"'doubtful'). Most often, {Status.BUDGET_EXHAUSTED.message}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
+    labels = {row["detector"] for row in results.rows if row["doubtful"]}
+    own = {entry.label for entry in experiment.entries if isinstance(entry.detector, OwnDetector)}
+    causes = {
+        "are not finite": labels & own,
+        f"have a status other than OK. Most often, {Status.BUDGET_EXHAUSTED.message}": labels - own,
+    }
+    for cause, some in causes.items():
+        if some:
+            text = f"some answers of {', '.join(sorted(some))} (see the column 'doubtful') {cause}"
+            warnings.warn(text, RuntimeWarning, stacklevel=3)

@@ -43,10 +43,10 @@ class Schedule:
                 indices = range(first, first + self.width)
                 yield point, [self._ticket(point, index, done) for index in indices]
 
-    def accept(self, point: Point, tickets: list[list[int]], counts: np.ndarray) -> None:
-        for (*_, first, last), chunk_counts in zip(tickets, counts.tolist(), strict=True):
+    def accept(self, point: Point, tickets: list[list[int]], tallies: np.ndarray) -> None:
+        for (*_, first, last), tally in zip(tickets, tallies.tolist(), strict=True):
             if not self.is_finished(point):
-                point.add(last - first, chunk_counts)
+                point.add(last - first, tally)
 
     def _ticket(self, point: Point, index: int, done: int) -> list[int]:
         first, last = (min(max(n - index * self.chunk, 0), self.chunk) for n in (done, self.trials))

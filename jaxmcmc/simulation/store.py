@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from .results import Point, Results
 
 _FORMAT, _VERSION = "jaxmcmc results", 2
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"
+_BEFORE_VERSION_2 = {"ml_bound": False, "soft": False, "csi_error": 0.0, "code_rate": None}
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -40,10 +40,13 @@ def to_json(results: Results) -> dict[str, Any]:
 def from_json(record: dict[str, Any]) -> Results:
     points = [Point(**point) for point in record["points"]]
     settings = record["settings"]
-    settings.setdefault("bits_per_vector", settings["tx"] * settings["bits_per_symbol"])
-    if record.get("version") == 1:
-        settings |= {"ml_bound": False, "begun_in_format": 1}
-    return Results(settings, record["versions"], record["complete"], record["series"], points)
+    bits = settings["tx"] * settings["bits_per_symbol"]
+    for name, value in (_BEFORE_VERSION_2 | {"bits_per_vector": bits}).items():
+        settings.setdefault(name, value)
+    history = record.get("revisions", {}), record.get("notes", [])
+    return Results(
+        settings, record["versions"], record["complete"], record["series"], points, *history
+    )
 
 
 class Folder:
@@ -82,30 +85,11 @@ class Folder:
 
         if results.rows:
             tables.write_csv(self.path / _CSV, results.rows)
-            rates = ["ber", "ver"] if results.settings["ml_bound"] else ["ber"]
-            figure, axes = plotting.new_figure(1, len(rates))
-            for ax, rate in zip(np.ravel(axes), rates, strict=True):
-                results.plot(ax, plotting.natural_axis(results.rows), rate)
+            panels = ["ber", "ver"] if results.settings["ml_bound"] else ["ber"]
+            if any(row.get("information") is not None for row in results.rows):
+                panels.append("information")
+            figure, axes = plotting.new_figure(1, len(panels))
+            for ax, panel in zip(np.ravel(axes), panels, strict=True):
+                results.plot(ax, plotting.natural_axis(results.rows), panel)
+            plotting.share_title(figure)
             plotting.save(figure, self.path / _PLOT)
-
-
-def differences(stored: Any, asked: Any, name: str = "") -> Iterator[str]:
-    """Each setting that differs, with both values."""
-    if stored == asked:
-        return
-    if isinstance(stored, dict) and isinstance(asked, dict):
-        if stored.get("type") != asked.get("type"):
-            yield from differences(stored.get("type"), asked.get("type"), name)
-            return
-        # An option that the stored run lacks is from a later release, and cannot be compared.
-        for key in stored.keys() & asked.keys():
-            yield from differences(stored[key], asked[key], f"{name} {key}".strip())
-    elif name == "detectors":
-        labels = [[entry["name"] for entry in side] for side in (stored, asked)]
-        if labels[0] != labels[1]:
-            yield f"detectors: {' '.join(labels[0])} there, {' '.join(labels[1])} here"
-            return
-        for old, new in zip(stored, asked, strict=True):
-            yield from differences(old, new, old["name"])
-    else:
-        yield f"{name}: {stored!r:.80} there, {asked!r:.80} here"

@@ -14,7 +14,8 @@ from ..channels import Channel, transmit
 from ..detectors.gibbs import Gibbs
 from ..engine.tiles import VECTOR
 from ..model.modulation import Modulation
-from ..simulation.experiment import Experiment, snr_values
+from ..simulation.experiment import Experiment
+from ..simulation.grid import decibels
 from ..simulation.run import simulate
 from ..support.arrays import as_alpha
 from ..support.checks import one_of, whole_number
@@ -64,7 +65,7 @@ def tune_alpha(
     """
     formula = Gibbs(None, whole_number("sweeps", sweeps), 1, scan, energy, init)
     experiment = Experiment.checked(formula, channel, rx, n, constellation, key)
-    snrs, points = snr_values(snr_db), experiment.constellation
+    snrs, points = decibels("snr_db", snr_db), experiment.constellation
     usual = float(np.array([experiment.formula_alphas(snr) for snr in snrs]).mean())
     temperature = _first_guess(learn, start, usual, formula.sweeps)
 

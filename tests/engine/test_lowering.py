@@ -12,7 +12,8 @@ import pytest
 import jaxmcmc as jm
 from jaxmcmc.detectors.named import by_name
 from jaxmcmc.model.modulation import as_modulation
-from jaxmcmc.simulation.chunks import count_chunk, draw_chunk, ticket
+from jaxmcmc.simulation.chunks import ticket
+from jaxmcmc.simulation.scoring import count_chunk, draw_chunk
 from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 
@@ -68,8 +69,9 @@ def test_lmmse_and_ep_call_a_solver_only_for_many_streams(name, tx):
 
 def test_a_simulation_chunk():
     def chunk(snr_db, ticket):
-        drawn = draw_chunk(jm.channels.Kronecker(4, 4, 0.5), snr_db, ticket, QAM, 128)
-        return count_chunk(jm.Gibbs([1, 2], init="lmmse", form="ql"), drawn, ticket, QAM)
+        drawn = draw_chunk(jm.channels.Kronecker(4, 4, 0.5), snr_db, ticket, QAM, 128, 0.1)
+        gibbs = jm.Gibbs([1, 2], init="lmmse", form="ql")
+        return count_chunk(gibbs, drawn, ticket, QAM, ml_bound=True, soft=True)
 
     numbers = np.array(ticket(0, 10, 0, 0, 128), np.uint32)
     assert faults(chunk, 10.0, numbers) == []

@@ -15,7 +15,7 @@ import jaxmcmc as jm
 
 pytestmark = pytest.mark.slow
 
-RUN = "ber --tx 4 --snr 0 12 --detector gibbs --alpha 2 --sweeps 5 --quiet"
+RUN = "ber --tx 4 --snr 0 12 --detector gibbs --alpha 2 --sweeps 5 --soft --quiet"
 # Saving at every round makes a kill likely to land inside a save.
 MAIN = (
     "import sys; from jaxmcmc.cli import main; from jaxmcmc.simulation import run;"
@@ -76,7 +76,8 @@ def await_progress(process, folder):
 
 
 def unbroken(trials, **options):
-    return jm.simulate(jm.Gibbs(2, 5), [0, 12], tx=4, trials=trials, progress=False, **options).rows
+    options |= {"tx": 4, "trials": trials, "soft": True, "progress": False}
+    return jm.simulate(jm.Gibbs(2, 5), [0, 12], **options).rows
 
 
 def test_counts_are_the_same_on_any_devices_and_processes(start):

@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import jaxmcmc as jm
+from jaxmcmc.simulation import revisions
 from jaxmcmc.simulation.store import Folder
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -54,6 +55,9 @@ def test_a_grid_compiles_once_per_detector(caplog):
         ({"trials": 10}, "trials: 300 done there"),
         ({"target_errors": 5}, "target_errors"),
         ({"ml_bound": True}, "ml_bound: False there, True here"),
+        ({"soft": True}, "soft: False there, True here"),
+        ({"csi_error": 0.1}, "csi_error: 0.0 there, 0.1 here"),
+        ({"snr_db": None, "ebn0_db": 0}, "code_rate: None there, 1.0 here"),
     ],
 )
 def test_other_settings_are_refused_and_nothing_changes(change, message):
@@ -115,20 +119,46 @@ def test_a_newer_format_asks_for_an_upgrade():
         jm.load_results(".")
 
 
+def restore(name, folder="run"):
+    Path(folder).mkdir(parents=True)
+    shutil.copy(STORED / f"results-{name}.json", f"{folder}/results.json")
+    return json.loads(Path(folder, "results.json").read_bytes())["rows"]
+
+
 @pytest.mark.core
-@pytest.mark.parametrize(("version", "options"), [(1, {}), (2, {"ml_bound": True})])
-def test_stored_results_still_open_and_extend(version, options):
-    Path("run").mkdir()
-    shutil.copy(STORED / f"results-v{version}.json", "run/results.json")
-    stored = json.loads(Path("run/results.json").read_text())["rows"]
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("v1", {}),
+        ("v2", {"ml_bound": True}),
+        (
+            "v2-link",
+            {"snr_db": None, "ebn0_db": 0, "code_rate": 0.5, "csi_error": 0.1, "soft": True},
+        ),
+    ],
+)
+def test_stored_results_still_open_and_extend(name, options):
+    """If the counts differ, so do the draws: raise their revision."""
+    stored = restore(name)
     assert jm.load_results("run").rows == [pytest.approx(row) for row in stored]
-    assert run(trials=400, **options).rows == run(None, trials=400, **options).rows
+    extended, unbroken = run(trials=400, **options), run(None, trials=400, **options)
+    assert extended.rows == [pytest.approx(row, abs=1e-5) for row in unbroken.rows]
+    assert extended.notes == []
 
 
-def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_warning(cli):
-    Path(folder := "jaxmcmc-ber/0435a15c").mkdir(parents=True)
-    shutil.copy(STORED / "results-v1-default.json", f"{folder}/results.json")
-    stored = jm.load_results(folder).rows
-    code, _, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
-    assert code == 0 and "began with a less accurate default detector" in errors
-    assert jm.load_results(folder).rows == stored
+def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_note(cli):
+    stored = restore("v1-default", folder := "jaxmcmc-ber/0435a15c")
+    note = "(300 at 0 dB) are kept, and come from a release in which 'auto' gives other answers"
+    for is_first in (True, False):
+        code, output, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
+        assert code == 0 and note in output and (note in errors) == is_first
+    results = jm.load_results(folder)
+    assert results.rows == stored and len(results.notes) == 1 and note in results.notes[0]
+
+
+def test_a_run_from_other_draws_keeps_its_counts_and_says_so(monkeypatch):
+    run()
+    monkeypatch.setitem(revisions._REVISIONS, "draws", 99)
+    with pytest.warns(RuntimeWarning, match="300 at 0 dB.*other random draws"):
+        assert run(trials=600).rows == run(None, trials=600).rows
+    assert "other random draws" in Path("run/results.json").read_text(encoding="utf-8")

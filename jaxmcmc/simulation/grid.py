@@ -1,0 +1,47 @@
+"""Where a run measures: SNRs, given as such or as Eb/N0."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ..support.arrays import as_real
+
+_MAX_DB = 200
+_USUAL_SNR_DB = (6, 10, 14)
+
+
+def decibels(name: str, given: Any) -> list[float]:
+    values = np.asarray(as_real(name, given), float)
+    if values.ndim > 1 or values.size == 0 or not np.all(np.abs(values) <= _MAX_DB):
+        raise ValueError(
+            f"{name} must be one or more numbers from -{_MAX_DB} to {_MAX_DB}; got {given}"
+        )
+    # Rounded, so that 0.1 + 0.2 dB resumes the point at 0.3 dB.
+    return list(dict.fromkeys((values.ravel().round(9) + 0.0).tolist()))
+
+
+def checked_rate(code_rate: Any, ebn0_db: Any) -> float | None:
+    """None for a run by SNR."""
+    if ebn0_db is None:
+        if code_rate is not None:
+            raise ValueError("code_rate only converts ebn0_db; give that in place of snr_db")
+        return None
+    rate = 1 if code_rate is None else code_rate
+    if not (isinstance(rate, numbers.Real) and 1e-6 <= float(rate) <= 1):
+        raise ValueError(f"code_rate must be a number from 1e-6 to 1; got {code_rate!r}")
+    return round(float(rate), 9)
+
+
+def grid(
+    snr_db: Any, ebn0_db: Any, data_bits: float, noise_is_complex: bool
+) -> dict[float, float | None]:
+    """Each SNR with its Eb/N0, if the run is by that. A vector carries `data_bits`."""
+    if ebn0_db is None:
+        return dict.fromkeys(decibels("snr_db", _USUAL_SNR_DB if snr_db is None else snr_db))
+    if snr_db is not None:
+        raise ValueError("give snr_db or ebn0_db, not both")
+    # Real noise has a variance of N0/2.
+    gain_db = 10 * math.log10(data_bits * (1 if noise_is_complex else 2))
+    return {round(value + gain_db, 9): value for value in decibels("ebn0_db", ebn0_db)}
