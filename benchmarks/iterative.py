@@ -1,73 +1,78 @@
-"""Iterative detection and decoding: block errors after each pass, beside Sionna's MMSE-PIC."""
+"""Iterative detection and decoding, beside Sionna's MMSE-PIC: block errors after each pass."""
 
+import blocks
 import numpy as np
 import torch
 from common import machine, show
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from sionna.phy.mimo import MMSEPICDetector
+from sionna import phy
 
 import jaxmcmc as jm
 
-# rx, tx, SNR in dB, symbols that share a channel
-SYSTEMS = [(8, 8, 10, 1), (8, 8, 11, 192), (16, 4, 0.5, 1)]
-BITS, SYMBOLS, BLOCKS, PASSES = 4, 192, 768, 3  # each stream carries its own blocks
+BITS, SYMBOLS, RATE, PASSES = 4, 192, 1 / 2, 3
+BLOCKS, BATCH = 1024, 256  # each stream of a frame carries its own block
+# rx, tx, symbols that share a channel: Eb/N0 in dB
+SYSTEMS = {
+    (16, 4, 1): (-8.5, -8, -7.5, -7),
+    (8, 8, 1): (-2, -1.75, -1.5, -1.25, -1),
+    (8, 8, SYMBOLS): (-2.5, -2, -1.5, -1, -0.5),
+}
 
-encoder = LDPC5GEncoder(BITS * SYMBOLS // 2, BITS * SYMBOLS)
-decoder = LDPC5GDecoder(encoder, num_iter=12, hard_out=False, return_infobits=False)
-decide = LDPC5GDecoder(encoder, num_iter=12)
-
-
-def by_vector(blocks, tx):
-    return blocks.reshape(-1, tx, SYMBOLS, BITS).swapaxes(1, 2).reshape(-1, tx, BITS)
-
-
-def by_block(vectors):
-    return vectors.reshape(-1, SYMBOLS, *vectors.shape[1:]).swapaxes(1, 2).reshape(BLOCKS, -1)
-
-
-def transmit(code, rx, tx, snr_db, coherence):
-    rng = np.random.default_rng(0)
-
-    def gaussian(*shape):
-        return np.complex64(rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5)
-
-    x = np.asarray(jm.modulate(by_vector(code, tx), "16qam"))
-    h = np.repeat(gaussian(len(x) // coherence, rx, tx), coherence, 0)
-    noise_var = tx / 10 ** (snr_db / 10)
-    return np.einsum("brt,bt->br", h, x) + noise_var**0.5 * gaussian(len(x), rx), h, noise_var
+encoder = phy.fec.ldpc.LDPC5GEncoder(int(BITS * SYMBOLS * RATE), BITS * SYMBOLS, BITS)
+decoder = phy.fec.ldpc.LDPC5GDecoder(encoder, num_iter=12, hard_out=False, return_infobits=False)
+decide = phy.fec.ldpc.LDPC5GDecoder(encoder, num_iter=12)
+# Each with whether its prior is extrinsic. MMSE-PIC does better with the decoder's posterior.
+DETECTORS = {
+    "default": (jm.sionna.Detector("16qam"), True),
+    "Sionna MMSE-PIC": (phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", BITS), False),
+}
 
 
-def ours(y, h, noise_var, posterior, extrinsic):
-    found = jm.detect(y, h, noise_var, constellation="16qam", soft=True, prior=extrinsic)
-    return torch.tensor(np.asarray(found.llr)) - extrinsic
+def transmit(rx, tx, coherence, ebn0_db):
+    frames, no = BATCH // tx, phy.utils.ebnodb2no(ebn0_db, BITS, RATE)
+    data = phy.mapping.BinarySource()([frames, tx, encoder.k])
+    x = phy.mapping.Mapper("qam", BITS)(encoder(data)).mT
+    h = phy.utils.complex_normal([frames, SYMBOLS // coherence, rx, tx])
+    h = h.repeat_interleave(coherence, 1)
+    y = phy.channel.AWGN()((h @ x[..., None])[..., 0], no)
+    return data, (y, h, no * torch.eye(rx, dtype=y.dtype).expand(frames, SYMBOLS, rx, rx))
 
 
-def mmse_pic(y, h, noise_var, posterior, extrinsic):
-    """It does better with the decoder's posterior LLRs."""
-    covariance = noise_var * torch.eye(y.shape[1], dtype=torch.complex64).expand(len(y), -1, -1)
-    detector = MMSEPICDetector("bit", "app", 1, "qam", BITS)
-    return detector(torch.tensor(y), torch.tensor(h), covariance, posterior)
-
-
-def block_errors(detect, rx, tx, snr_db, coherence):
-    data = torch.tensor(np.random.default_rng(1).integers(2, size=(BLOCKS, encoder.k))).float()
-    code = encoder(data)
-    problem = transmit(code, rx, tx, snr_db, coherence)
-    posterior = heard = torch.zeros_like(code)
+def receive(detector, takes_extrinsic, data, problem):
+    """Which blocks are wrong, after each pass."""
+    prior = torch.zeros(*data.shape[:2], encoder.n)
     for _ in range(PASSES):
-        priors = by_vector(posterior, tx), by_vector(posterior - heard, tx)
-        heard = by_block(detect(*problem, *priors)).clamp(-20, 20)  # as the decoder does
-        posterior = decoder(heard)
-        yield int((decide(heard) != data).any(1).sum())
+        llr = detector(*problem, prior.unflatten(2, (SYMBOLS, BITS)).transpose(1, 2))
+        llr = llr.transpose(1, 2).flatten(2).clamp(-20, 20)  # as the decoder does
+        prior = decoder(llr) - takes_extrinsic * llr
+        yield (decide(llr) != data).any(-1).numpy()
 
 
-def row(system, detectors):
-    rx, tx, snr_db, coherence = system
-    name = f"{rx}×{tx}, {snr_db} dB, a channel per {'symbol' if coherence == 1 else 'block'}"
-    counts = {k: ", ".join(map(str, block_errors(d, *system))) for k, d in detectors.items()}
-    return {"system": name} | counts
+@torch.inference_mode()
+def measure(system, ebn0_db):
+    """By detector: `[passes, frames, streams]`."""
+    batches = [transmit(*system, ebn0_db) for _ in range(BLOCKS // BATCH)]
+    return {
+        name: np.concatenate([list(receive(*detector, *batch)) for batch in batches], 1)
+        for name, detector in DETECTORS.items()
+    }
+
+
+def main():
+    phy.config.seed = 1
+    panels, rows = {}, []
+    for (rx, tx, coherence), levels in SYSTEMS.items():
+        title = f"{rx}×{tx}, a channel per {'symbol' if coherence == 1 else 'block'}"
+        for ebn0_db in levels:
+            failed = measure((rx, tx, coherence), ebn0_db)
+            panels.setdefault(title, {})[ebn0_db] = {
+                f"{name}, pass {k}": x[k - 1] for k in (PASSES, 1) for name, x in failed.items()
+            }
+            counts = {name: ", ".join(map(str, x.sum((1, 2)))) for name, x in failed.items()}
+            excess = {"difference at the end": blocks.excess(*(x[-1] for x in failed.values()))}
+            rows.append({"system": title, "Eb/N0 (dB)": ebn0_db} | counts | excess)
+    show(f"Block errors of {BLOCKS}, after each pass. {machine()}", rows)
+    blocks.draw(panels, "iterative.png")
 
 
 if __name__ == "__main__":
-    rows = [row(system, {"default": ours, "Sionna MMSE-PIC": mmse_pic}) for system in SYSTEMS]
-    show(f"{__doc__} 16-QAM, rate 1/2, {BLOCKS} blocks. {machine()}", rows)
+    main()

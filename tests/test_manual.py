@@ -1,7 +1,7 @@
 """The manual's examples and the notebooks run."""
 
 import doctest
-import importlib
+import importlib.util
 import json
 import re
 import runpy
@@ -21,20 +21,27 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def each(paths):
+    """Those about Sionna are marked as its tests are."""
+    is_missing = importlib.util.find_spec("sionna") is None
+    marks = pytest.mark.sionna, pytest.mark.skipif(is_missing, reason="needs the sionna extra")
+    return [pytest.param(p, id=p.name, marks=marks if "sionna" in p.name else ()) for p in paths]
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", each(filter(examples, PAGES)))
 def test_examples_run(page):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["channels", "model.constellation", "theory", "detection", "mixing.spectral"]
+    "name", ["channels", "model.modulation", "theory", "detection", "mixing.spectral"]
 )
 def test_docstring_examples_are_right(name):
     outcome = doctest.testmod(importlib.import_module(f"jaxmcmc.{name}"))
@@ -42,7 +49,7 @@ def test_docstring_examples_are_right(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", each(NOTEBOOKS))
 def test_notebooks_run_and_draw(path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     notebook = nbformat.read(path, as_version=4)
@@ -73,5 +80,5 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in (jm, jm.chain, jm.channels, jm.mixing, jm.theory, jm.tuning):
+    for module in (jm, jm.chain, jm.channels, jm.mixing, jm.sionna, jm.theory, jm.tuning):
         assert [n for n in module.__all__ if not re.search(rf"`(jm\.)?{n}\b", text)] == []

@@ -11,7 +11,8 @@ from .base import Detector, Solution
 class LMMSE(Detector):
     """The unbiased linear minimum mean-square error detector.
 
-    With a prior it cancels the other streams' expected interference first (MMSE-PIC).
+    With a prior it cancels the other streams' expected interference first. Unlike Sionna's
+    MMSE-PIC, it treats each symbol's real and imaginary parts as two streams.
     """
 
     @property
