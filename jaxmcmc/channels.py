@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Inexact, Int, Key
 from .model.inputs import MAX_DIMENSIONS, check_dimensions
 from .model.mixed import Mixed
 from .model.modulation import Modulation, as_modulation
+from .model.noise import gaussian_noise
 from .model.shape import Shape
 from .support.arrays import all_alike, as_key, as_numbers, as_real, precise
 from .support.checks import whole_number
@@ -184,7 +185,7 @@ def _transmit(
     signal = jnp.matvec(*all_alike(h, symbols))
     power = tx * points.energy + _coherent_power(channel, points, tx)
     noise_var = (power * 10 ** (-snr_db.astype(real) / 10)).astype(real)
-    noise = _normal(noise_key, (count, rx), jnp.iscomplexobj(signal)).astype(signal.dtype)
+    noise = gaussian_noise(noise_key, (count, rx), jnp.iscomplexobj(signal)).astype(signal.dtype)
     y = signal + jnp.sqrt(noise_var).astype(signal.dtype) * noise
     return Transmission(y, h, noise_var, symbols, points.bits(indices))
 

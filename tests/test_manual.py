@@ -6,7 +6,9 @@ import json
 import re
 import runpy
 import shutil
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -67,6 +69,18 @@ def test_one_call_sets_every_notebooks_source():
         first_cells.add("".join(json.loads(copy.read_bytes())["cells"][1]["source"]))
     (cell,) = first_cells
     assert 'SOURCE = "dist/my.whl"' in cell
+
+
+def test_a_wheel_that_colab_renamed_is_installed_under_its_own_name(monkeypatch):
+    wheel, commands = "jaxmcmc-0.1.0-py3-none-any", []
+    files = SimpleNamespace(upload=lambda: {f"{wheel} (1).whl": b"new"})
+    monkeypatch.setitem(sys.modules, "google", SimpleNamespace())
+    monkeypatch.setitem(sys.modules, "google.colab", SimpleNamespace(files=files))
+    monkeypatch.setattr("importlib.metadata.distributions", list)
+    monkeypatch.setattr("subprocess.run", lambda command, check: commands.append(command))
+    exec("".join(json.loads(NOTEBOOKS[0].read_bytes())["cells"][1]["source"]), {})
+    installed = Path(commands[0][-1])
+    assert (installed.name, installed.read_bytes()) == (f"{wheel}.whl", b"new")
 
 
 def test_links_lead_somewhere():

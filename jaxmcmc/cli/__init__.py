@@ -18,7 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            importlib.import_module(f"{__name__}.{options.command}").run(options)
+            with importlib.import_module(f"{__name__}.caching").cached(not options.no_cache):
+                importlib.import_module(f"{__name__}.{options.command}").run(options)
     except (ValueError, OSError, MemoryError) as error:
         report(options.command, error)
         return 1

@@ -8,18 +8,29 @@ from typing import Any
 
 from ..simulation import hosts
 from ..simulation.run import simulate
-from . import report
+from . import joining, report
 from .common import channel_from, gibbs_detectors, refuse_gibbs_options, refuse_unused
 
-_NOT_OF_THE_RUN = ("devices", "quiet", "coordinator", "processes", "process_id")
+_NOT_OF_THE_RUN = (
+    "devices",
+    "quiet",
+    "coordinator",
+    "processes",
+    "process_id",
+    "alone",
+    "no_cache",
+)
 # So that a command from before these flags still finds its folder.
-_ONLY_IF_GIVEN = ("ml_bound", "ebn0", "code_rate", "csi_error", "soft")
+_ONLY_IF_GIVEN = ("ml_bound", "ebn0", "code_rate", "csi_error", "soft", "target_vector_errors")
 
 
 def run(options: Namespace) -> None:
     if not options.ebn0:
         refuse_unused(options, ("code_rate",), "without --ebn0")
-    hosts.join(options.coordinator, options.processes, options.process_id)
+    if options.alone:
+        refuse_unused(options, ("coordinator", "processes", "process_id"), "with --alone")
+    else:
+        joining.join(options.coordinator, options.processes, options.process_id)
     out = options.out or _default_folder(options)
     try:
         results = simulate(
@@ -29,6 +40,7 @@ def run(options: Namespace) -> None:
             channel=channel_from(options),
             trials=options.trials,
             target_errors=options.target_errors,
+            target_vector_errors=options.target_vector_errors,
             key=options.seed,
             out=out,
             devices=options.devices,

@@ -61,6 +61,10 @@ def build_parser() -> Parser:
             "table1 gaps --out figures",
         )
     )
+    for each in commands.choices.values():
+        each.add_argument(
+            "--no-cache", action="store_true", help="neither keep nor reuse compiled programs"
+        )
     return parser
 
 
@@ -101,10 +105,16 @@ def _ber(parser: Parser) -> None:
         help="vectors per SNR (default: %(default)s)",
     )
     run.add_argument(
+        "--target-vector-errors",
+        type=count(),
+        metavar="N",
+        help="end an SNR once every row has N wrong vectors; 100 is a good choice",
+    )
+    run.add_argument(
         "--target-errors",
         type=count(),
         metavar="N",
-        help="end an SNR once every row has N bit errors",
+        help="the same for bit errors, which biases the estimate if they come in bursts",
     )
     run.add_argument(
         "--ml-bound",
@@ -125,11 +135,12 @@ def _ber(parser: Parser) -> None:
     run.add_argument("--memory", type=count(), metavar="MIB", help="memory for a chunk's draws")
     _quiet(run)
     hosts = parser.add_argument_group(
-        "several hosts (Slurm, Open MPI and TPU pods need none of these)"
+        "several hosts (a job under Slurm, Open MPI or a TPU pod is found by itself)"
     )
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     hosts.add_argument("--processes", type=count(), metavar="N", help="how many take part")
     hosts.add_argument("--process-id", type=count(0), metavar="K", help="this one's number, from 0")
+    hosts.add_argument("--alone", action="store_true", help="join no job, whatever launched this")
 
 
 def _detect(parser: Parser) -> None:

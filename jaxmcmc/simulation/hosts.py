@@ -1,7 +1,6 @@
 """Several processes on one run, through `jax.distributed`."""
 
 import json
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,38 +8,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-_HEARTBEAT_SECONDS = 60
-
 
 class LostPeerError(RuntimeError):
     """Another process of the run has died."""
-
-
-def join(coordinator: str | None, processes: int | None, rank: int | None) -> None:
-    """Join the job that the options name, or the one that Slurm, Open MPI or a TPU pod set up."""
-    if jax.distributed.is_initialized():
-        return
-    options: dict[str, Any] = {"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS}
-    if (coordinator, processes, rank) == (None, None, None):
-        if is_launched_as_job():
-            jax.distributed.initialize(**options)
-        return
-    if coordinator is None or processes is None or rank is None or not 0 <= rank < processes:
-        raise ValueError(
-            "--coordinator HOST:PORT, --processes N and --process-id 0 … N−1 go together; "
-            f"got {coordinator}, {processes} and {rank}"
-        )
-    if coordinator.startswith(("localhost:", "127.", "[::1]:")):
-        options["coordinator_bind_address"] = coordinator
-    jax.distributed.initialize(
-        coordinator, processes, rank, cluster_detection_method="deactivate", **options
-    )
-
-
-def is_launched_as_job() -> bool:
-    tasks = [os.environ.get(name, "1") for name in ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")]
-    is_pod = "," in os.environ.get("TPU_WORKER_HOSTNAMES", "")
-    return is_pod or any(count != "1" for count in tasks)
 
 
 def has_peers() -> bool:

@@ -8,17 +8,21 @@ def ber_interval(trials: int, bits: int, errors: int, squares: int) -> tuple[flo
 
     `errors` sums each vector's bit errors, and `squares` their squares. The interval is
     Clopper–Pearson's on counts divided by the burst size: the observed variance over the binomial
-    one. That estimate includes one imagined vector with every bit wrong, which keeps it safe
-    when errors are few. With none, the upper end is the bound on the vector error rate.
+    one. A rare large burst may not have shown itself yet, so the upper end adds one unseen vector
+    with half its bits wrong, after Fay and Feuer (1997). With no errors at all, it is the bound
+    on the vector error rate.
     """
     if trials == 0:
         return 0.0, 1.0
-    total = trials * bits
-    observed, binomial = squares - errors**2 / trials, errors * (1 - errors / total)
+    if errors == 0:
+        return 0.0, float(betaincinv(1, trials, 0.975))
+    right = trials * bits - errors
+    observed, binomial = squares - errors**2 / trials, errors * right / (trials * bits)
     burst = max((observed + bits) / (binomial + 1), 1)
-    wrong, right = errors / burst, (total - errors) / burst
-    low = betaincinv(wrong, right + 1, 0.025) if errors else 0.0
-    high = betaincinv(wrong + 1, right, 0.975) if errors < total else 1.0
+    low = betaincinv(errors / burst, right / burst + 1, 0.025)
+    unseen = max(bits / 2, 1)
+    burst = max((observed + unseen**2) / (binomial + unseen), 1)
+    high = betaincinv((errors + unseen) / burst, right / burst, 0.975) if right else 1.0
     return float(low), float(high)
 
 

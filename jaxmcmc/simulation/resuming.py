@@ -3,14 +3,13 @@
 import warnings
 from typing import Any
 
-import numpy as np
-
 from ..support import storage
 from . import revisions, store
 from .chunks import chunk_size
 from .describing import differences
 from .experiment import Experiment
 from .results import COUNTS, Point, Results
+from .schedule import TARGETS, targets_in
 
 
 def begin(
@@ -54,9 +53,13 @@ def _check_resumable(
     done = max((p.trials for p in results._points if p.snr_db in budget["snr_db"]), default=0)
     if done > budget["trials"]:
         conflicts.append(f"trials: {done} done there, only {budget['trials']} asked here")
-    old, new = results.settings["target_errors"], budget["target_errors"]
-    if done and (new or np.inf) < (old or np.inf):
-        conflicts.append(f"target_errors: {old} there, {new} here, and it may only grow")
+    old, new = targets_in(results.settings), targets_in(budget)
+    if done and new and not (old and all(new.get(name, 0) >= old[name] for name in old)):
+        conflicts += [
+            f"{name}: {results.settings[name]} there, {budget[name]} here, and it may only grow"
+            for name in TARGETS
+            if results.settings[name] != budget[name]
+        ]
     if conflicts:
         raise ValueError(
             f"{folder.path} holds a run with other settings ({'; '.join(conflicts)}). "

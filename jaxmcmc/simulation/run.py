@@ -27,7 +27,7 @@ from .grid import checked_rate, grid
 from .own import OwnDetector
 from .results import Point, Results
 from .resuming import begin
-from .schedule import Schedule
+from .schedule import TARGETS, Schedule, targets_in
 
 _SAVE_SECONDS = 3.0
 
@@ -52,6 +52,7 @@ def simulate(
     code_rate: float | None = None,
     csi_error: float = 0.0,
     soft: bool = False,
+    target_vector_errors: int | None = None,
 ) -> Results:
     """Measure error rates for every detector at every SNR, on the same draws.
 
@@ -65,7 +66,8 @@ def simulate(
             channel is complex if the constellation is.
         channel: an ensemble from `jm.channels`, or your own channels `[..., rx, tx]`.
         trials: transmitted vectors per SNR.
-        target_errors: end an SNR early, once every row has this many bit errors.
+        target_errors: end an SNR early, once every row has this many bit errors. One burst can
+            end it, so the estimate runs high; prefer `target_vector_errors`.
         key: a JAX key or an integer seed.
         out: a folder for results.json, results.csv and ber.png. If it holds this same run, the
             run goes on from there, also to more trials or SNRs.
@@ -79,6 +81,8 @@ def simulate(
         csi_error: the variance of each entry's error in the h that the detectors see. The noise
             variance that they are told includes what this error adds.
         soft: also measure the information per bit of the LLRs.
+        target_vector_errors: end an SNR early, once every row has this many wrong vectors. With
+            `target_errors` too, both must be met.
     """
     experiment = Experiment.checked(
         detectors, channel, rx, tx, constellation, key, csi_error, ml_bound, soft
@@ -88,12 +92,14 @@ def simulate(
     snrs = grid(snr_db, ebn0_db, data_bits, experiment.noise_is_complex)
     local = _local_devices(devices)
     trials = whole_number("trials", trials, 1, 10**18)
-    if target_errors is not None:
-        target_errors = whole_number("target_errors", target_errors)
+    targets = {
+        name: None if given is None else whole_number(name, given)
+        for name, given in zip(TARGETS, (target_errors, target_vector_errors), strict=True)
+    }
     if memory is not None:
         memory = whole_number("memory", memory, 1, 2**36)
     settings: dict[str, Any] = experiment.settings() | {"memory": memory, "code_rate": code_rate}
-    budget: dict[str, Any] = {"snr_db": [*snrs], "trials": trials, "target_errors": target_errors}
+    budget: dict[str, Any] = {"snr_db": [*snrs], "trials": trials, **targets}
     workers = _agree(settings | budget | {"devices": len(local)}, local)
 
     folder = store.Folder(out) if out is not None and hosts.is_leader() else None
@@ -104,7 +110,7 @@ def simulate(
         results = store.from_json(hosts.from_leader(lambda: store.to_json(start())))
         points = [point for point in results._points if point.snr_db in snrs]
         chunk, width = results.settings["chunk"], len(local) * jax.process_count()
-        schedule = Schedule(points, settings["seed"], trials, target_errors, chunk, width)
+        schedule = Schedule(points, settings["seed"], trials, targets_in(targets), chunk, width)
 
         def save() -> None:
             results.complete = not schedule.remaining()

@@ -6,11 +6,19 @@ they cannot depend on how many devices there are or on where a run was cut.
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .chunks import ticket
-from .results import Point
+from .results import COUNTS, Point
+
+# Each setting that ends a point early, and the count that it watches.
+TARGETS = {"target_errors": "bit_errors", "target_vector_errors": "vector_errors"}
+
+
+def targets_in(settings: dict[str, Any]) -> dict[str, int]:
+    return {count: settings[name] for name, count in TARGETS.items() if settings[name]}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +26,7 @@ class Schedule:
     points: list[Point]
     seed: int
     trials: int
-    target_errors: int | None
+    targets: dict[str, int]  # the least of each count that ends a point early
     chunk: int
     width: int  # chunks per round: one for each device of each process
 
@@ -26,9 +34,13 @@ class Schedule:
         if point.trials >= self.trials:
             return True
         # A run that was extended may stand inside a chunk, where an unbroken one would not stop.
-        if self.target_errors is None or point.trials % self.chunk:
+        if not self.targets or point.trials % self.chunk:
             return False
-        return min(counts[0] for counts in point.counts) >= self.target_errors
+        return all(
+            counts[COUNTS.index(name)] >= least
+            for name, least in self.targets.items()
+            for counts in point.counts
+        )
 
     def remaining(self) -> int:
         return sum(self.trials - p.trials for p in self.points if not self.is_finished(p))

@@ -6,15 +6,21 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from ..support import storage, tables
+from ..support.locking import FolderLock
 from .results import Point, Results
 
 _FORMAT, _VERSION = "jaxmcmc results", 2
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"
-_BEFORE_VERSION_2 = {"ml_bound": False, "soft": False, "csi_error": 0.0, "code_rate": None}
+_BEFORE_VERSION_2 = {
+    "ml_bound": False,
+    "soft": False,
+    "csi_error": 0.0,
+    "code_rate": None,
+    "target_vector_errors": None,
+}
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -50,21 +56,16 @@ def from_json(record: dict[str, Any]) -> Results:
 
 
 class Folder:
-    """The right to write one run's files. The system drops the lock if the process dies."""
+    """The right to write one run's files."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        self._lock = filelock.FileLock(self.path / ".lock", blocking=False)
+        self._lock = FolderLock(self.path)
 
     def open(self) -> Results | None:
         """Take the folder, and return the run that it holds, if any."""
         storage.ensure_writable(self.path)
-        try:
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise ValueError(
-                f"{self.path} is in use by another run; wait for it, or choose another folder"
-            ) from None
+        self._lock.acquire()
         if (self.path / _JSON).exists():
             storage.remove_leftovers(self.path, (_JSON, _BACKUP, _CSV, _PLOT))
             return load_results(self.path)
@@ -75,6 +76,7 @@ class Folder:
         self._lock.release()
 
     def save(self, results: Results) -> None:
+        self._lock.confirm()
         record = to_json(results) | {"rows": results.rows}
         storage.write_record(self.path / _JSON, _FORMAT, _VERSION, record)
         with storage.replacing(self.path / _BACKUP) as copy, (self.path / _JSON).open("rb") as file:

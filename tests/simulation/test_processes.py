@@ -24,17 +24,13 @@ MAIN = (
 
 
 @pytest.fixture
-def start(tmp_path_factory):
+def start():
     started = []
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.getbasetemp() / "compiled"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
 
-    def start(options, devices=1):
+    def start(options, devices=1, main=MAIN, **env):
         process = subprocess.Popen(
-            [sys.executable, "-c", MAIN, *f"{RUN} {options}".split()],
-            env=os.environ | cache | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
+            [sys.executable, "-c", main, *f"{RUN} {options}".split()],
+            env=os.environ | env | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"},
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -54,11 +50,19 @@ def finish(process, code=0):
     return output, errors
 
 
-def pair(start, options):
+def pair(start, options, main=MAIN):
+    """Two tasks of a made-up Slurm step on this host."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        job = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
-    return [start(f"{options} {job} --process-id {rank}") for rank in (0, 1)]
+        port = str(probe.getsockname()[1])
+    step = {"JOB_ID": 1, "STEP_NODELIST": "localhost", "NODEID": 0}
+    step |= {"STEP_NUM_TASKS": 2, "STEP_TASKS_PER_NODE": 2}
+
+    def task(rank):
+        env = {f"SLURM_{k}": str(v) for k, v in (step | {"PROCID": rank, "LOCALID": rank}).items()}
+        return start(options, main=main, JAX_COORDINATOR_PORT=port, **env)
+
+    return [task(0), task(1)]
 
 
 def done(folder):
@@ -126,3 +130,15 @@ def test_a_signal_to_one_process_stops_both(start):
     processes[1].terminate()
     assert "Progress is saved" in finish(processes[0], 143)[1]
     finish(processes[1], 143)
+
+
+def test_sigterm_ends_a_process_that_has_joined_and_is_not_yet_counting(start):
+    stalled = (
+        "import time; from jaxmcmc.cli import ber, main;"
+        "ber.simulate = lambda *a, **k: print(flush=True) or time.sleep(600); main()"
+    )
+    processes = pair(start, "--out run", stalled)
+    for process in processes:
+        process.stdout.readline()
+    processes[1].terminate()
+    assert processes[1].wait(timeout=30) == -signal.SIGTERM

@@ -3,13 +3,12 @@ import json
 import os
 import shutil
 from pathlib import Path
+from unittest.mock import ANY
 
 import jax
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc.simulation import revisions
-from jaxmcmc.simulation.store import Folder
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -28,14 +27,25 @@ def test_an_extended_run_equals_an_unbroken_one():
     run(trials=150)
     extended = run(snr_db=(5, 0), trials=1001)
     assert extended.rows == run(None, (0, 5), 1001).rows == jm.load_results("run").rows
-    assert [row["trials"] for row in extended.rows] == [1001, 1001]
+    assert [row["trials"] for row in extended.rows] == [1001, 1001] and not extended.notes
 
 
-def test_a_target_stops_where_it_would_have_without_a_break():
-    unbroken = run(None, trials=10**15, target_errors=200).rows
-    assert 200 <= unbroken[0]["bit_errors"] < 200 + 2 * 64
-    run(trials=unbroken[0]["trials"] - 1, target_errors=200)
-    assert run(trials=10**15, target_errors=200).rows == unbroken
+@pytest.mark.parametrize(
+    ("target", "count"),
+    [("target_errors", "bit_errors"), ("target_vector_errors", "vector_errors")],
+)
+def test_a_target_stops_where_it_would_have_without_a_break(target, count):
+    unbroken = run(None, trials=10**15, **{target: 200}).rows
+    assert 200 <= unbroken[0][count] < 200 + 2 * 64
+    run(trials=unbroken[0]["trials"] - 1, **{target: 200})
+    assert run(trials=10**15, **{target: 200}).rows == unbroken
+
+
+def test_a_second_target_extends_a_run_and_cannot_be_dropped(cli):
+    line = "ber --tx 2 --snr 0 --detector ml --memory 1 --trials 1e15 --out run --target-errors 1"
+    assert cli(line)[0] == cli(f"{line} --target-vector-errors 9000")[0] == 0
+    assert jm.load_results("run").rows[0]["vector_errors"] >= 9000
+    assert "target_vector_errors: 9000 there, None here" in cli(line)[2]
 
 
 @pytest.mark.slow
@@ -66,14 +76,6 @@ def test_other_settings_are_refused_and_nothing_changes(change, message):
     with pytest.raises(ValueError, match=message):
         run(**change)
     assert contents() == before
-
-
-def test_a_folder_in_use_is_refused():
-    holder = Folder("run")
-    holder.open()
-    with pytest.raises(ValueError, match="in use by another run"):
-        run()
-    holder.close()
 
 
 def test_a_strangers_file_is_not_overwritten():
@@ -122,7 +124,9 @@ def test_a_newer_format_asks_for_an_upgrade():
 def restore(name, folder="run"):
     Path(folder).mkdir(parents=True)
     shutil.copy(STORED / f"results-{name}.json", f"{folder}/results.json")
-    return json.loads(Path(folder, "results.json").read_bytes())["rows"]
+    rows = json.loads(Path(folder, "results.json").read_bytes())["rows"]
+    # An interval is worked out anew from the counts, and its upper end has been corrected.
+    return [{k: pytest.approx(v) for k, v in row.items()} | {"ber_high": ANY} for row in rows]
 
 
 @pytest.mark.core
@@ -138,12 +142,14 @@ def restore(name, folder="run"):
     ],
 )
 def test_stored_results_still_open_and_extend(name, options):
-    """If the counts differ, so do the draws: raise their revision."""
+    """Their noise differs from today's in the far tails, which these few trials do not reach."""
     stored = restore(name)
-    assert jm.load_results("run").rows == [pytest.approx(row) for row in stored]
-    extended, unbroken = run(trials=400, **options), run(None, trials=400, **options)
+    assert jm.load_results("run").rows == stored
+    with pytest.warns(RuntimeWarning, match="300 at .*other random draws"):
+        extended = run(trials=400, **options)
+    unbroken = run(None, trials=400, **options)
     assert extended.rows == [pytest.approx(row, abs=1e-5) for row in unbroken.rows]
-    assert extended.notes == []
+    assert "other random draws" in json.loads(Path("run/results.json").read_bytes())["notes"][0]
 
 
 def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_note(cli):
@@ -153,12 +159,4 @@ def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_n
         code, output, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
         assert code == 0 and note in output and (note in errors) == is_first
     results = jm.load_results(folder)
-    assert results.rows == stored and len(results.notes) == 1 and note in results.notes[0]
-
-
-def test_a_run_from_other_draws_keeps_its_counts_and_says_so(monkeypatch):
-    run()
-    monkeypatch.setitem(revisions._REVISIONS, "draws", 99)
-    with pytest.warns(RuntimeWarning, match="300 at 0 dB.*other random draws"):
-        assert run(trials=600).rows == run(None, trials=600).rows
-    assert "other random draws" in Path("run/results.json").read_text(encoding="utf-8")
+    assert results.rows == stored and len(results.notes) == 2 and note in results.notes[1]

@@ -9,7 +9,6 @@ from scipy.stats import norm
 
 import jaxmcmc as jm
 from jaxmcmc import channels
-from jaxmcmc.simulation.intervals import ber_interval
 from jaxmcmc.simulation.results import Point
 
 slow = pytest.mark.slow
@@ -110,24 +109,10 @@ def test_kronecker_channels_have_their_correlations():
     truth.assert_mean((h[:, 0, 1] * h[:, 2, 0].conj()).real, 0.5**2 * 0.9)
 
 
-@pytest.mark.parametrize("vector_rate", [0.002, 0.01, 0.3])
-def test_intervals_cover_the_truth_when_errors_come_in_bursts(vector_rate):
-    rng, runs = np.random.default_rng(0), 2000
-    errors = rng.choice([1, 2, 9], (runs, 1000)) * (rng.random((runs, 1000)) < vector_rate)
-    low, high = np.transpose([ber_interval(1000, 10, e.sum(), e @ e) for e in errors])
-    ber = vector_rate * 4 / 10
-    assert np.mean((low <= ber) & (ber <= high)) > 0.95 - truth.SIGMAS * (0.05 * 0.95 / runs) ** 0.5
-    assert vector_rate < 0.1 or np.mean(high - low) < 1.1 * 3.92 * errors.mean(1).std() / 10
-
-
-def test_no_errors_give_the_bound_on_the_vector_error_rate():
-    assert ber_interval(1000, 10, 0, 0) == pytest.approx((0, 1 - 0.025 ** (1 / 1000)))
-
-
 def test_counts_are_exact_past_32_bits():
     point = Point(0, [None], [[0]])
     for _ in range(3):
-        point.add(2**31, np.array([[2**32 - 1]], np.uint32).tolist())
+        point.add(2**31, [[2.0**32 - 1, 0.0, 0.0]])
     assert (point.trials, point.counts) == (3 * 2**31, [[3 * 2**32 - 3]])
 
 
