@@ -63,7 +63,7 @@ def test_single_updates_follow_the_transition_matrix():
         assert stats.binomtest(flips, CHAINS, 3 * matrix[start, start ^ 4]).pvalue > truth.P_VALUE
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_the_decision_is_the_best_state_after_any_single_update():
     drawn = truth.draw(64, 6, 6, 8)
     state = jm.chain.init(*drawn.problem, key=3)
@@ -100,10 +100,10 @@ def test_all_forms_walk_the_same_path(rx, tx, name):
     ("tx", "name", "options"),
     [
         (67, "bpsk", {}),
-        pytest.param(25, "bpsk", {"scan": "random", "energy": "norm2"}, marks=pytest.mark.slow),
+        (25, "bpsk", {"scan": "random", "energy": "norm2"}),
     ],
 )
-@pytest.mark.core
+@pytest.mark.slow
 def test_jumping_to_the_next_flip_walks_the_path_of_visiting_every_site(tx, name, options):
     """`detect` jumps at these sizes, and `step` never does."""
     drawn = truth.draw(8, tx, tx, 8, name)

@@ -48,6 +48,7 @@ def test_mistakes_get_one_line_and_leave_no_files(cli, line, message):
     assert not list(Path().iterdir())
 
 
+@slow
 def test_ber_with_no_options_shows_the_papers_result(cli):
     assert cli("ber --snr 14 --trials 2e4")[0] == 0
     (path,) = Path("jaxmcmc-ber").glob("*/results.csv")

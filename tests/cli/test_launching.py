@@ -129,6 +129,6 @@ def test_a_tpu_host_with_no_variables_leaves_it_to_jax(join):
 def test_alone_turns_joining_off(cli, monkeypatch):
     for name, value in MPI.items():
         monkeypatch.setenv(name, value)
-    line = "ber --tx 2 --snr 0 --detector ml --trials 10"
+    line = "ber --tx 2 --snr 0 --detector ml --trials 10 --memory 1"
     assert "--coordinator" in cli(line)[2]
     assert cli(f"{line} --alone")[0] == 0

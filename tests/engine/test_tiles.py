@@ -52,7 +52,6 @@ def test_every_large_batch_gets_the_same_tile(size, uses, footprint, target):
         ),
     ],
 )
-@pytest.mark.core
 def test_an_accelerators_tiles_and_unrolling_give_the_same_answers(monkeypatch, detector, tx, name):
     drawn = truth.draw(7, tx, tx, 8, name)
     prior = np.random.default_rng(0).normal(size=drawn.bits.shape)

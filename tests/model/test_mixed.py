@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 import truth
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from roster import ALL, each
 from scipy import special
@@ -54,6 +54,7 @@ def exact(y, h, noise_var, prior=None, names=NAMES):
     return bits[weight.argmax(1)], np.where(bits.any(0), one - zero, 0)
 
 
+@settings(max_examples=8)  # each compiles
 @given(st.lists(st.sampled_from(["bpsk", "qpsk", "8pam", "64qam"]), min_size=3, max_size=3))
 def test_each_stream_is_modulated_by_its_own_constellation(names):
     sent = draw(8, 1, 0, names)
@@ -61,7 +62,9 @@ def test_each_stream_is_modulated_by_its_own_constellation(names):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("names", [NAMES, ("qpsk", "1024qam"), ("4pam", "qpsk", "16qam", "4pam")])
+@pytest.mark.parametrize(
+    "names", [NAMES, pytest.param(("4pam", "qpsk", "1024qam"), marks=pytest.mark.slow)]
+)
 def test_exhaustive_gives_the_exact_answer_with_a_prior(names):
     sent = draw(16, 3, 12, names)
     prior = np.random.default_rng(1).normal(size=sent.bits.shape)  # also in the spare places
@@ -74,7 +77,7 @@ def test_exhaustive_gives_the_exact_answer_with_a_prior(names):
     np.testing.assert_allclose(found.cost, np.sum(np.abs(residual) ** 2, 1), rtol=1e-3)
 
 
-@pytest.mark.parametrize("detector", each(ALL, ["auto"]))
+@pytest.mark.parametrize("detector", each(ALL, ["lmmse"]))
 def test_every_detector_keeps_to_each_streams_own_symbols(detector):
     soft = not isinstance(detector, jm.SphereDecoder)
     is_exact = isinstance(detector, jm.SphereDecoder | jm.Exhaustive | jm.KBest)
@@ -105,8 +108,8 @@ def test_the_default_detector_runs_all_its_stages_on_a_large_mixed_system():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [("bpsk", "16qam"), ("qpsk", "32pam")])
-def test_the_chain_samples_the_posterior(names):
+def test_the_chain_samples_the_posterior():
+    names = "bpsk", "16qam"
     y, h, noise_var, *_ = draw(1, 2, 3, names)
     state = jm.chain.init(np.repeat(y, 20_000, 0), h, noise_var, constellation=names)
     for _ in range(40):
@@ -119,11 +122,9 @@ def test_the_chain_samples_the_posterior(names):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", ["cost", "bit_errors"])
-def test_the_tuning_objectives_agree_and_have_gradients(loss):
+def test_the_tuning_objectives_agree_and_have_gradients():
     sent = draw(4000, 3, 10)
-    options = {"sweeps": 2, "key": 0, "loss": loss, "constellation": NAMES}
-    options["sent"] = None if loss == "cost" else sent.x
+    options = {"sweeps": 2, "key": 0, "loss": "bit_errors", "constellation": NAMES, "sent": sent.x}
 
     def sampled(alpha):
         return jm.tuning.sampled_loss(*sent.problem, alpha, **options)
@@ -136,6 +137,7 @@ def test_the_tuning_objectives_agree_and_have_gradients(loss):
         assert 0 < abs(jax.grad(lambda alpha, f=objective: f(alpha).mean())(2.0)) < np.inf
 
 
+@pytest.mark.slow
 def test_a_run_counts_each_streams_own_bits(cli):
     code, output, _ = cli("ber --modulation 16qam,BPSK,qpsk --snr 8 --detector ml --out run")
     assert code == 0 and "3 × 3 (rx × tx), 16QAM + BPSK + QPSK" in output

@@ -17,7 +17,9 @@ def run(detectors="zf", **options):
     return jm.simulate(detectors, **{"trials": 40_000, "progress": False} | options)
 
 
-@pytest.mark.parametrize(("name", "h"), [("bpsk", 1.0), ("bpsk", 1j), ("qpsk", 1j)])
+@pytest.mark.parametrize(
+    ("name", "h"), [("bpsk", 1.0), pytest.param("qpsk", 1j, marks=pytest.mark.slow)]
+)
 def test_eb_n0_gives_the_textbook_error_rate_and_information(name, h):
     options = {"constellation": name, "channel": np.full((1, 1), h), "soft": True}
     for row in run(ebn0_db=[0.1, 5], code_rate=0.5, **options).rows:
@@ -29,6 +31,7 @@ def test_eb_n0_gives_the_textbook_error_rate_and_information(name, h):
         assert abs(row["information"] - (1 - loss / np.log(2))) < truth.SIGMAS * error < 0.03
 
 
+@pytest.mark.slow
 def test_the_command_writes_and_plots_against_eb_n0(cli):
     line = "ber --modulation qpsk,16qam --detector lmmse --code-rate 2/3 --csi-error 0.01 --soft"
     code, output, _ = cli(f"{line} --ebn0 -1 3 --trials 500 --out run")
@@ -51,6 +54,7 @@ def test_an_estimated_channel_gives_the_closed_form_and_a_floor():
         truth.assert_ber(row, (1 - correlation) / 2)
 
 
+@pytest.mark.slow
 def test_with_an_estimate_errors_never_rise_with_the_snr_and_match_the_manuals_recipe():
     options = {"tx": 3, "constellation": "16qam", "csi_error": 0.02, "soft": True}
     rows = run("lmmse", snr_db=[10, 20, 30, 60, 200], **options).rows

@@ -30,7 +30,7 @@ class Matched(eqx.Module):
         return self.gain * jnp.einsum("brt,br->bt", h.conj(), y)
 
 
-@pytest.mark.core
+@pytest.mark.slow
 def test_it_sees_the_same_draws_and_is_scored_like_ours():
     options = {"constellation": ("16qam", "bpsk"), "ml_bound": True, "csi_error": 0.01}
 
@@ -41,6 +41,7 @@ def test_it_sees_the_same_draws_and_is_scored_like_ours():
     assert mine["bit_errors"] > 0 and mine | {"detector": "ours"} == ours
 
 
+@pytest.mark.slow
 def test_estimates_go_to_the_nearest_symbols():
     mine, ours = run([zero_forcing, "zf"], 2000, constellation="16qam").rows
     assert mine["detector"] == "zero_forcing"
@@ -63,6 +64,7 @@ def test_its_llrs_are_weighed_and_an_answer_that_is_not_finite_is_in_doubt():
     assert (fair["doubtful"], broken["doubtful"]) == (0, 4000)
 
 
+@pytest.mark.core
 def test_it_resumes_unless_its_weights_or_code_changed():
     flipped = False
 

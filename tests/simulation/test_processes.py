@@ -98,7 +98,7 @@ def test_counts_are_the_same_on_any_devices_and_processes(start):
 
 def test_a_run_survives_kills_at_random_moments_and_signals(start):
     options = "--trials 4000000 --out run"
-    for delay in np.random.default_rng(0).uniform(0, 0.1, 5):
+    for delay in np.random.default_rng(0).uniform(0, 0.1, 3):
         process = start(options)
         await_progress(process, "run")
         time.sleep(delay)

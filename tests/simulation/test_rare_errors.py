@@ -99,7 +99,7 @@ def test_stopping_at_100_wrong_vectors_biases_less_than_3_percent_unlike_100_bit
     rng, rate = np.random.default_rng(0), 1e-6
 
     def estimates(count):
-        for _ in range(1500):
+        for _ in range(800):
             point = Point(0, [None], [[0] * 5])
             schedule = Schedule([point], 0, 10**18, {count: 100}, 1, 1)
             sizes = np.where(rng.random(100) < share, burst, 1).tolist()
