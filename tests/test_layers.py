@@ -48,6 +48,7 @@ def test_released_import_paths_work(name):
     assert importlib.import_module(f"jaxmcmc.{name}") is getattr(jaxmcmc, name)
 
 
+@pytest.mark.slow
 def test_pytorch_is_imported_only_for_a_sionna_block_and_its_absence_is_explained():
     script = """if True:
         import sys, jaxmcmc as jm

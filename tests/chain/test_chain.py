@@ -81,10 +81,8 @@ def test_the_decision_is_the_best_state_after_any_single_update():
     np.testing.assert_allclose(found.history.cost, best_by_sweep, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("rx", "tx", "name"),
-    [(7, 5, "bpsk"), pytest.param(2, 3, "16qam", marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("rx", "tx", "name"), [(7, 5, "bpsk"), (2, 3, "16qam")])
 def test_all_forms_walk_the_same_path(rx, tx, name):
     drawn = truth.draw(40, rx, tx, 8, name)
     with float64():

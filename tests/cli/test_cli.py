@@ -37,7 +37,7 @@ def test_help_has_an_example_and_loads_nothing_heavy(command):
         ("ber --detector zf --alpha 2", "--alpha has no effect"),
         ("ber --channels absent.mat", "no such file"),
         ("ber --tx 99999", "tx must be"),
-        ("ber --processes 2", "go together"),
+        ("ber --processes 2", "give --coordinator HOST:PORT"),
         ("mixing --tx 30", "its limit is N = 12"),
         ("paper gap", "Did you mean 'gaps'"),
     ],

@@ -46,12 +46,11 @@ def test_every_large_batch_gets_the_same_tile(size, uses, footprint, target):
     ("detector", "tx", "name"),
     [
         (jm.Gibbs([3, 5], 3), 19, "bpsk"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(jm.KBest(4), 17, "qpsk"), (jm.SphereDecoder(), 3, "16qam")]
-        ),
+        (jm.KBest(4), 17, "qpsk"),
+        (jm.SphereDecoder(), 3, "16qam"),
     ],
 )
+@pytest.mark.slow
 def test_an_accelerators_tiles_and_unrolling_give_the_same_answers(monkeypatch, detector, tx, name):
     drawn = truth.draw(7, tx, tx, 8, name)
     prior = np.random.default_rng(0).normal(size=drawn.bits.shape)

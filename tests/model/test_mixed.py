@@ -77,7 +77,7 @@ def test_exhaustive_gives_the_exact_answer_with_a_prior(names):
     np.testing.assert_allclose(found.cost, np.sum(np.abs(residual) ** 2, 1), rtol=1e-3)
 
 
-@pytest.mark.parametrize("detector", each(ALL, ["lmmse"]))
+@pytest.mark.parametrize("detector", each(ALL, quick=()))
 def test_every_detector_keeps_to_each_streams_own_symbols(detector):
     soft = not isinstance(detector, jm.SphereDecoder)
     is_exact = isinstance(detector, jm.SphereDecoder | jm.Exhaustive | jm.KBest)

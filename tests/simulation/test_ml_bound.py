@@ -8,6 +8,7 @@ import truth
 import jaxmcmc as jm
 
 
+@pytest.mark.slow
 def test_the_bound_is_the_rate_of_errors_that_cost_no_more_than_the_sent_vector(cli):
     line = "ber --tx 3 --snr 4 8 --detector ml zf --trials 2e4 --ml-bound --out run"
     code, output, _ = cli(line)

@@ -48,6 +48,7 @@ def test_estimates_go_to_the_nearest_symbols():
     assert abs(mine["bit_errors"] - ours["bit_errors"]) <= 2 < ours["bit_errors"]
 
 
+@pytest.mark.slow
 def test_its_llrs_are_weighed_and_an_answer_that_is_not_finite_is_in_doubt():
     def guessing(llr, symbol=1.0):
         return lambda y, h, noise_var: (symbol + 0j * y, jnp.full((*y.shape, 2), llr))

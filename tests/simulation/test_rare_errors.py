@@ -94,6 +94,7 @@ def test_an_interval_holds_its_estimate(bits, shares):
 
 
 @pytest.mark.parametrize(("share", "burst"), MIXTURES)
+@pytest.mark.slow
 def test_stopping_at_100_wrong_vectors_biases_less_than_3_percent_unlike_100_bits(share, burst):
     """Each step is a chunk that holds one wrong vector, after a geometric number of right ones."""
     rng, rate = np.random.default_rng(0), 1e-6

@@ -41,6 +41,7 @@ def test_a_target_stops_where_it_would_have_without_a_break(target, count):
     assert run(trials=10**15, **{target: 200}).rows == unbroken
 
 
+@pytest.mark.slow
 def test_a_second_target_extends_a_run_and_cannot_be_dropped(cli):
     line = "ber --tx 2 --snr 0 --detector ml --memory 1 --trials 1e15 --out run --target-errors 1"
     assert cli(line)[0] == cli(f"{line} --target-vector-errors 9000")[0] == 0
