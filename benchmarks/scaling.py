@@ -13,10 +13,11 @@ from common import machine, race, show, start
 WORKER = """
 import json, resource, sys, time
 import jax, jaxmcmc as jm
-from jaxmcmc.simulation import hosts, store
+from jaxmcmc.cli import joining
+from jaxmcmc.simulation import store
 
 trials, out, *job = json.loads(sys.argv[1])
-hosts.join(*(job or [None] * 3))
+joining.join(*(job or [None] * 3))
 saving, save = [], store.Folder.save
 
 def timed_save(*arguments):

@@ -214,6 +214,7 @@ class TestComingFromSionna:
             both = np.asarray(self.found(y, h, s, ours).llr), theirs(y, h, s).numpy()
             errors = [((llr > 0) != bits.numpy()).sum((1, 2)) for llr in both]
             truth.assert_mean(errors[0] - errors[1], 0)
+            assert np.abs(both[0] - both[1]).max() > 1
 
     def test_sim_ber_takes_eb_n0(self):
         detector = phy.mimo.LinearDetector("lmmse", "bit", "maxlog", **QAM, hard_out=True)

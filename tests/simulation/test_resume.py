@@ -155,9 +155,9 @@ def test_stored_results_still_open_and_extend(name, options):
 
 def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_note(cli):
     stored = restore("v1-default", folder := "jaxmcmc-ber/0435a15c")
-    note = "(300 at 0 dB) are kept, and come from a release in which 'auto' gives other answers"
+    note = "(300 at 0 dB) are kept. They used other random draws and an earlier version of 'auto'"
     for is_first in (True, False):
         code, output, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
         assert code == 0 and note in output and (note in errors) == is_first
     results = jm.load_results(folder)
-    assert results.rows == stored and len(results.notes) == 2 and note in results.notes[1]
+    assert results.rows == stored and len(results.notes) == 1 and note in results.notes[0]
