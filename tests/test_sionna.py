@@ -211,7 +211,8 @@ class TestComingFromSionna:
             (jm.EP(10, 0.9), phy.mimo.EPDetector("bit", 4, l=10, beta=0.9)),
             (jm.KBest(64), phy.mimo.KBestDetector("bit", 2, 64, **QAM)),
         ]:
-            both = np.asarray(self.found(y, h, s, ours).llr), theirs(y, h, s).numpy()
+            with torch.compiler.set_stance("force_eager"):  # its K-best compiles for a minute
+                both = np.asarray(self.found(y, h, s, ours).llr), theirs(y, h, s).numpy()
             errors = [((llr > 0) != bits.numpy()).sum((1, 2)) for llr in both]
             truth.assert_mean(errors[0] - errors[1], 0)
             assert np.abs(both[0] - both[1]).max() > 1
