@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
 from ..support.arrays import as_real, is_traced
 from ..support.checks import one_of
@@ -39,6 +39,11 @@ def as_modulation(value: Any) -> Modulation:
     return Constellation(tuple(distinct.tolist()))
 
 
+def own_places(points: Modulation, tx: int) -> Bool[np.ndarray, "tx bits"]:
+    """Which places hold a stream's own bits. The rest only fill up to the widest stream's."""
+    return np.arange(points.bits_per_symbol) < points.widths(tx)[:, None]
+
+
 def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch tx"]:
     """The symbols for `bits[..., tx, bits per symbol]`: the inverse of `Detection.bits`.
 
@@ -52,7 +57,7 @@ def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch t
         raise ValueError(
             f"bits must have shape [..., tx, {points.bits_per_symbol}]; got {given.shape}"
         )
-    is_spare = np.arange(given.shape[-1]) >= points.widths(given.shape[-2])[:, None]
+    is_spare = ~own_places(points, given.shape[-2])
     if not is_traced(given):
         if not np.isin(given, (0, 1)).all():
             raise ValueError("bits must hold only 0 and 1")

@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from ..channels import Channel, Transmission, transmit, with_estimated_channel
 from ..detection import Detection, detect_traced
 from ..detectors.base import Detector
 from ..model.inputs import check_inputs
-from ..model.modulation import Modulation
+from ..model.modulation import Modulation, own_places
 from ..support.arrays import as_key, precise
 from .own import OwnDetector
 
@@ -86,7 +85,6 @@ def _loss(
     llr: Float[Array, "a b tx bits"], bits: Int[Array, "a b tx bits"], points: Modulation
 ) -> Float[Array, "a b"]:
     """−log₂ of the probability that the LLRs give to the sent bits."""
-    tx, width = llr.shape[-2:]
-    is_sent = np.arange(width) < points.widths(tx)[None, None, :, None]
+    is_sent = own_places(points, llr.shape[-2])[None, None]
     each = jax.nn.softplus(jnp.where(bits == 1, -llr, llr)) / math.log(2)
     return jnp.where(is_sent, jnp.minimum(each, _MAX_LOSS), 0).sum((-2, -1))

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Complex, Float
 
 from ..detection import detect
 from ..detectors.base import Detector
 from ..engine.whitening import MAX_PRIOR_LLR
-from ..model.modulation import Modulation, as_modulation
+from ..model.modulation import Modulation, as_modulation, own_places
 from ..model.status import Status
 from ..support.arrays import as_key, float64
 from .bridge import Block, to_jax, to_torch, torch
@@ -53,6 +52,6 @@ class SoftBlock(Block):
         if prior is None:
             return llr
         is_valid = to_torch(found.status, self.device) == Status.OK
-        is_sent = np.arange(points.bits_per_symbol) < points.widths(h.shape[-1])[:, None]
+        is_sent = own_places(points, h.shape[-1])
         is_known = is_valid[..., None, None] & torch.tensor(is_sent, device=self.device)
         return torch.where(is_known, llr - prior, 0)
