@@ -16,9 +16,10 @@ from .engine import costs, platform
 from .engine.dispatch import run_tiles
 from .engine.lanes import lanes_first, stored
 from .engine.random import problem_seeds
+from .engine.slopes import forgetful, remembered, warns_if_differentiated
 from .engine.sums import squares
 from .engine.tiles import Coordinates, Footprint, Tiling
-from .engine.whitening import whiten
+from .engine.whitening import whiten_for_slopes
 from .model.constellation import level_at
 from .model.inputs import Inputs, check_inputs
 from .model.shape import Shape
@@ -89,7 +90,7 @@ def detect(
         noise_cov=noise_cov,
         init=detector.given_start,
     )
-    key, soft = as_key(key), bool(soft)
+    detector, key, soft = _without_slopes(detector), as_key(key), bool(soft)
     needs = footprint(detector, inputs, soft)
     # Inside a jit, even a constant's first operation is traced.
     is_traced_call = is_traced((inputs, detector, key, jnp.negative(0)))
@@ -101,7 +102,7 @@ def detect(
         (device,), batch = devices, _Batch.of(detector, inputs)
         options = detector, key, soft
         result = run_tiles(_solve, options, _Batch.cut, batch, batch.tiling, needs, device)
-    if not is_traced(result):
+    if not is_traced(result.status):
         warn_about(result.status)
     return result
 
@@ -139,6 +140,7 @@ def detect_traced(
     def run() -> Any:
         tiling = batch.tiling.within(needs, platform.current())
 
+        @forgetful
         def one_tile(coordinates: Coordinates) -> Any:
             tile = batch.cut(tiling, coordinates)
             return summarize(_solve((detector, key, soft), tile), tile.positions)
@@ -183,21 +185,23 @@ class _Batch:
 def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
     """One tile's answer, with its lanes first."""
     detector, key, soft = options
-    inputs, points = jax.lax.stop_gradient(tile.inputs), tile.inputs.constellation
+    inputs, points = tile.inputs, tile.inputs.constellation
     if tile.variant is not None:
         detector = detector.variant(tile.variant)
-    problem, status = whiten(inputs)
-    solution = detector.solve(problem, problem_seeds(key, tile.positions), soft)
+    problem, status = whiten_for_slopes(inputs)
+    seeds = problem_seeds(key, tile.positions)
+    solution = detector.solve(problem if soft else jax.lax.stop_gradient(problem), seeds, soft)
     chex.assert_shape(solution.indices, (problem.sites, *problem.lanes))
     is_valid, dtype = status == Status.OK.value, problem.y.dtype
     if solution.status is not None:
         status = jnp.where(is_valid, solution.status, status)
 
     # The cost that is reported knows no whitening.
-    plain = whiten(inputs.without("noise_cov"))[0] if "noise_cov" in inputs.arrays else problem
+    has_covariance = "noise_cov" in inputs.arrays
+    plain = whiten_for_slopes(inputs.without("noise_cov"))[0] if has_covariance else problem
 
     def dress(indices: Int[Array, "sites *lanes"]) -> Detection:
-        indices = stored(indices)
+        indices = remembered(stored(indices))
         x = level_at(problem.levels, indices, dtype)[:, None]
         white = stored(squares(costs.residual(problem, x))[0])
         cost = white if plain is problem else squares(costs.residual(plain, x))[0]
@@ -216,6 +220,20 @@ def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
     if solution.samples is not None:
         samples = points.symbols(lanes_first(solution.samples, 2), dtype)
     return dataclasses.replace(found, llr=llr, history=history, samples=samples)
+
+
+def _without_slopes(detector: Detector) -> Detector:
+    """A detector's only arrays are its temperature and its start, and neither has a gradient."""
+    start = detector.given_start
+    temperature, rest = eqx.partition(detector, lambda x: is_traced(x) and x is not start)
+    if not is_traced(temperature):
+        return detector
+    advice = (
+        "jm.detect has no gradient with respect to alpha, since its chains make discrete draws, so "
+        "this one is zero. The objectives of jm.tuning, such as sampled_loss, have true ones. If "
+        "you want none, pass jax.lax.stop_gradient(alpha)"
+    )
+    return eqx.combine(jax.lax.stop_gradient(warns_if_differentiated(temperature, advice)), rest)
 
 
 def _nothing_found(detector: Detector, inputs: Inputs, key: Array, soft: bool) -> Detection:

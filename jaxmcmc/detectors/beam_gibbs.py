@@ -1,17 +1,19 @@
 """The default detector: EP, two beams and Gibbs chains, each for the problems still in doubt."""
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..chain.repair import RepairRule, polish, repair
 from ..engine import costs
 from ..engine.gathering import where_needed
 from ..engine.regroup import one_by_one_if_huge, one_by_one_if_large
-from ..engine.sums import total
+from ..engine.slopes import NEVER, remembered
+from ..engine.sums import log_softmax, total
 from ..engine.tiles import how_many
 from ..model.constellation import nearest
 from ..model.problem import Problem
@@ -30,6 +32,12 @@ _FEW_VECTORS = 2**16  # up to here, a wider beam finds nothing more
 _FEW_SITES = 32  # and up to here, chains do not
 # The list's probabilities are estimates, so only a clear lead overrules its best vector.
 _LEAD = 0.2
+
+
+class _Found(NamedTuple):
+    indices: Int[Array, "sites *lanes"]
+    missed: Float[Array, "*lanes"]
+    weighed: evidence.Weighed | None  # for soft output
 
 
 class BeamGibbs(Detector):
@@ -76,20 +84,27 @@ class BeamGibbs(Detector):
         )
 
     def _solve_square(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        return self._search(problem, one_by_one_if_large(guide_for, problem), seed, soft)
+        guide = one_by_one_if_large(guide_for, problem)
+        found = self._search(*lax.stop_gradient((problem, guide)), seed, soft)
+        return Solution(found.indices, _blend(problem, found, guide.marginals))
 
     def _solve_tall(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         """With antennas to spare, EP can be bolder, and is often all that a problem needs."""
         belief = one_by_one_if_large(lambda problem: propagate(problem, 3, 0.3, 0.01), problem)
-        by_ep = Solution.likeliest(belief.logits)
+        fixed, (length, _) = lax.stop_gradient((problem, belief)), self._widths(problem.shape)
 
-        def search_on(problem: Problem, belief: Belief, seed: Array, is_due: Array) -> Solution:
+        def search_on(problem: Problem, belief: Belief, seed: Array, is_due: Array) -> _Found:
             return self._search(problem, Guide.of(problem, belief), seed, soft, is_due)
 
-        length, _ = self._widths(problem.shape)
-        is_due = ~doubt.ep_suffices(problem, belief, length)
-        otherwise = by_ep if soft else Solution(by_ep.indices)
-        return where_needed(is_due, search_on, (problem, belief, seed, is_due), otherwise, length)
+        is_due, by_ep = remembered(~doubt.ep_suffices(*fixed, length)), fixed[1].logits
+        x = jnp.zeros((problem.sites, length, *problem.lanes), by_ep.dtype)
+        nothing = evidence.Weighed(x, x[0], jnp.zeros_like(by_ep)) if soft else None
+        otherwise = _Found(Solution.likeliest(by_ep).indices, x[0, 0] + 1, nothing)
+        found = where_needed(is_due, search_on, (*fixed, seed, is_due), otherwise, length)
+        logits = _blend(problem, found, log_softmax(belief.logits))
+        if logits is not None:
+            logits = jnp.where(is_due[None, None], logits, belief.logits)
+        return Solution(found.indices, logits)
 
     def _search(
         self,
@@ -98,7 +113,7 @@ class BeamGibbs(Detector):
         seed: Array,
         soft: bool,
         is_wanted: Array | bool = True,
-    ) -> Solution:
+    ) -> _Found:
         """A problem that is not wanted only fills a lane, and skips the costly stages."""
         length, strands = self._widths(problem.shape)
         has_chains = self.sweeps and problem.sites > _FEW_SITES
@@ -136,25 +151,20 @@ class BeamGibbs(Detector):
         found: Shortlist,
         broad: Float[Array, "levels sites *lanes"],
         soft: bool,
-    ) -> Solution:
-        best = costs.cheapest(problem, found.x, found.cost)
-        weights, missed = evidence.log_weights(problem, found.cost), found.missed[None, None]
-        logits = None
-        if soft:
-            listed = evidence.average_conditionals(problem, found.x, weights)
-            # The floor covers a miss that shows no sign, which would get a huge, wrong LLR.
-            lack = jnp.clip(missed, 1e-3, 0.99)
-            logits = jnp.logaddexp(jnp.log1p(-lack) + listed, jnp.log(lack) + broad)
+    ) -> _Found:
+        best, missed = costs.cheapest(problem, found.x, found.cost), found.missed
+        weights = evidence.log_weights(problem, found.cost)
+        weighed = evidence.weigh(problem, found.x, weights) if soft else None
         if self.decision == "vector":
-            return Solution(nearest(problem.levels, best), logits)
+            return _Found(nearest(problem.levels, best), missed, weighed)
 
         def share(level: Array) -> Array:
             held = jnp.where(found.x == level, jnp.exp(weights)[None], 0)
             return total(held, axis=1) + _LEAD * (best == level).astype(weights.dtype)
 
         shares = lax.map(share, problem.level_array.ravel())
-        blend = (1 - missed) * shares + missed * jnp.exp(broad)
-        return Solution(Solution.likeliest(blend).indices, logits)
+        blend = (1 - missed[None, None]) * shares + missed[None, None] * jnp.exp(broad)
+        return _Found(Solution.likeliest(blend).indices, missed, weighed)
 
     def _widths(self, shape: Shape) -> tuple[int, int]:
         """The narrow beam's width, which is the list's length, and the wide beam's strands."""
@@ -162,3 +172,15 @@ class BeamGibbs(Detector):
         is_small = shape.vectors <= _FEW_VECTORS and shape.rows >= shape.sites
         strands = min(max(how_many(shape.sites, 2), 4), 64, -(-shape.vectors // length))
         return length, 1 if is_small and self.decision == "symbol" else strands
+
+
+def _blend(
+    problem: Problem, found: _Found, broad: Float[Array, "levels sites *lanes"]
+) -> Float[Array, "levels sites *lanes"] | None:
+    """The list's log-posteriors, and EP's for the share that the list lacks."""
+    if found.weighed is None:
+        return None
+    # The floor covers a miss that shows no sign, which would get a huge, wrong LLR.
+    lack = jnp.clip(remembered(found.missed), 1e-3, 0.99)[None, None]
+    listed, broad = (jnp.maximum(x, NEVER) for x in (found.weighed.logits_for(problem), broad))
+    return jnp.logaddexp(jnp.log1p(-lack) + listed, jnp.log(lack) + broad)

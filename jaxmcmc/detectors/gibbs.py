@@ -104,7 +104,8 @@ class Gibbs(Detector):
         return self.chains * (shape.rows + shape.sites) * (kept + 4)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        knots = log_alpha_knots(self.alpha, problem, self.sweeps, self.energy)
+        fixed = jax.lax.stop_gradient(problem)
+        knots = log_alpha_knots(self.alpha, fixed, self.sweeps, self.energy)
         stops = self._stops(soft)
 
         def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -112,10 +113,10 @@ class Gibbs(Detector):
             beta_at = cooling(knots, problem.variance, self.sweeps, self.energy)
             return sweep.run(*begin(problem, *own, self.rule), beta_at, stops)
 
-        shared = costs.with_products(problem), knots
+        shared = costs.with_products(fixed), knots
         # Each is [stops, sites, chains, *lanes].
-        best, visited = with_chains(run, problem.lanes, shared, self.starts(problem, seed))
-        winners = nearest(problem.levels, jax.vmap(lambda x: costs.cheapest(problem, x))(best))
+        best, visited = with_chains(run, problem.lanes, shared, self.starts(fixed, seed))
+        winners = nearest(problem.levels, jax.vmap(lambda x: costs.cheapest(fixed, x))(best))
         history = winners[np.searchsorted(stops, self.record)] if self.record else None
         logits = None
         if soft:

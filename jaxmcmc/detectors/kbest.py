@@ -1,6 +1,7 @@
 """The K-best detector: a beam search on the sorted MMSE model."""
 
 import equinox as eqx
+from jax import lax
 from jaxtyping import Array
 
 from ..engine.costs import cheapest, with_products
@@ -32,8 +33,9 @@ class KBest(Detector):
         return "noise_var", "prior"
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        tree = grow(with_products(problem), Gaussians.like_prior(problem))
+        fixed = lax.stop_gradient(problem)
+        tree = grow(with_products(fixed), Gaussians.like_prior(fixed))
         beam = beam_search(tree, problem.levels, min(self.k, problem.shape.vectors))
         found = tree.to_sites(beam.paths)
         logits = list_logits(problem, found) if soft else None
-        return Solution(nearest(problem.levels, cheapest(problem, found)), logits)
+        return Solution(nearest(problem.levels, cheapest(fixed, found)), logits)

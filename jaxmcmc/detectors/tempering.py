@@ -13,11 +13,10 @@ from ..chain.state import Rule, State, begin, inverse_temperature
 from ..chain.sweep import scan_to_stops, sweep
 from ..engine import costs, random
 from ..engine.lanes import down, places
-from ..engine.sums import logsumexp
 from ..model.constellation import level_at, nearest
 from ..model.problem import Problem
 from ..model.shape import Shape
-from ..search.evidence import conditionals, list_workspace
+from ..search.evidence import list_workspace, weigh
 from ..support.arrays import as_alpha, is_traced
 from ..support.checks import whole_number
 from .base import Detector, Solution
@@ -63,7 +62,21 @@ class ParallelTempering(Detector):
         return _SCOUT.matrices_depend_on
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
-        beta = inverse_temperature(self._ladder(problem), problem.variance[None])
+        fixed = jax.lax.stop_gradient(problem)
+        ladder = self._ladder(fixed)
+        best, samples = self._sample(fixed, ladder, seed)
+        logits = None
+        if soft:
+            x = samples.swapaxes(0, 1)
+            logits = weigh(fixed, x, jnp.zeros_like(x[0])).logits_for(problem, ladder[0])
+        return Solution(
+            nearest(problem.levels, best), logits, samples=nearest(problem.levels, samples)
+        )
+
+    def _sample(
+        self, problem: Problem, ladder: Float[Array, "rungs *#lanes"], seed: Array
+    ) -> tuple[Float[Array, "sites *lanes"], Float[Array, "samples sites *lanes"]]:
+        beta = inverse_temperature(ladder, problem.variance[None])
         seeds, sites = random.chain_seeds(seed, len(beta)), problem.sites
         start = level_at(problem.levels, _SCOUT.solve(problem, seed, False).indices, beta.dtype)
         # The rungs are one more lane axis, along which the problem is shared.
@@ -78,13 +91,7 @@ class ParallelTempering(Detector):
         state, samples = scan_to_stops(
             one_sweep, state, list(map(int, stops)), lambda state: state.x[:sites, 0]
         )
-        logits = None
-        if soft:
-            logits = logsumexp(conditionals(problem, samples.swapaxes(0, 1)), axis=2)
-        best = costs.cheapest(problem, state.best_x[:sites])
-        return Solution(
-            nearest(problem.levels, best), logits, samples=nearest(problem.levels, samples)
-        )
+        return costs.cheapest(problem, state.best_x[:sites]), samples
 
     def _ladder(self, problem: Problem) -> Float[Array, "rungs *#lanes"]:
         if self.alphas is not None:

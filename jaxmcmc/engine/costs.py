@@ -1,22 +1,39 @@
 """A problem's objective and its parts, for lists of candidates `x[sites, k, *lanes]`."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..model.constellation import nearest
 from ..model.problem import Problem
 from .lanes import stored, take
-from .sums import matmul, squares, total, transposed_matmul
+from .slopes import with_slope
+from .sums import matmul, squares, times_tangent, total, transposed_matmul
 
 
-def with_products(problem: Problem) -> Problem:
-    """With `gram` and `matched`. The compiler drops whichever goes unused."""
+def with_products(problem: Problem, original: Problem | None = None) -> Problem:
+    """With `gram` and `matched`. The compiler drops whichever goes unused.
+
+    If `problem` stands in for an `original` with the same products, they take its derivatives.
+    """
     if problem.gram is not None:
         return problem
-    gram, matched = (transposed_matmul(problem.h, x) for x in (problem.h, problem.y[:, None]))
-    return dataclasses.replace(problem, gram=gram, matched=matched[:, 0])
+
+    source = problem if original is None else original
+    y, h = lax.stop_gradient((problem.y, problem.h))
+    products = transposed_matmul(h, h), transposed_matmul(h, y[:, None])[:, 0]
+    gram, matched = with_slope(products, _slope_of_products, source.y, source.h)
+    return dataclasses.replace(problem, gram=gram, matched=matched)
+
+
+def _slope_of_products(_: Any, args: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (y, h), (dy, dh) = args, tangents
+    half = times_tangent(h.swapaxes(0, 1), dh)
+    both = times_tangent(h.swapaxes(0, 1), dy[:, None])[:, 0] + times_tangent(y[None], dh)[0]
+    return half + half.swapaxes(0, 1), both
 
 
 def norms(problem: Problem) -> Float[Array, "sites *#lanes"]:

@@ -90,7 +90,12 @@ def stored(x: Array) -> Array:
     return platform.for_each(keep)
 
 
-stored.defjvps(lambda tangent, *_: tangent)
+def stored_tangent(x: Array) -> Array:
+    """`stored`, in both directions. JAX cannot run a loop backwards, but it can a linear solve."""
+    return lax.custom_linear_solve(lambda x: x, x, lambda _, x: stored(x), symmetric=True)
+
+
+stored.defjvps(lambda tangent, *_: stored_tangent(tangent))
 
 
 def laid_out(x: Array) -> Array:

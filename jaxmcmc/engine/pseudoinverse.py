@@ -8,18 +8,32 @@ from jaxtyping import Array, Float
 from . import platform
 from .lanes import loop, places, stored
 from .regroup import per_lane
-from .sums import peak, squares, total, transposed_matmul
+from .slopes import remembered, with_slope
+from .sums import peak, squares, tangent_times, times_tangent, total, transposed_matmul
 
 _LAPACK_BEYOND = 16
 
 
 def pseudoinverse(h: Float[Array, "m n *lanes"]) -> Float[Array, "n m *lanes"]:
-    """A singular value within rounding of zero counts as zero."""
+    """A singular value within rounding of zero counts as zero. Derivatives keep the rank."""
+    return with_slope(remembered(_computed(lax.stop_gradient(h))), _slope, h)
+
+
+def _slope(p: Array, args: tuple[Array], tangents: tuple[Array]) -> Array:
+    """Golub and Pereyra (1973), for p = h⁺: −p dh p + p pᵀ dhᵀ (1 − hp) + (1 − ph) dhᵀ pᵀ p."""
+    (h,), (dh,) = args, tangents
+    left = times_tangent(p, times_tangent(p.swapaxes(0, 1), dh.swapaxes(0, 1)))
+    right = tangent_times(times_tangent(p, dh).swapaxes(0, 1), p)
+    inside = tangent_times(left, h) + times_tangent(p, dh)
+    return left + right - tangent_times(inside, p) - times_tangent(p, times_tangent(h, right))
+
+
+def _computed(h: Array) -> Array:
     (m, n, *lanes), rtol = h.shape, 4 * float(jnp.finfo(h.dtype).eps)
     if platform.current().is_serial and min(m, n) > _LAPACK_BEYOND:
         return per_lane(lambda h: jnp.linalg.pinv(h, rtol=rtol), tuple(lanes), h)
     if m < n:
-        return pseudoinverse(h.swapaxes(0, 1)).swapaxes(0, 1)
+        return _computed(h.swapaxes(0, 1)).swapaxes(0, 1)
 
     # Each row holds a column of h, and then the rotations that made it.
     half, site = -(-n // 2), places(n, h.ndim - 1)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from . import platform
-from .lanes import at, lanes_first, lanes_last, loop, places, stored
+from .lanes import at, lanes_first, lanes_last, loop, places, stored, stored_tangent
 
 _TERMS = 64  # of a sum, in one kernel
 _STRANDS = 4  # of a sum, so that each addition need not wait for the one before
@@ -78,6 +78,31 @@ def transposed_matmul(
     if _suits_library(len(b), a, b):
         return _by_library(a, b, contracted=0)
     return stored(dot(stored(a)[:, :, None], stored(b)[:, None]))
+
+
+def times_tangent(
+    a: Float[Array, "i j *#lanes"], d: Float[Array, "j k *#lanes"]
+) -> Float[Array, "i k *#lanes"]:
+    """`matmul` for a derivative's rule, which JAX runs backwards from the result to `d`.
+
+    Row by row, it then becomes a written-out sum.
+    """
+
+    def product() -> Array:
+        if not platform.current().is_serial or _suits_library(len(a), a, d) or is_shared:
+            return _by_library(a, d, contracted=1)
+        rows, spread = stored(a), stored_tangent(jnp.broadcast_to(d, (*d.shape[:2], *lanes)))
+        return stored_tangent(jnp.stack([jnp.sum(row[:, None] * spread, 0) for row in rows]))
+
+    lanes = jnp.broadcast_shapes(a.shape[2:], d.shape[2:])
+    is_shared = math.prod(lanes) >= 64 * math.prod(d.shape[2:])
+    return platform.for_each(product)
+
+
+def tangent_times(
+    d: Float[Array, "i j *#lanes"], b: Float[Array, "j k *#lanes"]
+) -> Float[Array, "i k *#lanes"]:
+    return times_tangent(b.swapaxes(0, 1), d.swapaxes(0, 1)).swapaxes(0, 1)
 
 
 def matvec(a: Float[Array, "i j *#lanes"], x: Float[Array, "j *#lanes"]) -> Array:

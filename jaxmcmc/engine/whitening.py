@@ -16,6 +16,7 @@ from ..support.arrays import all_alike, precise
 from . import platform
 from .lanes import lanes_first, lanes_last, stored
 from .linalg import decorrelate
+from .slopes import differentiated_as
 from .sums import dot
 
 MAX_PRIOR_LLR = 1e4
@@ -60,13 +61,17 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
     y, h = stored(y), points.columns(h)
     data_ok = jnp.isfinite(column) & jnp.isfinite(dot(y, y))
     is_usable = noise_ok & jnp.isfinite(column)
-    variance = jnp.where(is_usable, jnp.clip(variance, _MIN_VARIANCE, 1 / _MIN_VARIANCE), 1)
+    clipped = lax.stop_gradient(jnp.clip(variance, _MIN_VARIANCE, 1 / _MIN_VARIANCE))
+    variance = jnp.where(is_usable, jnp.where(clipped == variance, variance, clipped), 1)
 
     levels, penalty, start = tuple(unit * level for level in points.levels), None, None
     if "prior" in arrays:
         data_ok &= ~jnp.isnan(arrays["prior"]).any((-2, -1))
         llr = jnp.clip(jnp.nan_to_num(arrays["prior"]), -MAX_PRIOR_LLR, MAX_PRIOR_LLR)
-        penalty = 2 * variance[None, None] * points.surprisal(lanes_last(llr, rank))
+        surprisal = points.surprisal(lanes_last(llr, rank))
+        is_barred = shape.is_barred[..., *[None] * rank]
+        penalty = 2 * variance[None, None] * jnp.where(is_barred, 0, surprisal)
+        penalty = jnp.where(is_barred, jnp.inf, penalty)
     elif shape.is_barred.any():
         penalty = jnp.asarray(np.where(shape.is_barred, np.inf, 0), dtype)[..., *[None] * rank]
     if "init" in arrays:
@@ -78,6 +83,16 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
     status = jnp.where(ok, Status.OK.value, fault).astype(jnp.int32)
     y, divisor = jnp.where(ok[None], y, 0), scaling.scaled(column / unit, gain)
     return Problem(y, h, variance, penalty, start, divisor, levels, shape.choices), status
+
+
+def whiten_for_slopes(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
+    """`whiten`, where a bad problem has derivatives of zero, and spoils no array that it shares."""
+    problem, status = whiten(lax.stop_gradient(inputs))
+
+    def of_good_values(inputs: Inputs, status: Array) -> Problem:
+        return whiten(inputs.only_for(status == Status.OK.value))[0]
+
+    return differentiated_as(problem, of_good_values, inputs, status), status
 
 
 def _normalize(y: Array, h: Array) -> tuple[Array, Array, Array, Int[Array, "..."]]:

@@ -108,7 +108,8 @@ class Constellation:
             .astype(llr.dtype)
             .reshape(*self.labels.T.shape, *[1] * (llr.ndim - 1))
         )
-        terms = (jax.nn.relu(sign * by_site[None, :, bit]) for bit, sign in enumerate(signs))
+        # Unlike `relu`, `maximum` shares out the slope at an LLR of zero between the two values.
+        terms = (jnp.maximum(sign * by_site[None, :, bit], 0) for bit, sign in enumerate(signs))
         return functools.reduce(jnp.add, terms)
 
 

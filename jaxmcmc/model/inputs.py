@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..support.arrays import all_alike, as_numbers, as_real, is_traced, precise
 from .modulation import Modulation, as_modulation
@@ -91,6 +91,18 @@ class Inputs:
     def without(self, *names: str) -> "Inputs":
         kept = {name: x for name, x in self.arrays.items() if name not in names}
         return dataclasses.replace(self, arrays=kept)
+
+    def only_for(self, is_wanted: Bool[Array, "*batch"]) -> "Inputs":
+        """With harmless values wherever no wanted problem reads. Every array must have all axes."""
+
+        def kept(name: str, x: Array) -> Array:
+            shared = [axis for axis in range(is_wanted.ndim) if x.shape[axis] == 1]
+            is_read = is_wanted.any(shared, keepdims=True)[..., *[None] * len(_AXES[name])]
+            harmless = np.eye(x.shape[-1]) if name == "noise_cov" else np.ones(())
+            return jnp.where(is_read, x, jnp.broadcast_to(harmless.astype(x.dtype), x.shape))
+
+        arrays = {name: kept(name, jnp.asarray(x)) for name, x in self.arrays.items()}
+        return dataclasses.replace(self, arrays=arrays)
 
     def blank(self) -> "Inputs":
         """One all-zero problem of the same kind, to learn the shapes of an empty batch's answer."""

@@ -63,4 +63,9 @@ class Problem(eqx.Module):
     def log_prior(self) -> Float[Array, "levels sites *#lanes"]:
         if self.penalty is None:
             return jnp.zeros((len(self.levels), self.sites, *[1] * len(self.lanes)), self.y.dtype)
-        return -self.penalty / (2 * self.variance[None, None])
+        if not self.shape.is_barred.any():
+            return -self.penalty / (2 * self.variance[None, None])
+        # An infinity that is divided would turn every derivative into NaN.
+        is_barred = jnp.isinf(self.penalty)
+        finite = jnp.where(is_barred, 0, self.penalty)
+        return jnp.where(is_barred, -jnp.inf, -finite / (2 * self.variance[None, None]))

@@ -1,23 +1,46 @@
 """Soft output from a list of candidate vectors, `x[sites, k, *lanes]`."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..engine import costs
 from ..engine.lanes import at, loop, places, stored
+from ..engine.slopes import differentiated_as, remembered
 from ..engine.sums import dot, logsumexp, logsumexp_by, peak, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
+from .reweighing import reweighed
 
 MAX_CANDIDATES = 2**16  # every pair of them is compared
+
+
+class Weighed(NamedTuple):
+    x: Float[Array, "sites k *lanes"]
+    log_weights: Float[Array, "k *lanes"]
+    logits: Float[Array, "levels sites *lanes"]
+
+    def logits_for(
+        self, problem: Problem, alpha: Float[Array, "*#lanes"] | None = None
+    ) -> Float[Array, "levels sites *lanes"]:
+        """`logits`, whose derivatives hold the vectors fixed and let their weights move.
+
+        `alpha` is the temperature of the weights, if it is not one.
+        """
+        x, log_weights, logits = remembered(self)
+        problem = costs.with_products(problem)
+        return differentiated_as(logits, reweighed, problem, x, log_weights, logits, alpha)
 
 
 def list_logits(
     problem: Problem, x: Float[Array, "sites k *lanes"]
 ) -> Float[Array, "levels sites *lanes"]:
     """Log-posteriors as if the list held all of the probability."""
-    return average_conditionals(problem, x, log_weights(problem, distinct_cost(problem, x)))
+    fixed = lax.stop_gradient(problem)
+    return weigh(fixed, x, log_weights(fixed, distinct_cost(fixed, x))).logits_for(problem)
 
 
 def list_workspace(k: int, sites: int, levels: int) -> int:
@@ -48,11 +71,12 @@ def log_weights(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array
     return _log_boltzmann(cost, problem.variance[None])
 
 
-def average_conditionals(
+def weigh(
     problem: Problem, x: Float[Array, "sites k *lanes"], log_weights: Float[Array, "k *lanes"]
-) -> Float[Array, "levels sites *lanes"]:
+) -> Weighed:
     """Rao–Blackwell's estimate, which scores every level, also where no candidate holds it."""
-    return logsumexp(log_weights[None, None] + conditionals(problem, x), axis=2)
+    logits = logsumexp(log_weights[None, None] + conditionals(problem, x), axis=2)
+    return Weighed(x, log_weights, logits)
 
 
 def conditionals(

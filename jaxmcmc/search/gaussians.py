@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..engine import costs
-from ..engine.lanes import diagonal, loop, places, stored
-from ..engine.linalg import Triangle, invert, triangularize
-from ..engine.sums import dot, matvec, peak, squares, total
+from ..engine.lanes import loop, stored
+from ..engine.linalg import triangularize
+from ..engine.slopes import forgetful, remembered
+from ..engine.sums import dot, peak, total
 from ..model.problem import Problem
+from .ridge import ridge_fit
 
 _LEAST_SPREAD = 1e-4
 
@@ -51,16 +53,12 @@ class Belief(NamedTuple):
 
 
 def believe(problem: Problem, sites: Gaussians) -> Belief:
+    """`problem` needs its products, which carry the derivatives. `root` has none."""
     # The inputs' own rounding is a noise too, and this much of it.
     variance = jnp.maximum(problem.variance, float(jnp.finfo(problem.y.dtype).eps) ** 2)[None]
     ridge, centre = variance * sites.precision, sites.centre
-    upper, z, _, strength = regularized(problem, ridge, centre)
-    root, site = invert(upper), places(problem.sites, ridge.ndim)
-    inverse = stored(diagonal(root) ** 2)
-    beside = stored(squares(jnp.where(site[:, None] < site[None], root, 0), axis=1))
-    # A site's variance, and the share of its precision that comes from y: 1 − ridge·own.
-    own, gain = inverse + beside, jnp.maximum(strength * inverse - ridge * beside, 0)
-    scale, pull = 1 / (own * variance), matvec(root, z)
+    root, (_, own, gain, pull) = ridge_fit(problem, ridge, centre)
+    scale = 1 / (own * variance)
     cavity = Gaussians(stored(gain * scale), stored((gain * centre + pull) * scale))
     return Belief(sites, root, centre + pull, cavity, cavity.posterior(problem))
 
@@ -70,6 +68,7 @@ def propagate(
 ) -> Belief:
     """EP. No site's variance is taken below `least_spread`, in units of `half_spacing` squared."""
 
+    @forgetful
     def iterate(_: Array, carry: tuple[Gaussians, Belief]) -> tuple[Gaussians, Belief]:
         old = carry[0]
         belief = believe(problem, old)
@@ -87,17 +86,6 @@ def propagate(
     return loop(iterations, iterate, (first, blank))[1]
 
 
-def regularized(
-    problem: Problem,
-    ridge: Float[Array, "sites *#lanes"],
-    centre: Float[Array, "sites *#lanes"],
-) -> Triangle:
-    """‖y − hx‖² + Σ ridge·(x − centre)², as a triangle in x − centre."""
-    return triangularize(
-        problem.h, ridge, costs.residual(problem, centre[:, None])[:, 0], problem.gram
-    )
-
-
 def is_tall(problem: Problem) -> bool:
     return 2 * problem.rows >= 3 * problem.sites
 
@@ -106,8 +94,10 @@ def compressed(problem: Problem) -> Problem:
     """A tall problem as a square one with the same costs, up to a constant."""
     if not is_tall(problem):
         return problem
-    upper, z, *_ = triangularize(problem.h, jnp.full_like(problem.h[0], 1e-24), problem.y)
-    return dataclasses.replace(problem, h=upper, y=z)
+    y, h = jax.lax.stop_gradient((problem.y, problem.h))
+    upper, z = remembered(triangularize(h, jnp.full_like(h[0], 1e-24), y)[:2])
+    square = dataclasses.replace(problem, h=upper, y=z, gram=None, matched=None)
+    return costs.with_products(square, original=problem)
 
 
 def moments(
@@ -115,7 +105,7 @@ def moments(
 ) -> tuple[Float[Array, "sites *#lanes"], Float[Array, "sites *#lanes"]]:
     """Each site's mean and variance."""
     logits = stored(logits)
-    odds, levels = jnp.exp(logits - peak(logits)[None]), problem.level_array
+    odds, levels = jnp.exp(logits - peak(jax.lax.stop_gradient(logits))[None]), problem.level_array
     mean = dot(odds, levels) / total(odds)
     return mean, dot(odds, (levels - mean[None]) ** 2) / total(odds)
 

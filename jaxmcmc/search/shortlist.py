@@ -38,13 +38,16 @@ class Guide(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, belief: Belief) -> "Guide":
+        """Only `marginals` has derivatives."""
+        marginals, (problem, belief) = (
+            log_softmax(belief.logits),
+            jax.lax.stop_gradient((problem, belief)),
+        )
         tree = grow(problem, belief.sites, belief.root)
         spread = take(stored(squares(belief.root, axis=1)), tree.order)
         miss = problem.level_array - take(belief.mean, tree.order)[None]
         narrowing = -jnp.log(spread * diagonal(tree.lower) ** 2) / 2
-        return Guide(
-            tree, miss**2 / spread[None] + tree.extra, narrowing, log_softmax(belief.logits)
-        )
+        return Guide(tree, miss**2 / spread[None] + tree.extra, narrowing, marginals)
 
 
 def guide_for(problem: Problem) -> Guide:

@@ -11,7 +11,8 @@ from ..engine.linalg import invert, surest_first, triangularize
 from ..engine.sums import dot, inverse_order, matmul, matvec, peak, total
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from .gaussians import Gaussians, least_variance, regularized
+from .gaussians import Gaussians, least_variance
+from .ridge import regularized
 
 
 class Tree(NamedTuple):

@@ -9,8 +9,8 @@ from ..detectors.base import Detector
 from ..engine.whitening import MAX_PRIOR_LLR
 from ..model.modulation import Modulation, as_modulation, own_places
 from ..model.status import Status
-from ..support.arrays import as_key, float64
-from .bridge import Block, to_jax, to_torch, torch
+from ..support.arrays import as_key
+from .bridge import Block, through_jax, torch
 
 
 class SoftBlock(Block):
@@ -39,19 +39,19 @@ class SoftBlock(Block):
         **noise: torch.Tensor,
     ) -> Float[torch.Tensor, "*batch tx bits"]:
         # What `detect` clips off a prior must not come back as evidence against it.
-        prior = None if prior is None else prior.detach().clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
+        prior = None if prior is None else prior.clamp(-MAX_PRIOR_LLR, MAX_PRIOR_LLR)
         given = {"y": y, "h": h, "prior": prior, **noise}
-        options = {"constellation": points, "detector": self._detector, "key": self._key}
-        with float64(self.precision == "double"):
-            arrays = {
-                name: to_jax(torch.as_tensor(x)) for name, x in given.items() if x is not None
-            }
+        tensors = {name: torch.as_tensor(x) for name, x in given.items() if x is not None}
+
+        def llr_and_status(**arrays: Any) -> tuple[Any, Any]:
+            options = {"constellation": points, "detector": self._detector, "key": self._key}
             found = detect(**arrays, **options, soft=True)  # type: ignore[arg-type]
-            assert found.llr is not None
-            llr = to_torch(found.llr, self.device)
+            return found.llr, found.status
+
+        llr, status = through_jax(llr_and_status, tensors, self.device, self.precision == "double")
         if prior is None:
             return llr
-        is_valid = to_torch(found.status, self.device) == Status.OK
+        is_valid = status == Status.OK
         is_sent = own_places(points, h.shape[-1])
         is_known = is_valid[..., None, None] & torch.tensor(is_sent, device=self.device)
         return torch.where(is_known, llr - prior, 0)

@@ -1,7 +1,14 @@
 """PyTorch and Sionna, if they are installed, and tensors to and from JAX."""
 
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from ..support.arrays import float64
 
 try:
     import torch
@@ -12,7 +19,7 @@ except ImportError as error:
         "Install them with: pip install 'jaxmcmc[sionna]'"
     ) from error
 
-__all__ = ["Block", "to_jax", "to_torch", "torch"]
+__all__ = ["Block", "through_jax", "torch"]
 
 
 def to_jax(tensor: torch.Tensor) -> jax.Array | np.ndarray:
@@ -29,3 +36,50 @@ def to_torch(array: jax.Array, device: str) -> torch.Tensor:
     if platform == "cpu" or (platform == "gpu" and device.startswith("cuda")):
         return torch.from_dlpack(array).to(device)
     return torch.tensor(np.asarray(array), device=device)
+
+
+def through_jax(
+    function: Callable[..., tuple[jax.Array, jax.Array]],
+    tensors: dict[str, torch.Tensor],
+    device: str,
+    is_double: bool,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """`function(**tensors)`. Autograd can go back through the first of its two results."""
+
+    def by_place(*arrays: Any) -> tuple[jax.Array, jax.Array]:
+        return function(**dict(zip(tensors, arrays, strict=True)))
+
+    if torch.is_grad_enabled() and any(x.requires_grad for x in tensors.values()):
+        return _Differentiated.apply(by_place, device, is_double, *tensors.values())
+    with float64(is_double):
+        value, other = by_place(*map(to_jax, tensors.values()))
+        return to_torch(value, device), to_torch(other, device)
+
+
+class _Differentiated(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, function: Callable, device: str, is_double: bool, *tensors: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        is_moving, context.is_double = context.needs_input_grad[3:], is_double
+        context.save_for_backward(*tensors)  # JAX may keep views, so a change in place must raise
+        with float64(is_double):
+            moving, fixed = eqx.partition(tuple(map(to_jax, tensors)), is_moving)
+            value, context.pull_back, other = jax.vjp(
+                lambda moving: function(*eqx.combine(moving, fixed)), moving, has_aux=True
+            )
+            results = to_torch(value.copy(), device), to_torch(other.copy(), device)
+        context.mark_non_differentiable(results[1])
+        return results
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, slope: torch.Tensor, _: Any) -> tuple[torch.Tensor | None, ...]:
+        with float64(context.is_double):
+            (slopes,) = context.pull_back(jnp.asarray(to_jax(slope)))
+            # For a complex input, JAX's gradient is the conjugate of PyTorch's.
+            found = [
+                None if x is None else to_torch(x, str(tensor.device)).conj().resolve_conj()
+                for x, tensor in zip(slopes, context.saved_tensors, strict=True)
+            ]
+        return None, None, None, *found

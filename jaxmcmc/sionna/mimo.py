@@ -12,7 +12,7 @@ from .bridge import torch
 class Detector(SoftBlock):
     """`Detector("16qam")(y, h, s, prior=None)` gives LLRs `[..., streams, bits per symbol]`.
 
-    `s` is the noise's covariance. With a prior, the LLRs are extrinsic. No gradient flows through.
+    `s` is the noise's covariance. With a prior, the LLRs are extrinsic.
 
     Args:
         constellation, detector, key: as for `jm.detect`.

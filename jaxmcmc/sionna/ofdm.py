@@ -16,7 +16,7 @@ class OFDMDetector(SoftBlock):
 
     They and the prior are `[batch, num_tx, num_streams, num_data_symbols * bits per symbol]`.
     With a prior they are extrinsic. As in Sionna, the streams for other receivers and the errors
-    of the estimate count as Gaussian noise. No gradient flows through.
+    of the estimate count as Gaussian noise.
 
     Args:
         resource_grid, stream_management: Sionna's.
@@ -72,7 +72,7 @@ class OFDMDetector(SoftBlock):
 
         llr = y.new_zeros((batch, *self._is_data.shape, width), dtype=self.dtype)
         if prior is not None:
-            llr[:, self._is_data] = prior.detach().to(llr).unflatten(-1, (-1, width)).flatten(1, 3)
+            llr[:, self._is_data] = prior.to(llr).unflatten(-1, (-1, width)).flatten(1, 3)
         for receiver, wanted in enumerate(self._wanted):
             belief = None if prior is None else llr[:, wanted].transpose(1, 2)
             found = self._receive(y[receiver], h[receiver], variance[receiver], wanted, belief)
@@ -97,8 +97,11 @@ class OFDMDetector(SoftBlock):
             h, noise = h[..., wanted], {"noise_cov": others @ others.mH + variance.diag_embed()}
         else:
             # The covariance is diagonal, so scaling each antenna spares a factorization.
-            largest = variance.amax(-1, keepdim=True)
-            gain = torch.where(variance == largest, 1, (largest / variance).sqrt())
+            largest = variance.detach().amax(-1, keepdim=True)
+            is_silent = largest == 0
+            gain = (
+                torch.where(is_silent, 1, variance) / torch.where(is_silent, 1, largest)
+            ).rsqrt()
             y, h, noise = y * gain, h[..., wanted] * gain[..., None], {"noise_var": largest[..., 0]}
         return torch.nn.functional.pad(self._extrinsic(y, h, points, prior, **noise), (0, spare))
 

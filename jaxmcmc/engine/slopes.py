@@ -1,0 +1,69 @@
+"""Derivatives defined on an answer, and not through the steps that found it."""
+
+import contextvars
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import PyTree
+
+from ..support.arrays import precise
+
+T = TypeVar("T")
+
+NEVER = -1e30  # a log-probability of −∞ would turn derivatives into NaN
+_KEPT = "jaxmcmc"
+
+
+def with_slope(value: T, slope: Callable[[T, Any, Any], T], *args: PyTree) -> T:
+    """`value`, whose tangent is `slope(value, args, tangents of args)`.
+
+    `slope` must get every array through these. Without a derivative, it never runs.
+    """
+    context = contextvars.copy_context()  # JAX may call the rule when the platform is forgotten
+
+    @jax.custom_jvp
+    def known(value: T, args: Any) -> T:
+        return value
+
+    @known.defjvp
+    @precise
+    def rule(primals: tuple[T, Any], tangents: tuple[T, Any]) -> tuple[T, T]:
+        value = known(*primals)
+        return value, context.copy().run(slope, value, primals[1], tangents[1])
+
+    return known(lax.stop_gradient(value), args)
+
+
+def differentiated_as(value: T, model: Callable[..., T], *args: PyTree) -> T:
+    """`value`, with the derivatives of `model(*args)`."""
+    return with_slope(value, lambda _, args, tangents: jax.jvp(model, args, tangents)[1], *args)
+
+
+def remembered(value: T) -> T:
+    """A costly finding, with no derivative. It is all that `forgetful` keeps for the way back."""
+    return jax.tree.map(lambda x: checkpoint_name(x, _KEPT), lax.stop_gradient(value))
+
+
+def forgetful(function: Callable[..., T]) -> Callable[..., T]:
+    """Going backwards, `function` runs again, but for what it `remembered`. Use it in a loop."""
+    policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
+    return jax.checkpoint(function, policy=policy, prevent_cse=False)
+
+
+def warns_if_differentiated(value: T, advice: str) -> T:
+    """`value` as it is. The warning comes when JAX traces a derivative that moves it."""
+
+    @jax.custom_jvp
+    def watched(value: T) -> T:
+        return value
+
+    @watched.defjvp
+    def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
+        warnings.warn(advice, RuntimeWarning, stacklevel=1)
+        return primals[0], tangents[0]
+
+    return watched(value)

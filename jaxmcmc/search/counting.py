@@ -1,0 +1,117 @@
+"""Counting through all vectors, a block at a time, and the derivatives of their summed weights."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..engine.costs import with_products
+from ..engine.lanes import loop, places, stored, stored_tangent, take
+from ..engine.slopes import NEVER, forgetful, remembered, with_slope
+from ..engine.sums import dot, logsumexp, matmul, total
+from ..model.constellation import level_at
+from ..model.problem import Problem
+
+BLOCK = 256
+
+
+class Blocks:
+    """Within a block, the first few sites take all their values, and the others stay."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, shape = problem, problem.shape
+        self.inner = int(np.sum(np.cumprod(shape.choices) <= BLOCK))
+        self.head, self.tail = slice(self.inner), slice(self.inner, None)
+        self.size = math.prod(shape.choices[self.head])
+        self.count = shape.vectors // self.size
+        self._varying = self._effect(places(self.size, problem.y.ndim), self.head)
+
+    def indices(self, numbers: Int[Any, "*shape"], sites: slice) -> Int[Any, "width *shape"]:
+        """The levels of these sites: a number's digits, where each site counts in its own base."""
+        shape = self.problem.shape
+        bases = np.array(shape.choices[sites], np.int32)
+        columns = np.cumprod(bases, dtype=np.int32) // bases, bases, shape.lowest[sites]
+        power, base, lowest = (x.reshape(len(x), *[1] * numbers.ndim) for x in columns)
+        return numbers[None] // power % base + lowest
+
+    def cost(self, count: Int[Array, ""]) -> Float[Array, "block *lanes"]:
+        signal, penalty = self._varying
+        rest_signal, rest_penalty = self._effect(count[*[None] * self.problem.y.ndim], self.tail)
+        miss = self.problem.y[:, None] - rest_signal - signal
+        return dot(miss, miss) + penalty + rest_penalty
+
+    def mass(
+        self, count: Int[Array, ""], logits: Float[Array, "block *lanes"]
+    ) -> Float[Array, "levels outer *lanes"]:
+        """The block's whole weight, at the level that each of the other sites holds."""
+        rest = self.indices(count[*[None] * len(self.problem.lanes)], self.tail)
+        is_held = rest[None] == places(len(self.problem.levels), rest.ndim + 1)
+        return jnp.where(is_held, logsumexp(logits)[None, None], -jnp.inf)
+
+    def _effect(self, numbers: Int[Array, "k *#lanes"], sites: slice) -> tuple[Array, Array]:
+        """The signal and the penalty of these sites."""
+        problem, indices = self.problem, self.indices(numbers, sites)
+        penalty = jnp.zeros_like(problem.variance[None])
+        if not len(indices):
+            return jnp.zeros_like(problem.y[:, None]), penalty
+        if problem.penalty is not None:
+            penalty = total(take(problem.penalty[:, sites], indices.swapaxes(0, 1)).swapaxes(0, 1))
+        return matmul(
+            problem.h[:, sites], level_at(problem.levels, indices, penalty.dtype)
+        ), penalty
+
+
+def masses_for(
+    problem: Problem,
+    by_place: Float[Array, "block *lanes"],
+    by_level: Float[Array, "levels outer *lanes"],
+) -> tuple[Float[Array, "block *lanes"], Float[Array, "levels outer *lanes"]]:
+    """The log-weights summed by place in the block, and as in `Blocks.mass`, with derivatives."""
+    problem = with_products(problem)
+    assert problem.gram is not None and problem.matched is not None
+    variance = problem.variance[None]
+    # A vector's log-weight is shiftᵀx − xᵀ precision x / 2 + its log-prior, up to a constant.
+    natural = problem.gram / variance[None], problem.matched / variance, problem.log_prior
+    return with_slope(remembered((by_place, by_level)), _slope, natural, problem)
+
+
+def _slope(masses: tuple[Array, Array], args: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A second pass averages the vectors' own slopes. Going backwards, it needs no history."""
+    problem, (d_precision, d_shift, d_prior) = args[1], tangents[0]
+    blocks, dtype = Blocks(problem), problem.y.dtype
+
+    def own(numbers: Array, sites: slice) -> tuple[Array, Array]:
+        """These sites' values, and what they alone add to the slope."""
+        indices = blocks.indices(numbers, sites)
+        x = level_at(problem.levels, indices, dtype)
+        holds = (indices[None] == places(len(problem.levels), 3)).astype(dtype)
+        slope = jnp.tensordot(x, d_shift[sites], (0, 0))
+        slope -= jnp.tensordot(x[:, None] * x[None], d_precision[sites, sites], [(0, 1)] * 2) / 2
+        return x, slope + jnp.tensordot(holds, d_prior[:, sites], [(0, 1)] * 2)
+
+    def share(part: Array, whole: Array) -> Array:
+        # At a huge SNR, rounding could make a part far larger than its whole.
+        excess = part - jnp.maximum(whole, NEVER)
+        return jnp.exp(excess - lax.stop_gradient(jnp.maximum(excess, 0)))
+
+    varying, d_varying = own(jnp.arange(blocks.size, dtype=jnp.int32), blocks.head)
+    with_one = jnp.concatenate([varying, jnp.ones_like(varying[:1])]).T
+
+    @forgetful
+    def add(count: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        logits = stored(-blocks.cost(count) / (2 * problem.variance[None]))
+        rest, d_rest = own(count[None], blocks.tail)
+        d_across = -jnp.tensordot(rest[:, 0], d_precision[blocks.tail, blocks.head], 1)
+        d_across = jnp.broadcast_to(d_across, (blocks.inner, *problem.lanes))
+        d_block = jnp.tensordot(with_one, jnp.concatenate([d_across, d_rest]), 1)
+        d_logits = stored_tangent(d_varying + d_block)
+        d_mass = jnp.sum(share(logits, logsumexp(logits)[None]) * d_logits, 0)[None, None]
+        return (
+            sums[0] + share(logits, masses[0]) * d_logits,
+            sums[1] + share(blocks.mass(count, logits), masses[1]) * d_mass,
+        )
+
+    return loop(blocks.count, add, (jnp.zeros_like(masses[0]), jnp.zeros_like(masses[1])))

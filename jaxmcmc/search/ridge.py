@@ -1,0 +1,72 @@
+"""Ridge regression: the x that minimizes ‖y − hx‖² + Σ ridge·(x − centre)², and its derivatives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..engine import costs
+from ..engine.lanes import diagonal, places, stored
+from ..engine.linalg import Triangle, invert, triangularize
+from ..engine.slopes import remembered, with_slope
+from ..engine.sums import matmul, matvec, squares, tangent_times, times_tangent
+from ..model.problem import Problem
+
+
+class Fit(NamedTuple):
+    inverse: Float[Array, "sites sites *#lanes"]  # of hᵀh + diag(ridge)
+    own: Float[Array, "sites *#lanes"]  # its diagonal: each site's variance over σ²
+    gain: Float[Array, "sites *#lanes"]  # the share of its precision from y: 1 − ridge·own
+    pull: Float[Array, "sites *#lanes"]  # x − centre
+
+
+def regularized(
+    problem: Problem,
+    ridge: Float[Array, "sites *#lanes"],
+    centre: Float[Array, "sites *#lanes"],
+) -> Triangle:
+    """The objective as a triangle in x − centre."""
+    return triangularize(
+        problem.h, ridge, costs.residual(problem, centre[:, None])[:, 0], problem.gram
+    )
+
+
+def ridge_fit(
+    problem: Problem,
+    ridge: Float[Array, "sites *#lanes"],
+    centre: Float[Array, "sites *#lanes"],
+) -> tuple[Float[Array, "sites sites *#lanes"], Fit]:
+    """A triangle whose `root @ rootᵀ` is the inverse, and the fit."""
+    root, fit = remembered(_by_factoring(*lax.stop_gradient((problem, ridge, centre))))
+    return root, with_slope(fit, _slope, problem.gram, problem.matched, ridge, centre)
+
+
+def _by_factoring(problem: Problem, ridge: Array, centre: Array) -> tuple[Array, Fit]:
+    upper, z, _, strength = regularized(problem, ridge, centre)
+    root, site = invert(upper), places(problem.sites, ridge.ndim)
+    first = stored(diagonal(root) ** 2)
+    beside = stored(squares(jnp.where(site[:, None] < site[None], root, 0), axis=1))
+    gain = jnp.maximum(strength * first - ridge * beside, 0)
+    return root, Fit(matmul(root, root.swapaxes(0, 1)), first + beside, gain, matvec(root, z))
+
+
+def _slope(fit: Fit, args: tuple, tangents: tuple) -> Fit:
+    """From d(A⁻¹) = −A⁻¹ dA A⁻¹. A site's own terms stand apart, or a firm prior's would cancel."""
+    (inverse, own, gain, pull), (*_, ridge, centre) = fit, args
+    d_gram, d_matched, d_ridge, d_centre = tangents
+    site = places(len(own), own.ndim)
+    others = jnp.where(site[:, None] == site[None], 0, inverse)
+
+    def times(matrix: Array, d: Array) -> Array:
+        return times_tangent(matrix, d[:, None])[:, 0]
+
+    half = times_tangent(inverse, d_gram)
+    spill = jnp.sum(half * inverse, 1) + times(others**2, d_ridge)
+    push = d_matched - times_tangent((centre + pull)[None], d_gram)[0] - d_ridge * pull
+    return Fit(
+        inverse=-tangent_times(half + inverse * d_ridge[None], inverse),
+        own=-spill - own**2 * d_ridge,
+        gain=ridge * spill - own * gain * d_ridge,
+        pull=times(others, push + ridge * d_centre) + own * push - gain * d_centre,
+    )
