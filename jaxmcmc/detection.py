@@ -226,8 +226,6 @@ def _without_slopes(detector: Detector) -> Detector:
     """A detector's only arrays are its temperature and its start, and neither has a gradient."""
     start = detector.given_start
     temperature, rest = eqx.partition(detector, lambda x: is_traced(x) and x is not start)
-    if not is_traced(temperature):
-        return detector
     advice = (
         "jm.detect has no gradient with respect to alpha, since its chains make discrete draws, so "
         "this one is zero. The objectives of jm.tuning, such as sampled_loss, have true ones. If "

@@ -5,6 +5,7 @@ from argparse import Namespace
 from .. import plotting
 from ..paper import RECIPES, Effort
 from ..support import names, tables
+from ..support.progress import silenced
 from .common import output_folder
 
 
@@ -15,7 +16,8 @@ def run(options: Namespace) -> None:
     )
     effort = Effort(options.quick, options.seed, not options.quiet)
     for name in wanted:
-        rows, figure = RECIPES[name](effort)
+        with silenced(options.quiet):
+            rows, figure = RECIPES[name](effort)
         tables.write_csv(folder / f"{name}.csv", rows)
         plotting.save(figure, folder / f"{name}.png")
         print(f"Wrote {folder / name}.png and .csv", flush=True)

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from ..support.arrays import float64
+
 T = TypeVar("T")
 
 
@@ -69,6 +71,19 @@ def assume(platform: Platform) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+@contextlib.contextmanager
+def with_true_float64() -> Iterator[None]:
+    """float64 for a `with` block. A TPU lacks much of it, so there the work goes to the CPU."""
+    with float64(), contextlib.ExitStack() as stack:
+        if jax.default_backend() not in ("cpu", "gpu"):
+            try:
+                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            except RuntimeError as error:
+                advice = "this needs float64, and so the CPU; add cpu to JAX_PLATFORMS"
+                raise RuntimeError(advice) from error
+        yield
 
 
 def for_each(function: Callable[[], T]) -> T:

@@ -5,12 +5,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
-from ..support.arrays import precise
+from ..support.arrays import is_traced, precise
 
 T = TypeVar("T")
 
@@ -66,4 +67,5 @@ def warns_if_differentiated(value: T, advice: str) -> T:
         warnings.warn(advice, RuntimeWarning, stacklevel=1)
         return primals[0], tangents[0]
 
-    return watched(value)
+    traced, rest = eqx.partition(value, is_traced)
+    return eqx.combine(watched(traced), rest) if is_traced(traced) else value

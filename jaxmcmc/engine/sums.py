@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from . import platform
 from .lanes import at, lanes_first, lanes_last, loop, places, stored, stored_tangent
+from .slopes import with_slope
 
 _TERMS = 64  # of a sum, in one kernel
 _STRANDS = 4  # of a sum, so that each addition need not wait for the one before
@@ -35,9 +36,15 @@ def squares(x: Float[Array, "..."], axis: int = 0) -> Array:
 
 
 def logsumexp(x: Float[Array, "..."], axis: int = 0) -> Array:
+    def slope(value: Array, args: tuple[Array], tangents: tuple[Array]) -> Array:
+        whole = jnp.expand_dims(jnp.maximum(value, jnp.finfo(value.dtype).min), axis)
+        shares = stored(jnp.exp(args[0] - whole))  # the sum mends the rounding of a huge `whole`
+        return jnp.sum(shares * tangents[0], axis) / jnp.maximum(total(shares, axis), 0.5)
+
     x = stored(x)
-    top = lax.stop_gradient(jnp.maximum(peak(x, axis), jnp.finfo(x.dtype).min))
-    return top + jnp.log(total(jnp.exp(x - jnp.expand_dims(top, axis)), axis))
+    top = jnp.maximum(peak(fixed := lax.stop_gradient(x), axis), jnp.finfo(x.dtype).min)
+    value = top + jnp.log(total(jnp.exp(fixed - jnp.expand_dims(top, axis)), axis))
+    return with_slope(value, slope, x)
 
 
 def logsumexp_by(

@@ -5,11 +5,12 @@ every array here is the state.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from ..model.problem import Problem
 
@@ -35,12 +36,13 @@ def costs(problem: Problem) -> Float[Array, "batch states"]:
     return lax.map(block, head).swapaxes(0, 1).reshape(len(y), -1)
 
 
-def flipped(x: Float[Array, "*batch states"], site: int) -> Float[Array, "*batch states"]:
-    """Each state's value at its neighbour across `site`."""
-    return jnp.flip(x.reshape(*x.shape[:-1], 2**site, 2, -1), -2).reshape(x.shape)
+def flipped(x: Shaped[Any, "*batch states"], site: int) -> Shaped[Any, "*batch states"]:
+    """Each state's value at its neighbour across `site`, for a JAX or NumPy array."""
+    pairs = x.reshape(*x.shape[:-1], 2**site, 2, -1)
+    return x.__array_namespace__().flip(pairs, axis=-2).reshape(x.shape)
 
 
-def sites_of(x: Float[Array, "*batch states"]) -> int:
+def sites_of(x: Shaped[Any, "*batch states"]) -> int:
     return x.shape[-1].bit_length() - 1
 
 
@@ -89,12 +91,17 @@ def move_matrix(level: Float[Array, "batch states"]) -> Float[Array, "batch stat
     )
 
 
+def coupling(rise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """√(P(s, t)·P(t, s)), times N, for neighbours whose levels differ by `rise`."""
+    half = jnp.exp(-jnp.abs(rise) / 2)
+    return half / (1 + half**2)
+
+
 def symmetric_generator(level: Float[Array, "batch states"]) -> Float[Array, "batch s s"]:
     """π^½ (I − P) π^−½, which has the eigenvalues of I − P."""
     sites = sites_of(level)
-    rise = jnp.stack([flipped(level, j) - level for j in range(sites)], 1)
-    coupling = jnp.exp((jax.nn.log_sigmoid(rise) + jax.nn.log_sigmoid(-rise)) / 2) / sites
-    return jax.vmap(jnp.diag)(escape_probability(level)) - neighbour_matrix(coupling)
+    across = coupling(jnp.stack([flipped(level, j) - level for j in range(sites)], 1)) / sites
+    return jax.vmap(jnp.diag)(escape_probability(level)) - neighbour_matrix(across)
 
 
 def is_optimal(cost: Float[Array, "batch states"]) -> Array:

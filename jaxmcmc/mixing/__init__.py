@@ -7,6 +7,7 @@ updates. A problem with a bad value gives NaN, or a count of −1.
 """
 
 from .bottleneck import bottleneck_ratio, bottleneck_upper_bound, cheeger_bounds
+from .gaps import relaxation_time, spectral_gap, spectral_gap_bounds
 from .minima import (
     LocalMinima,
     barrier_gap_bound,
@@ -19,8 +20,6 @@ from .minima import (
     mixing_time_lower_bound,
 )
 from .spectral import (
-    relaxation_time,
-    spectral_gap,
     spectrum,
     states,
     stationary_distribution,
@@ -45,6 +44,7 @@ __all__ = [
     "mixing_time_lower_bound",
     "relaxation_time",
     "spectral_gap",
+    "spectral_gap_bounds",
     "spectrum",
     "states",
     "stationary_distribution",

@@ -1,23 +1,25 @@
 """Running an analysis over problems and α: in float64, in bounded memory, within size limits."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..chain.state import inverse_temperature
+from ..engine import platform
 from ..engine.tiles import how_many
 from ..engine.whitening import whiten
 from ..exact import enumeration
 from ..model.inputs import Inputs, check_inputs
 from ..model.status import warn_about
-from ..support.arrays import as_alpha, as_numbers, float64, is_traced, precise
+from ..support.arrays import as_alpha, as_numbers, is_traced, precise
 from ..support.checks import in_bytes, one_of
 from ..support.names import ENERGIES
+from ..support.progress import progress_bar
 
 _CHUNK_BYTES = 2**25
 MAX_RESULT_BYTES = 2**32
@@ -26,6 +28,13 @@ MAX_RESULT_BYTES = 2**32
 class Landscape(NamedTuple):
     cost: Float[Array, "batch states"]  # for columns of mean energy one
     level: Float[Array, "batch states"]  # −ln π, less its minimum
+
+
+class Finish(NamedTuple):
+    """Work in Python on one problem's result. It calls its second argument at every step."""
+
+    function: Callable[[np.ndarray, Callable[[], None]], Any]
+    width: int  # how many numbers it gives
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +69,17 @@ def analyse(
     alpha: Any = 1.0,
     energy: str = "squared",
     options: tuple[Any, ...] = (),
+    finish: Finish | None = None,
 ) -> Any:
     """`function(landscape, *options)` for every α and problem, as `[alpha, *batch, ...]`."""
     energy = one_of("energy", energy, ENERGIES)
-    with float64():
+    with platform.with_true_float64():
         inputs, alphas = check(size, y, h, noise_var, alpha)
-        row = eqx.filter_eval_shape(
-            _run, function, inputs.blank(), jnp.arange(1), np.ones(()), energy, options
-        )[0]
+        if finish is None:
+            blank = inputs.blank(), np.arange(1), np.ones(())
+            row = eqx.filter_eval_shape(_run, function, *blank, energy, options)[0]
+        else:
+            row = np.empty((1, finish.width))
         shape = (alphas.size, inputs.size, *row.shape[1:])
         needed = np.prod(shape, dtype=float) * row.dtype.itemsize
         if needed > MAX_RESULT_BYTES:
@@ -76,9 +88,17 @@ def analyse(
                 f"{in_bytes(MAX_RESULT_BYTES)}, so pass fewer problems or values of alpha a call"
             )
         result, status = np.empty(shape, row.dtype), np.zeros(inputs.size, np.int32)
-        for index, one_alpha in enumerate(alphas.ravel()):
-            for at, *found in chunks(function, size, inputs, one_alpha, energy, options):
-                result[index, at], status[at] = found
+        with bar_for(size, inputs, alphas.size) as bar:
+            for index, one_alpha in enumerate(alphas.ravel()):
+                parts = chunks(function, size, inputs, one_alpha, energy, options)
+                for at, found, status[at] in parts:
+                    if finish is None:
+                        result[index, at] = found
+                        bar.update(len(found))
+                        continue
+                    for place, one in enumerate(found, at.start):
+                        result[index, place] = finish.function(one, _heartbeat(bar))
+                        bar.update()
     result[:, status != 0] = np.nan if result.dtype.kind == "f" else -1
     warn_about(status, stacklevel=4)
     return result.reshape(alphas.shape + inputs.batch_shape + shape[2:])[()]
@@ -87,10 +107,29 @@ def analyse(
 def check(size: Size, y: Any, h: Any, noise_var: Any, alpha: Any) -> tuple[Inputs, np.ndarray]:
     if is_traced((y, h, noise_var, alpha)):
         raise ValueError("jm.mixing needs concrete arrays; under jit or grad, use jm.tuning")
-    y = np.asarray(as_numbers("y", y))
+    # NumPy arrays have no device of their own, so they follow the default one.
+    given = {"y": y, "h": h, "noise_var": noise_var}
+    y, h, noise_var = (np.asarray(as_numbers(name, x)) for name, x in given.items())
     inputs = check_inputs(y.astype(np.result_type(y, float)), h, noise_var, "bpsk")
     size.check(inputs.real_shape.sites)
     return inputs, np.asarray(as_alpha(alpha))
+
+
+def bar_for(size: Size, inputs: Inputs, alphas: int = 1) -> Any:
+    """A short analysis shows none. One with huge steps shows it at once."""
+    is_huge = size.bytes_for(inputs.real_shape.sites) >= 2**28
+    return progress_bar(alphas * inputs.size, "mixing", " problems", delay=0 if is_huge else 5)
+
+
+def _heartbeat(bar: Any) -> Callable[[], None]:
+    steps = itertools.count(1)
+
+    def beat() -> None:
+        bar.set_postfix_str(f"step {next(steps)}", refresh=False)
+        bar.update(0)
+
+    bar.miniters = 0  # or tqdm would wait for a whole problem before it draws again
+    return beat
 
 
 def chunks(

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..engine import platform
 from ..exact import enumeration
 from ..model.inputs import check_inputs
 from ..model.status import warn_about
-from ..support.arrays import as_numbers, float64
+from ..support.arrays import as_numbers
 from ..support.checks import fraction, positive, whole_number
-from .batching import VECTORS, Landscape, analyse, check, chunks
+from .batching import VECTORS, Landscape, analyse, bar_for, check, chunks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,17 +38,19 @@ def count_local_minima(y: Any, h: Any) -> Int[np.ndarray, "..."]:
 
 def local_minima(y: Any, h: Any) -> LocalMinima:
     """Every local minimum of every problem."""
-    with float64():
+    with platform.with_true_float64():
         inputs, _ = check(VECTORS, y, h, 1.0, 1.0)
         n, status = inputs.real_shape.sites, np.zeros(inputs.size, np.int32)
         found: list[tuple[np.ndarray, ...]] = [
             (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
         ]
-        for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, inputs):
-            problem, state = np.nonzero(table[:, 1])
-            channels = np.asarray(inputs.take(jnp.arange(at.start, at.stop)).arrays["h"])
-            scale = np.sum(np.abs(channels) ** 2, (1, 2))[problem] / n
-            found.append((problem + at.start, state, *(table[problem, :, state].T * scale)))
+        with bar_for(VECTORS, inputs) as bar:
+            for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, inputs):
+                problem, state = np.nonzero(table[:, 1])
+                channels = np.asarray(inputs.take(jnp.arange(at.start, at.stop)).arrays["h"])
+                scale = np.sum(np.abs(channels) ** 2, (1, 2))[problem] / n
+                found.append((problem + at.start, state, *(table[problem, :, state].T * scale)))
+                bar.update(len(table))
         problem, state, cost, barrier = map(np.concatenate, zip(*found, strict=True))
         symbols = np.asarray(enumeration.symbols_of(jnp.asarray(state), n))
     warn_about(status)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from . import error_rates, landscape, temperature
+from . import error_rates, landscape, relaxation, temperature
 from .recipe import Drawing, Effort
 
 __all__ = ["RECIPES", "Effort"]
@@ -22,4 +22,5 @@ RECIPES: dict[str, Callable[[Effort], Drawing]] = {
     "minima-n10": partial(landscape.histogram, n=10),
     "minima-n12": partial(landscape.histogram, n=12),
     "gaps": landscape.gaps,
+    "relaxation": relaxation.against_size,
 }

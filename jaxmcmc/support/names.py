@@ -24,7 +24,7 @@ CONSTELLATIONS = {
     **{f"{4**bits}qam": (bits, True) for bits in range(1, 6)},
     **{f"{2**bits}pam": (bits, False) for bits in range(1, 6)},
 }
-# The paper's table, then its figures in order.
+# The paper's table, its figures in order, and one more.
 PAPER = (
     "table1",
     "alpha",
@@ -39,4 +39,5 @@ PAPER = (
     "minima-n10",
     "minima-n12",
     "gaps",
+    "relaxation",
 )

@@ -1,7 +1,10 @@
 """Progress bars for terminals, notebooks and logs."""
 
+import contextlib
+import contextvars
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 with warnings.catch_warnings():
@@ -9,7 +12,13 @@ with warnings.catch_warnings():
     from tqdm.auto import tqdm
 
 
-def progress_bar(total: int, label: str, unit: str, is_shown: bool, done: int = 0) -> Any:
+_is_silenced = contextvars.ContextVar("is_silenced", default=False)
+
+
+def progress_bar(
+    total: int, label: str, unit: str, is_shown: bool = True, done: int = 0, delay: float = 0
+) -> Any:
+    """It appears after `delay` seconds. `TQDM_DISABLE=1` in the environment hides it."""
     is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         total=total,
@@ -18,5 +27,16 @@ def progress_bar(total: int, label: str, unit: str, is_shown: bool, done: int = 
         unit=unit,
         unit_scale=total > 9999,
         mininterval=0.2 if is_watched else 10,
-        disable=not is_shown,
+        delay=delay,
+        **({} if is_shown and not _is_silenced.get() else {"disable": True}),
     )
+
+
+@contextlib.contextmanager
+def silenced(is_quiet: bool) -> Iterator[None]:
+    """For a `with` block, hide the bars of functions that have no option for that."""
+    token = _is_silenced.set(is_quiet)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)

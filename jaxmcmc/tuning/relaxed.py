@@ -14,12 +14,19 @@ from ..chain.temperature import cooling, log_alpha_knots
 from ..detectors.gibbs import Gibbs
 from ..engine import random
 from ..engine.lanes import at, put
+from ..engine.slopes import warns_if_differentiated
 from ..model.constellation import nearest
 from ..model.inputs import Inputs
 from ..model.problem import Problem
 from ..support.arrays import as_key
 from ..support.checks import positive
 from .objective import as_temperature, evaluate, inputs_for_loss
+
+_ADVICE = (
+    "relaxed_loss is biased in alpha, and its gradient can have the wrong sign: its soft draws "
+    "blur the answer as alpha grows, and backpropagation misses each change of the best state. "
+    "Tune alpha with jm.tuning.sampled_loss, which is unbiased"
+)
 
 
 def relaxed_loss(
@@ -36,13 +43,13 @@ def relaxed_loss(
     softness: float = 0.5,
     energy: str = "squared",
 ) -> Float[Array, "*batch"]:
-    """A **biased** estimate of `sampled_loss`, with pathwise gradients for α, y and h.
+    """A smooth, **biased** stand-in for `sampled_loss`. Differentiating it in α warns.
 
     Each draw of a sequential chain from a random start becomes a Gumbel-softmax over the levels.
     As `softness` falls to zero the value becomes the real chain's, and the gradient grows noisy.
-    Its memory grows with the number of sweeps.
+    Its memory grows with the number of sweeps. For gradients in y and h, prefer `detect`'s LLRs.
     """
-    gibbs = Gibbs(as_temperature(alpha), sweeps, energy=energy)
+    gibbs = Gibbs(warns_if_differentiated(as_temperature(alpha), _ADVICE), sweeps, energy=energy)
     inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, None)
     options = np.array(positive("softness", softness)), loss.lower()
     return evaluate(_relaxed, inputs, gibbs, as_key(key), *options)

@@ -1,0 +1,44 @@
+"""Bounds on the gap from the chain as an electrical network. They hold however small it is.
+
+An edge conducts π(s)·P(s, t). With R(s) the resistance of the best path from the likeliest state,
+1/gap ≤ Σ π(s)·R(s), by Cauchy and Schwarz along those paths. Any function's Rayleigh quotient
+bounds the gap from above, and R itself, cut off at the slowest state's, is a good one.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .enumeration import flipped, sites_of
+
+
+@jax.jit
+def gap_bounds(level: Float[Array, " states"]) -> Float[Array, " 2"]:
+    """The lower and the upper one. Everything on the way is a logarithm."""
+    sites, stationary = sites_of(level), jax.nn.log_softmax(-level)
+    edges = [
+        jnp.logaddexp(-stationary, -flipped(stationary, j)) + jnp.log(sites) for j in range(sites)
+    ]
+
+    def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        path = carry[0]
+        longer = (jnp.logaddexp(flipped(path, j), edge) for j, edge in enumerate(edges))
+        shorter = functools.reduce(jnp.minimum, longer, path)
+        # Any path gives a bound, so a slight gain is not worth another pass.
+        return shorter, jnp.any(shorter < path - 0.01)
+
+    first = jnp.full_like(level, jnp.inf).at[level.argmin()].set(-jnp.inf)
+    path = lax.while_loop(lambda carry: carry[1], shorten, (first, jnp.array(True)))[0]
+
+    trial = jnp.minimum(2 * jnp.exp(path - path[jnp.argmax(stationary + path)]), 1)
+    spread = _log_squares(stationary, trial - jnp.vdot(jnp.exp(stationary), trial))
+    steps = [_log_squares(-edge, trial - flipped(trial, j)) for j, edge in enumerate(edges)]
+    upper = jnp.exp(jax.nn.logsumexp(jnp.stack(steps)) - spread) / 2
+    return jnp.stack([jnp.exp(-jax.nn.logsumexp(stationary + path)), jnp.minimum(upper, 1 / sites)])
+
+
+def _log_squares(log_weights: Array, x: Array) -> Array:
+    return jax.nn.logsumexp(log_weights + 2 * jnp.log(jnp.abs(x)))
