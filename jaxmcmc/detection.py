@@ -1,6 +1,7 @@
 """`detect`: check the input, run a detector in bounded memory, and dress the answer."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,13 +22,14 @@ from .engine.sums import squares
 from .engine.tiles import Coordinates, Footprint, Tiling
 from .engine.whitening import whiten_for_slopes
 from .model.constellation import level_at
-from .model.inputs import Inputs, check_inputs
+from .model.inputs import COLOURED, Inputs, check_inputs
 from .model.shape import Shape
 from .model.status import Status, warn_about
 from .search.doubt import is_implausible
 from .search.evidence import bit_llrs
 from .support.arrays import as_key, is_traced, precise
 from .support.checks import in_bytes
+from .suspicions import Answers, noise_fault, suspicion
 
 MAX_BYTES_PER_PROBLEM = 2**33
 
@@ -103,7 +105,11 @@ def detect(
         options = detector, key, soft
         result = run_tiles(_solve, options, _Batch.cut, batch, batch.tiling, needs, device)
     if not is_traced(result.status):
-        warn_about(result.status)
+        warn_about(result.status, noise_fault=noise_fault(noise_cov, result.status))
+    if inputs.size and not is_traced((inputs, result)):
+        answers = Answers(result.symbols, result.cost, result.status, result.implausible)
+        if advice := suspicion(inputs, answers, detector.optimality):
+            warnings.warn(advice, RuntimeWarning, stacklevel=2)
     return result
 
 
@@ -197,8 +203,7 @@ def _solve(options: tuple[Detector, Array, bool], tile: _Tile) -> Detection:
         status = jnp.where(is_valid, solution.status, status)
 
     # The cost that is reported knows no whitening.
-    has_covariance = "noise_cov" in inputs.arrays
-    plain = whiten_for_slopes(inputs.without("noise_cov"))[0] if has_covariance else problem
+    plain = whiten_for_slopes(inputs.without(*COLOURED))[0] if inputs.is_coloured else problem
 
     def dress(indices: Int[Array, "sites *lanes"]) -> Detection:
         indices = remembered(stored(indices))

@@ -17,7 +17,7 @@ LAYERS = [
     {"cli", "paper", "sionna"},
     {"simulation", "tuning", "files", "plotting"},
     {"detection", "mixing"},
-    {"detectors"},
+    {"detectors", "suspicions"},
     {"chain", "search", "exact"},
     {"engine"},
     {"model", "channels", "theory"},

@@ -72,9 +72,31 @@ def test_views_gradients_and_torch_compile_change_nothing():
     detector = jm.sionna.Detector("16qam", EXACT)
     plain = detector(y, h, s)
     view = h.mH.contiguous().requires_grad_().mH
-    assert torch.equal(detector(y, view, s), plain)
+    with torch.no_grad():
+        assert torch.equal(detector(y, view, s), plain)
     compiled = torch.compile(lambda y: 2 * detector(y, h, s), backend="eager")
     assert torch.equal(compiled(y), plain.mul_(2))
+
+
+def assert_same_gradients(ours, theirs, tensors):
+    """`ours` and `theirs` take the tensors, and a random sum of their results is the loss."""
+    tensors = [x.clone().requires_grad_() for x in tensors]
+    results = ours(*tensors), theirs(*tensors)
+    weights = torch.randn_like(results[0])
+    for slope, due in zip(
+        *(torch.autograd.grad(x, tensors, weights) for x in results), strict=True
+    ):
+        assert (slope - due).norm() < 1e-3 * due.norm()
+
+
+def test_autograd_gets_the_gradients_of_sionnas_ml():
+    y, h, s, bits = problems(torch.complex128, 16)
+    ours, theirs = jm.sionna.Detector("16qam", EXACT, precision="double"), ml(precision="double")
+    assert_same_gradients(
+        lambda y, h, root, prior: ours(y, h, root @ root.mH, prior),
+        lambda y, h, root, prior: theirs(y, h, root @ root.mH, prior) - prior,
+        (y, h, torch.linalg.cholesky(s), torch.randn(bits.shape, dtype=torch.float64)),
+    )
 
 
 def grid_of(association, streams):
@@ -117,6 +139,18 @@ def test_on_a_grid_a_prior_gives_sionnas_extrinsic_llrs():
     ours = jm.sionna.OFDMDetector(grid, management, "16qam", EXACT)(y, h, err_var, no, prior=prior)
     theirs = phy.ofdm.MaximumLikelihoodDetectorWithPrior("bit", "app", grid, management, **QAM)
     assert_close(ours, theirs(y, h, prior, err_var, no) - prior)
+
+
+def test_on_a_grid_autograd_reaches_each_antennas_noise_also_where_they_are_equal():
+    grid, management = grid_of([[1, 1]], 1)
+    y, h, _, no = received(grid, management)
+    ours = jm.sionna.OFDMDetector(grid, management, "16qam", EXACT)
+    theirs = phy.ofdm.MaximumLikelihoodDetectorWithPrior("bit", "app", grid, management, **QAM)
+    assert_same_gradients(
+        lambda y, h, no, prior: ours(y, h, 0.0, no, prior),
+        lambda y, h, no, prior: theirs(y, h, prior, 0.0, no) - prior,
+        (y, h, torch.full_like(no, 0.5), torch.randn(3, 2, 1, 36 * 4)),
+    )
 
 
 def test_each_receiver_gets_its_own_streams_constellations_and_priors():

@@ -7,8 +7,8 @@ from typing import Any
 
 from .. import channels
 from ..detectors.gibbs import Gibbs
-from ..files.axes import Reading
 from ..files.read import read_channels, read_problems
+from ..files.readings import Reading
 from ..model.modulation import as_modulation
 from ..support import storage
 from ..support.checks import suggestion
@@ -38,11 +38,16 @@ def channel_from(options: Namespace) -> channels.Channel:
     if options.channels:
         refuse_unused(options, ("field", "correlation"), "with --channels")
         h, account = read_channels(
-            options.channels, options.var, options.axes, options.rx, options.tx
+            options.channels,
+            options.var,
+            options.axes,
+            options.rx,
+            options.tx,
+            bool(options.drop_zeros),
         )
         print(account)
         return channels.resolve(h, options.rx, options.tx, points)
-    refuse_unused(options, ("var", "axes"), "without --channels")
+    refuse_unused(options, ("var", "axes", "drop_zeros"), "without --channels")
     rx, tx = channels.default_size(options.rx, options.tx, points)
     is_complex = options.field == "complex" if options.field else points.is_complex
     if options.correlation is None:

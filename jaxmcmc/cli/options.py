@@ -219,6 +219,9 @@ def _ensemble(parser: Parser, snr: list[float]) -> tuple[Any, Any]:
         "--channels", type=Path, metavar="FILE", help="your own channels, scaled as a set"
     )
     _file_layout(group)
+    group.add_argument(
+        "--drop-zeros", action="store_true", default=None, help="leave out all-zero channels"
+    )
     levels, shown = group.add_mutually_exclusive_group(), " ".join(f"{value:g}" for value in snr)
     levels.add_argument(
         "--snr", type=float, nargs="+", default=snr, metavar="DB", help=f"default: {shown}"
@@ -232,7 +235,7 @@ def _problem_file(parser: Parser, nargs: str | None) -> None:
         type=Path,
         nargs=nargs,
         metavar="FILE",
-        help="y, h and noise_var as .npz, .mat, HDF5, CSV or text",
+        help="y, h and noise_var as .npz, MATLAB, Octave, HDF5, CSV or text",
     )
     group = parser.add_argument_group("reading FILE")
     _file_layout(group)
@@ -248,7 +251,10 @@ def _problem_file(parser: Parser, nargs: str | None) -> None:
 def _file_layout(group: Any) -> None:
     group.add_argument("--var", metavar="NAME", help="the variable that holds h")
     group.add_argument(
-        "--axes", metavar="ORDER", help="h's axes, as in rx,tx,batch; y's follow them"
+        "--axes",
+        metavar="ORDER",
+        help="h's axes, as in rx,tx,batch; y's follow them. Axes with one name merge, and complex "
+        "names an axis of real and imaginary parts",
     )
 
 

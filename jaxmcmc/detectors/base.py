@@ -1,7 +1,7 @@
 """What a detector is: a module that solves a batch of whitened, real problems."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jax import lax
@@ -25,6 +25,9 @@ class Solution(NamedTuple):
 
 
 class Detector(eqx.Module):
+    # Where it finds the least cost: "always", "mostly" or "rarely". It says whom a misfit blames.
+    optimality: ClassVar[str] = "rarely"
+
     @abc.abstractmethod
     def solve(self, problem: Problem, seed: UInt32[Array, "2 *lanes"], soft: bool) -> Solution:
         """Solve each lane by itself, with its own seed. `logits` is needed only if `soft`."""

@@ -1,7 +1,7 @@
 """The default detector: EP, two beams and Gibbs chains, each for the problems still in doubt."""
 
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class BeamGibbs(Detector):
             least squares asks.
     """
 
+    optimality: ClassVar[str] = "mostly"
     width: int = eqx.field(static=True)
     sweeps: int = eqx.field(static=True)
     decision: str = eqx.field(static=True)

@@ -1,6 +1,7 @@
 """Maximum likelihood by trying every vector."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,8 @@ MAX_STATES = 2**30
 
 class Exhaustive(Detector):
     """Exact ML (MAP with a prior) and exact LLRs, in bounded memory, for up to 2³⁰ vectors."""
+
+    optimality: ClassVar[str] = "always"
 
     def workspace(self, shape: Shape, soft: bool) -> int:
         if shape.vectors > MAX_STATES:

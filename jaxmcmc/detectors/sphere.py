@@ -1,6 +1,6 @@
 """The sphere decoder: exact ML by a depth-first search that prunes."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class SphereDecoder(Detector):
         init: a candidate to beat: symbols `[..., tx]`, or a detector that supplies them.
     """
 
+    optimality: ClassVar[str] = "always"
     max_nodes: int = eqx.field(static=True)
     init: Any
 

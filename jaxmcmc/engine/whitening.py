@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 from ..model import scaling
 from ..model.constellation import level_at
+from ..model.covariance import HERMITIAN_WITHIN
 from ..model.inputs import Inputs
 from ..model.problem import Problem
 from ..model.status import Status
@@ -44,9 +45,16 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
         strength = scaling.exponent(arrays["noise_cov"], (-2, -1))
         covariance = scaling.scaled(arrays["noise_cov"], -strength[..., None, None])
         y, h, covariance_ok = _decorrelate(y, h, covariance)
+        noise_ok, loudness = noise_ok & covariance_ok, loudness + strength
+    elif "whitener" in arrays:
+        y, h, whitener = all_alike(y, h, arrays["whitener"])
+        y, h = (whitener @ y[..., None])[..., 0], whitener @ h
+        if "white_y" in arrays:
+            y = scaling.scaled(arrays["white_y"], -gain[..., None], 1 / column[..., None])
+        noise_ok &= jnp.isfinite(whitener).all((-2, -1))
+    if inputs.is_coloured:
         y, h, factor, power = _normalize(y, h)
         column, gain = column * factor, gain + power
-        noise_ok, loudness = noise_ok & covariance_ok, loudness + strength
 
     unit = math.sqrt(1 / np.mean(np.square(points.levels)))  # gives the levels a mean energy of one
     mantissa, octaves = math.frexp(unit)
@@ -127,7 +135,7 @@ def _decorrelate(y: Array, h: Array, covariance: Array) -> tuple[Array, Array, B
     y, h, covariance = all_alike(y, h, covariance)
     rank = y.ndim - 1
     skew = jnp.abs(covariance - covariance.mT.conj()).max((-2, -1))
-    is_hermitian = skew <= 1e-3 * jnp.abs(covariance).max((-2, -1))
+    is_hermitian = skew <= HERMITIAN_WITHIN * jnp.abs(covariance).max((-2, -1))
     symmetric = (covariance + covariance.mT.conj()) / 2
     matrices = [lanes_last(x, rank) for x in (symmetric, y[..., None], h)]
     is_definite, white = platform.for_each(lambda: decorrelate(*matrices))

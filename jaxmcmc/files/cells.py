@@ -6,7 +6,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from .variables import FileError
+from .console import unwrapped
+from .nodes import FileError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,11 +26,13 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool
+    is_assignment: bool  # it starts with "name ="
+    scale: float  # the factor that a console took out of its numbers
 
 
 def read_rows(data: bytes) -> list[Row]:
     """The rows that are not empty, without the empty columns at either side."""
-    lines = [line.strip(" ") for line in _decode(data).splitlines()]
+    lines, scales = unwrapped([line.strip(" ") for line in decode(data).splitlines()])
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0]) if lines else None
     if declared:
         lines[0] = ""
@@ -42,7 +45,9 @@ def read_rows(data: bytes) -> list[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            rows.append(Row(number, cells, line.startswith(("#", "%"))))
+            is_assignment = bool(re.match(r"[^\W\d]\w* *=", line))
+            is_comment = line.startswith(("#", "%"))
+            rows.append(Row(number, cells, is_comment, is_assignment, scales[number - 1]))
     while rows and not any(row.cells[0] for row in rows if is_number(row.cells[-1])):
         if not any(is_number(row.cells[-1]) for row in rows):
             break
@@ -66,21 +71,26 @@ def to_number(row: Row, column: int) -> complex:
             "negative number; save with minus signs"
         )
     plain = _compact(cell).replace(",", ".").replace("d", "e").replace("+-", "-")
-    return complex(re.sub("i$", "j", plain))
+    value = complex(re.sub("i$", "j", plain))
+    return complex(value.real * row.scale, value.imag * row.scale)
 
 
 def _compact(cell: str) -> str:
     return re.sub(r" *([+-]) *", r"\1", cell.lower().lstrip("'").strip("()")).replace("*", "")
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes, is_verbatim: bool = False) -> str:
+    """`is_verbatim` keeps a character for each byte of UTF-8, for a format that counts them."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data.count(0) > len(data) // 3:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if is_verbatim:
+        utf8 = data if encoding == "utf-8" else data.decode(encoding, "replace").encode()
+        return utf8.removeprefix(codecs.BOM_UTF8).rstrip(b"\0\x1a").decode("latin-1")
     # Numbers are ASCII in every code page, so a byte that fails can only spoil a title.
     text = data.decode(encoding, "replace").rstrip("\0\x1a")
     if re.search(r"[\x00-\x08]", text):
-        raise FileError("this is not text, nor a NumPy, MATLAB or HDF5 file")
+        raise FileError("this is not text, nor a NumPy, MATLAB, Octave or HDF5 file")
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", unicodedata.normalize("NFKC", text))
     return re.sub("[−–]", "-", text)
 

@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import gzip
+import re
 import struct
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -13,8 +16,12 @@ import h5py
 import numpy as np
 from scipy.io.matlab import MatReadError
 
-from . import hdf5, matlab, text
-from .variables import Contents, FileError, Variable, check_size, numeric
+from ..support.checks import in_bytes
+from . import hdf5, matlab, nodes, text
+from .nodes import FileError, Node, Refused
+from .octave import binary as octave_binary
+from .octave import text as octave_text
+from .variables import Contents
 
 # What the libraries raise on a file that is cut short or corrupt.
 _DAMAGE = (
@@ -34,10 +41,11 @@ _DAMAGE = (
 
 
 @contextlib.contextmanager
-def opened(path: Path, with_y: bool) -> Iterator[Contents]:
+def opened(path: Path, with_y: bool, as_stored: bool = False) -> Iterator[Contents]:
     """The file's variables. Any failure inside the block names the file.
 
-    `with_y` says whether a table without names ends in a column for y.
+    `with_y` says whether a table without names ends in a column for y. `as_stored` reads Octave's
+    HDF5 as a plain HDF5 file.
     """
     if not path.exists():
         raise FileError(f"{path}: no such file")
@@ -45,7 +53,7 @@ def opened(path: Path, with_y: bool) -> Iterator[Contents]:
         raise FileError(f"{path} is a folder, not a file")
     try:
         with contextlib.ExitStack() as stack:
-            yield _open(path, with_y, stack)
+            yield _open(_inflated(path, stack), with_y, as_stored, stack)
     except FileError as error:
         raise FileError(f"{path}: {error}") from None
     except PermissionError:
@@ -54,53 +62,74 @@ def opened(path: Path, with_y: bool) -> Iterator[Contents]:
         raise FileError(f"{path} is truncated or damaged ({error})") from error
 
 
-def _open(path: Path, with_y: bool, stack: contextlib.ExitStack) -> Contents:
-    with path.open("rb") as file:
-        head = file.read(128)
+def _open(path: Path, with_y: bool, as_stored: bool, stack: contextlib.ExitStack) -> Contents:
+    head = _head(path)
     if not head:
         raise FileError("the file is empty")
     if head.startswith(b"\x93NUMPY"):
-        return Contents(path, {"h": functools.partial(_npy, "h", lambda: path.open("rb"))})
+        return Contents({"h": _npy(lambda: path.open("rb"))})
     if head.startswith(b"PK"):
-        return _npz(path, stack.enter_context(zipfile.ZipFile(path)))
+        return _npz(stack.enter_context(zipfile.ZipFile(path)))
     if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
-        return hdf5.contents(path, stack.enter_context(h5py.File(path, "r")))
-    if head.startswith(b"MATLAB") and head[126:] in (b"IM", b"MI"):
+        return hdf5.contents(path, stack.enter_context(h5py.File(path, "r")), as_stored)
+    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
         return matlab.contents(path)
+    if matlab.is_version_4(head):
+        return matlab.version_4_contents(path)
+    if head.startswith(octave_binary.MAGIC):
+        return octave_binary.contents(path)
+    if octave_text.is_its_own(head):
+        return octave_text.contents(path)
     if head.startswith(b"\x80"):
         raise FileError("this is a pickle, which could run code; save the arrays with numpy.savez")
-    if path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5"):
+    is_bare_table = re.fullmatch(rb"[-+.\deE\sNaIinf]+", head)  # from `save -ascii`
+    if path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5") and not is_bare_table:
         raise FileError(
             f"this is no whole {path.suffix} file: it is truncated, or in another format "
-            "(MATLAB and Octave should save with -v7 or -v7.3)"
+            "(MATLAB and Octave can both save with -v7)"
         )
     return text.contents(path, with_y)
 
 
-def _npz(path: Path, archive: zipfile.ZipFile) -> Contents:
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _inflated(path: Path, stack: contextlib.ExitStack) -> Path:
+    """The file itself, or a temporary copy of what it holds if it is gzipped, as by `save -zip`."""
+    if not _head(path).startswith(b"\x1f\x8b"):
+        return path
+    copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "inflated")
+    with gzip.open(path) as source, copy.open("wb") as target:
+        while block := source.read(2**20):
+            if target.tell() + len(block) > nodes.MAX_BYTES:
+                raise FileError(f"it inflates to over {in_bytes(nodes.MAX_BYTES)}; gunzip it first")
+            target.write(block)
+    return copy
+
+
+def _npz(archive: zipfile.ZipFile) -> Contents:
     members = [name for name in archive.namelist() if name.endswith(".npy")]
     if not members:
         raise FileError(
             "this archive holds no NumPy arrays; export a spreadsheet as CSV, and save PyTorch "
             "tensors with numpy.savez"
         )
-    loaders = {
-        member[:-4]: functools.partial(_npy, member[:-4], functools.partial(archive.open, member))
-        for member in members
-    }
-    return Contents(path, dict(loaders))
+    return Contents({name[:-4]: _npy(functools.partial(archive.open, name)) for name in members})
 
 
-def _npy(name: str, open_file: Callable[[], IO[bytes]]) -> Variable:
+def _npy(open_file: Callable[[], IO[bytes]]) -> Node:
+    formats = np.lib.format
+
+    def load() -> np.ndarray:
+        with open_file() as file:
+            return formats.read_array(file, allow_pickle=False)
+
     with open_file() as file:
-        is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        formats = np.lib.format
+        is_first_version = formats.read_magic(file) == (1, 0)
         read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
         shape, _, dtype = read(file)
-        if dtype.hasobject:
-            raise FileError(
-                f"{name} holds pickled objects, which are never read; save plain arrays"
-            )
-        check_size(name, shape, dtype.itemsize)
-        file.seek(0)
-        return Variable(name, numeric(name, formats.read_array(file, allow_pickle=False)))
+    if dtype.hasobject:
+        return Refused("holds pickled objects, which are never read; save plain arrays")
+    return nodes.numbers(shape, dtype, load)

@@ -1,57 +1,131 @@
-"""HDF5 files, and MATLAB v7.3 files, which are HDF5 with every array's axes reversed."""
+"""HDF5 files: plain ones, and MATLAB's v7.3 and Octave's, which reverse every array's axes."""
 
-import functools
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from .variables import Contents, FileError, Loader, Variable, check_size, from_cells, numeric
+from . import nodes
+from .nodes import Cells, Node, Refused, Struct
+from .octave import values
+from .variables import Contents
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
-def contents(path: Path, file: h5py.File) -> Contents:
-    datasets: dict[str, h5py.Dataset] = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            datasets[name] = item
-
-    file.visititems(note)
+def contents(path: Path, file: h5py.File, as_stored: bool) -> Contents:
+    """`as_stored` reads Octave's files as plain ones."""
     with path.open("rb") as raw:
-        is_matlab = raw.read(6) == b"MATLAB"
-    is_matlab |= any("MATLAB_class" in dataset.attrs for dataset in datasets.values())
-    loaders: dict[str, Loader] = {
-        name: functools.partial(_load, name, dataset, is_matlab)
-        for name, dataset in datasets.items()
-    }
-    return Contents(path, loaders, batch_last=is_matlab)
+        has_header = raw.read(6) == b"MATLAB"
+    marks = {mark for name in _Members(file, _plain) for mark in file[name].attrs}
+    if has_header or "MATLAB_class" in marks:
+        return Contents(_Members(file, _matlab), batch_last=True)
+    if "OCTAVE_NEW_FORMAT" in marks:
+        if not as_stored:
+            return Contents(_Members(file, _octave), batch_last=True)
+        advice = "Octave stores each …/value with its axes reversed; leave out /value to undo that"
+        warnings.warn(advice, RuntimeWarning, stacklevel=1)
+    return Contents(_Members(file, _plain), may_be_reversed=True, separator="/")
 
 
-def _load(name: str, dataset: Any, is_matlab: bool) -> Variable:
-    check_size(name, (_stored_size(name, dataset),), 1)
-    if _is_cells(dataset):
-        return from_cells(name, [_load(name, cell, is_matlab) for cell in _cells(dataset)])
-    if dataset.attrs.get("MATLAB_class") in (b"char", "char", b"string", "string"):
-        raise FileError(f"{name} must hold numbers, but it is text")
-    array = numeric(name, np.asarray(dataset[()]))
-    return Variable(name, array.T if is_matlab else array)
+class _Members(Mapping[str, Node]):
+    """A group's own members, each opened when it is asked for. Links are not followed."""
+
+    def __init__(self, group: h5py.Group, read: Callable[[Any], Node]) -> None:
+        self._group, self._read = group, read
+
+    def __getitem__(self, name: str) -> Node:
+        if not self._is_own(name):
+            raise KeyError(name)
+        return self._read(self._group[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return filter(self._is_own, self._group)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def _is_own(self, name: str) -> bool:
+        link = self._group.get(name, getlink=True)
+        return isinstance(link, h5py.HardLink) and not name.startswith("#")
 
 
-def _stored_size(name: str, dataset: Any) -> int:
-    if not isinstance(dataset, h5py.Dataset):
-        raise FileError(f"{name} holds a struct where an array is needed")
-    if dataset.shape is None or dataset.attrs.get("MATLAB_empty"):
-        raise FileError(f"{name} is empty")
-    if dataset.external or dataset.is_virtual:
-        raise FileError(f"{name} keeps its data in other files, which are not followed")
-    size = check_size(name, dataset.shape, dataset.dtype.itemsize)
-    return sum(_stored_size(name, c) for c in _cells(dataset)) if _is_cells(dataset) else size
+def _plain(item: Any) -> Node:
+    if "MATLAB_class" in item.attrs:
+        return _matlab(item)
+    if isinstance(item, h5py.Group):
+        return Struct(lambda: _Members(item, _plain))
+    return _dataset(item, _plain, is_reversed=False)
 
 
-def _is_cells(dataset: h5py.Dataset) -> bool:
-    return h5py.check_ref_dtype(dataset.dtype) is not None
+def _matlab(item: Any) -> Node:
+    kind = _text(item.attrs.get("MATLAB_class", "double"))
+    if "MATLAB_sparse" in item.attrs:
+        starts = _small(item, "jc")
+        rows, data = (
+            _small(item, name) if name in item else np.zeros(0) for name in ("ir", "data")
+        )
+        return nodes.by_columns(
+            (int(item.attrs["MATLAB_sparse"]), len(starts) - 1), rows, starts, data
+        )
+    if isinstance(item, h5py.Group) and kind != "function_handle":
+        return Struct(lambda: _Members(item, _matlab))
+    if item.attrs.get("MATLAB_empty"):
+        return nodes.EMPTY
+    if "MATLAB_object_decode" in item.attrs or not kind.startswith((*_MATLAB_NUMBERS, "cell")):
+        return nodes.foreign(kind)
+    return _dataset(item, _matlab, is_reversed=True)
 
 
-def _cells(dataset: h5py.Dataset) -> list[Any]:
-    return [dataset.file[reference] for reference in np.ravel(dataset[()])]
+def _octave(group: Any) -> Node:
+    if not (isinstance(group, h5py.Group) and {"type", "value"} <= set(_Members(group, _plain))):
+        return _plain(group)
+    kind, value = _text(group["type"][()]), group["value"]
+    if "OCTAVE_EMPTY_MATRIX" in group.attrs:
+        return nodes.EMPTY
+    if kind.endswith("string"):
+        return nodes.TEXT
+    if kind.endswith("struct"):  # a struct array has a cell array for each field
+        fields = Struct(lambda: _Members(value, _octave))
+        return fields if kind == "scalar struct" else values.struct_array(fields.fields())
+    if kind == "cell":
+        cells = _Members(value, _octave)
+        return Cells(lambda: (cells[name] for name in sorted(cells) if name != "dims"))
+    if kind.startswith("sparse"):
+        shape = [int(_small(value, name)) for name in ("nr", "nc")]
+        return nodes.by_columns(shape, *(_small(value, name) for name in ("ridx", "cidx", "data")))
+    if kind.endswith("range"):
+        return values.evenly_spaced(*value[()].tolist())
+    if isinstance(value, h5py.Group):
+        return nodes.foreign(kind)
+    return _dataset(value, _octave, is_reversed=True)
+
+
+def _dataset(item: Any, read: Callable[[Any], Node], is_reversed: bool) -> Node:
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return nodes.EMPTY
+    if item.external or item.is_virtual:
+        return Refused("keeps its data in other files, which are not followed")
+    if h5py.check_ref_dtype(item.dtype) is not None:
+        cells = Cells(lambda: (read(item.file[reference]) for reference in np.ravel(item[()])))
+        return nodes.too_large(item.nbytes) or cells
+    if is_reversed:
+        return nodes.numbers(item.shape[::-1], item.dtype, lambda: np.asarray(item[()]).T)
+    return nodes.numbers(item.shape, item.dtype, lambda: item[()])
+
+
+def _small(group: h5py.Group, name: str) -> np.ndarray:
+    """A part of a sparse matrix."""
+    node = _Members(group, lambda item: _dataset(item, _plain, False))[name]
+    if not isinstance(node, nodes.Numbers):
+        return np.zeros(0)
+    if refusal := nodes.too_large(node.size):
+        raise nodes.FileError(f"{group.name} {refusal.reason}")
+    return node.load()
+
+
+def _text(value: Any) -> str:
+    return value.decode("ascii", "replace") if isinstance(value, bytes) else str(value)

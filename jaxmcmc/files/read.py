@@ -4,10 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from . import axes as axis_rules
-from .axes import Reading
+from .axes import parse
 from .formats import opened
-from .variables import Contents, FileError, Variable
+from .nodes import FileError
+from .readings import Reading, channel_reading, problem_reading
+from .variables import Contents, Variable
+
+_OCTAVE_DATA = "/value"  # where Octave's HDF5 keeps a variable's numbers
+_IF_REVERSED = " If MATLAB's h5write wrote it, its axes are reversed: pass --axes batch,tx,rx."
 
 
 def read_channels(
@@ -16,15 +20,26 @@ def read_channels(
     axes: str | None = None,
     rx: int | None = None,
     tx: int | None = None,
+    drop_zeros: bool = False,
 ) -> tuple[np.ndarray, str]:
     """Channels `[..., rx, tx]`, and a sentence that says how they were read."""
-    order = axis_rules.parse(axes) if axes else None
-    with opened(path, with_y=False) as contents:
-        if name is None and len(contents.loaders) == 1:
-            (name,) = contents.loaders
-        h = contents.require("h", name, "--var")
-        reading = axis_rules.channel_reading(h, order, contents.batch_last, rx, tx)
-    return reading.h, _account(contents, reading, [h])
+    order = parse(axes) if axes else None
+    with opened(path, with_y=False, as_stored=_is_raw(name, axes)) as contents:
+        h = contents.require("h", _own(name, contents) or contents.only_name, "--var")
+        reading = channel_reading(h, order, contents, rx, tx)
+    account, channels = _account(path, contents, reading, [h]), reading.h
+    if contents.may_be_reversed and not axes and "complex" not in reading.axes:
+        account += _IF_REVERSED
+    is_zero = ~channels.any((-2, -1))
+    if is_zero.any() and not is_zero.all():
+        account += f" {is_zero.sum():,} of {is_zero.size:,} channels are all zeros, "
+        if drop_zeros:
+            return channels[~is_zero], f"{account}and are left out."
+        account += (
+            "as for blocked users. Half their bits will be wrong at any SNR, and they count in the "
+            "set's mean power; pass --drop-zeros to leave them out."
+        )
+    return channels, account
 
 
 def read_problems(
@@ -35,28 +50,50 @@ def read_problems(
     axes: str | None = None,
 ) -> tuple[Reading, str]:
     """y, h and the noise variance with the batch first. `noise` is a variable's name or a value."""
-    order = axis_rules.parse(axes) if axes else None
-    with opened(path, with_y=True) as contents:
-        h, y = contents.require("h", h_name, "--var"), contents.require("y", y_name, "--y-var")
+    order = parse(axes) if axes else None
+    with opened(path, with_y=True, as_stored=_is_raw(h_name, axes)) as contents:
+        h = contents.require("h", _own(h_name, contents), "--var")
+        y = contents.require("y", _own(y_name, contents), "--y-var")
         if isinstance(noise, float):
             noise_var = Variable("--noise-var", np.array(noise))
         else:
-            noise_var = contents.require("noise_var", noise, "--noise-var, or give it a value")
+            advice = "--noise-var, or give it a value"
+            noise_var = contents.require("noise_var", _own(noise, contents), advice)
         if np.any(noise_var.array.imag):
             raise FileError(f"{noise_var.name} must be real, as a variance is")
         noise_var = Variable(noise_var.name, noise_var.array.real)
-        reading = axis_rules.problem_reading(h, y, noise_var, order)
-    return reading, _account(contents, reading, [h, y, noise_var])
+        reading = problem_reading(h, y, noise_var, order, contents)
+    account = _account(path, contents, reading, [h, y, noise_var])
+    if reading.rival:
+        account += _IF_REVERSED
+    if (is_zero := ~reading.h.any((-2, -1))).any():
+        account += f" {is_zero.sum():,} of {is_zero.size:,} channels are all zeros."
+    return reading, account
 
 
-def _account(contents: Contents, reading: Reading, variables: list[Variable]) -> str:
+def _is_raw(name: str | None, axes: str | None) -> bool:
+    """Whoever names Octave's inner dataset and its axes too means it as it is stored."""
+    return bool(axes and name and name.endswith(_OCTAVE_DATA))
+
+
+def _own(name: str | None, contents: Contents) -> str | None:
+    if name and name.endswith(_OCTAVE_DATA) and contents.batch_last:
+        return name.replace(_OCTAVE_DATA, "") if name.split("/")[0] in contents.roots else name
+    return name
+
+
+def _account(path: Path, contents: Contents, reading: Reading, variables: list[Variable]) -> str:
     def describe(variable: Variable) -> str:
         if variable.array.size == 1:
             return f"{variable.name} = {variable.array.item():g}"
         cells = f"{len(variable.array)} cells of " if variable.is_cells else ""
         return f"{variable.name} {cells}{variable.array.shape[variable.is_cells :]}"
 
-    kind = "complex" if any(np.iscomplexobj(v.array) for v in variables) else "real"
+    kind = (
+        "complex"
+        if any(x is not None and np.iscomplexobj(x) for x in (reading.h, reading.y))
+        else "real"
+    )
     how = contents.note or f"axes {','.join(reading.axes)}"
     listed = ", ".join(map(describe, variables))
-    return f"Read {contents.path}: {listed} as {reading} ({kind}; {how})."
+    return f"Read {path}: {listed} as {reading} ({kind}; {how})."

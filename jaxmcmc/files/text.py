@@ -1,13 +1,13 @@
 """One problem as text: a table with a row per receive antenna, or blocks under their names."""
 
-import functools
 import re
 from pathlib import Path
 
 import numpy as np
 
 from .cells import Row, is_number, read_rows, to_number
-from .variables import NAMES, Contents, FileError, Loader, Variable
+from .nodes import FileError, ready
+from .variables import NAMES, Contents
 
 MAX_TEXT_BYTES = 2**26
 _ROLES = {name: role for role, names in NAMES.items() for name in names}
@@ -21,15 +21,14 @@ def contents(path: Path, with_y: bool) -> Contents:
     rows = read_rows(path.read_bytes())
     if not any(_is_data(row) or _block_name(row) for row in rows):
         raise FileError("it holds no numbers")
-    if any(_block_name(row) == "h" for row in rows):
+    if any(_block_name(row) == "h" for row in rows) or sum(map(_opens_variable, rows)) > 1:
         arrays, note = _blocks(rows), "blocks of text under their names"
     else:
         arrays, note = _table(rows, with_y)
-    loaders: dict[str, Loader] = {
-        name: functools.partial(Variable, name, array if array.imag.any() else array.real)
-        for name, array in arrays.items()
-    }
-    return Contents(path, loaders, note=note)
+    if any(row.scale != 1 for row in rows):
+        note += ", with the common scale factors"
+    roots = {name: ready(x if x.imag.any() else x.real) for name, x in arrays.items()}
+    return Contents(roots, note=note)
 
 
 def _is_data(row: Row) -> bool:
@@ -47,6 +46,11 @@ def _block_name(row: Row) -> str | None:
     return _ROLES.get(_word(row.cells[0])) if not rest or is_values else None
 
 
+def _opens_variable(row: Row) -> bool:
+    """As "A =" does on a console."""
+    return row.is_assignment and len(row.cells) == 1
+
+
 def _matrix(rows: list[Row], columns: range | list[int] | None = None) -> np.ndarray:
     for row in rows if columns is None else ():
         if len(row.cells) != len(rows[0].cells):
@@ -62,7 +66,7 @@ def _blocks(rows: list[Row]) -> dict[str, np.ndarray]:
     blocks: dict[str, list[Row]] = {}
     current: list[Row] | None = None
     for row in rows:
-        if name := _block_name(row):
+        if name := _block_name(row) or (_opens_variable(row) and row.cells[0]):
             if name in blocks:
                 raise FileError(f"line {row.line}: a second {name}; a text file holds one problem")
             current = blocks[name] = [row._replace(cells=row.cells[1:])] if row.cells[1:] else []

@@ -1,108 +1,165 @@
-"""What every format is read into: named arrays that load on demand."""
+"""A file's variables by name: finding one, loading it, and saying which others there are."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
-from pathlib import Path
+import functools
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from ..support.checks import in_bytes, suggestion
+from ..support.checks import suggestion
+from . import nodes
+from .nodes import Cells, FileError, Node, Numbers, Refused, Struct
 
-MAX_BYTES = 2**31  # per variable, as stored
 NAMES = {
     "h": ("h", "channel", "channels", "csi"),
     "y": ("y", "received"),
     "noise_var": ("noise_var", "n0", "no", "sigma2", "noisevar", "noise_variance", "nvar"),
 }
+_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+_LISTED, _CELLS_TO_JUDGE_BY = 30, 100
 
 
-class FileError(ValueError):
-    """The file cannot be read as asked. The message names the cause."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Variable:
+class Variable(NamedTuple):
     name: str
     array: np.ndarray
-    is_cells: bool = False  # then its first axis runs over a MATLAB cell array
+    is_cells: bool = False  # then its first axis runs over the cells
 
 
-Loader = Callable[[], Variable]
+class _Pair(NamedTuple):
+    """Real and imaginary parts that are variables of their own."""
+
+    real: str
+    imaginary: str
+
+
+_Table = dict[str, Node | _Pair]
 
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    path: Path
-    loaders: dict[str, Loader]
+    roots: Mapping[str, Node]
     batch_last: bool = False  # the habit of those who write this format
+    may_be_reversed: bool = False  # the format does not say in which order axes are stored
     note: str = ""  # how a file without names was understood
-
-    def find(self, role: str, name: str | None, flag: str) -> Variable | None:
-        """The variable of this name in any letter case, or else of the role's usual names."""
-        if name in self.loaders:
-            return self.loaders[name]()
-        for wanted in NAMES[role] if name is None else (name.lower(),):
-            found = [n for n in self.loaders if wanted in (n.lower(), _last_part(n).lower())]
-            if len(found) > 1:
-                raise FileError(f"{role} could be {' or '.join(found)}; choose one with {flag}")
-            if found:
-                return self.loaders[found[0]]()
-        if name is not None:
-            raise FileError(
-                f"no variable {name!r}; {self.listing}.{suggestion(name, self.loaders)}"
-            )
-        return None
+    separator: str = "."
 
     def require(self, role: str, name: str | None, flag: str) -> Variable:
-        if (variable := self.find(role, name, flag)) is None:
-            usual = ", ".join(NAMES[role])
-            raise FileError(
-                f"no variable for {role} ({usual}); {self.listing}. Name it with {flag}"
-            )
-        return variable
+        """The variable of this name in any letter case, or else of the role's usual names."""
+        for into_cells in (False, True):  # looking into cells can mean loading them
+            table = self._all if into_cells else self._plain
+            if name in table and (into_cells or not self._holds_structs(table[name])):
+                return self._load(name, table)
+            for wanted in NAMES[role] if name is None else (_folded(name),):
+                found = [n for n in table if wanted in (_folded(n), _folded(n).rsplit(".")[-1])]
+                found = [n for n in found if not self._holds_structs(table[n])]
+                if len(found) > 1:
+                    raise FileError(f"{role} could be {' or '.join(found)}; choose one with {flag}")
+                if found:
+                    return self._load(found[0], table)
+        if name is not None:
+            raise FileError(f"no variable {name!r}; {self.listing}.{suggestion(name, self._all)}")
+        usual = ", ".join(NAMES[role])
+        raise FileError(f"no variable for {role} ({usual}); {self.listing}. Name it with {flag}")
+
+    @property
+    def only_name(self) -> str | None:
+        """That of the one variable, if there are no others."""
+        parts = {part for pair in self._plain.values() if isinstance(pair, _Pair) for part in pair}
+        names = [name for name in self._plain if name not in parts]
+        return (
+            names[0] if len(names) == 1 and not self._holds_structs(self._plain[names[0]]) else None
+        )
 
     @property
     def listing(self) -> str:
-        names = list(self.loaders)
-        shown = ", ".join(names[:30]) + (f" and {len(names) - 30} more" if names[30:] else "")
-        return f"it holds {shown or 'no variables'}"
-
-
-def check_size(name: str, shape: Sequence[int], itemsize: int) -> int:
-    size = math.prod(shape) * itemsize
-    if size > MAX_BYTES:
-        raise FileError(
-            f"{name} takes {in_bytes(size)}, and the limit is {in_bytes(MAX_BYTES)} a variable; "
-            "split it into several files"
+        stored = {name: node for name, node in self._all.items() if not isinstance(node, _Pair)}
+        readable = [name for name, node in stored.items() if not _fault(node, _CELLS_TO_JUDGE_BY)]
+        others = [name for name in stored if name not in readable]
+        if not others:
+            return f"it holds {_listed(readable) or 'no variables'}"
+        return (
+            f"it holds {_listed(readable) or 'nothing'} that can be read, but not {_listed(others)}"
         )
-    return size
+
+    @functools.cached_property
+    def _plain(self) -> _Table:
+        return _with_pairs(dict(self._flattened("", self.roots, into_cells=False)))
+
+    @functools.cached_property
+    def _all(self) -> _Table:
+        return _with_pairs(dict(self._flattened("", self.roots, into_cells=True)))
+
+    def _flattened(
+        self, prefix: str, fields: Mapping[str, Node], into_cells: bool
+    ) -> Iterator[tuple[str, Node]]:
+        for field, node in fields.items():
+            first = next(nodes.leaves(node), None) if into_cells else node
+            if isinstance(first, Struct):
+                inner = {name: nodes.field_of(node, name) for name in first.fields()}
+                yield from self._flattened(prefix + field + self.separator, inner, into_cells)
+            else:
+                yield prefix + field, node
+
+    @staticmethod
+    def _holds_structs(node: Node | _Pair) -> bool:
+        return isinstance(node, Cells) and isinstance(next(nodes.leaves(node), None), Struct)
+
+    def _load(self, name: str, table: _Table) -> Variable:
+        node = table[name]
+        if isinstance(node, _Pair):
+            real, imaginary = (self._load(part, table) for part in node)
+            if real.array.shape != imaginary.array.shape or any(
+                np.iscomplexobj(part.array) for part in (real, imaginary)
+            ):
+                raise FileError(
+                    f"{real.name} {real.array.shape} and {imaginary.name} {imaginary.array.shape} "
+                    f"must be real and of one shape, to be the parts of {name}"
+                )
+            array = nodes.joined(real.array, imaginary.array)
+            return Variable(f"{real.name} + j·{imaginary.name}", array, real.is_cells)
+        if fault := _fault(node):
+            raise FileError(f"{name} {fault.reason}. The file {self.listing.removeprefix('it ')}")
+        arrays = [leaf.load() for leaf in nodes.leaves(node) if isinstance(leaf, Numbers)]
+        is_cells = isinstance(node, Cells)
+        return Variable(name, np.stack(arrays) if is_cells else arrays[0], is_cells)
 
 
-def numeric(name: str, array: np.ndarray) -> np.ndarray:
-    """As floating-point numbers; a record of real and imaginary parts becomes complex."""
-    parts = tuple(field.lower() for field in array.dtype.names or ())
-    if parts in (("real", "imag"), ("r", "i"), ("re", "im")):
-        real, imaginary = (numeric(name, array[field]) for field in array.dtype.names or ())
-        return real + 1j * imaginary
-    if array.dtype.kind not in "biufc":
-        raise FileError(f"{name} must hold numbers, but its type is {array.dtype}")
-    if array.size == 0:
-        raise FileError(f"{name} is empty")
-    dtype = np.result_type(array.dtype, np.float32)
-    if dtype not in (np.float32, np.complex64):
-        dtype = np.dtype(complex if dtype.kind == "c" else float)
-    return array.astype(dtype, copy=False)
+def _fault(node: Node, most_cells: int | None = None) -> Refused | None:
+    """Why this is no array, found without loading it."""
+    size, shapes = 0, set()
+    for leaf in itertools.islice(nodes.leaves(node), most_cells):
+        if not isinstance(leaf, Numbers):
+            return leaf if isinstance(leaf, Refused) else Refused("has structs among its cells")
+        size += leaf.size
+        shapes.add(leaf.shape)
+    if len(shapes) > 1:
+        return Refused(f"must have cells of one shape, but has {sorted(shapes)[:4]}")
+    return nodes.too_large(size) if shapes else nodes.EMPTY
 
 
-def from_cells(name: str, cells: list[Variable]) -> Variable:
-    """Stack cells of one shape, which come in MATLAB's column-major order."""
-    shapes = sorted({cell.array.shape for cell in cells})
-    if len(shapes) != 1 or len({cell.is_cells for cell in cells}) != 1:
-        raise FileError(f"the cells of {name} must all have one shape; found {shapes[:4]}")
-    join = np.concatenate if cells[0].is_cells else np.stack
-    return Variable(name, join([cell.array for cell in cells]), is_cells=True)
+def _with_pairs(stored: dict[str, Node]) -> _Table:
+    """With `H` for `H_r` and `H_i`, `Hreal` and `Himag`, `re_H` and `im_H`, `H.I` and `H.Q`."""
+    names, pairs = {name.lower(): name for name in stored}, {}
+    for name, (real, imaginary) in itertools.product(stored, _PARTS):
+        after = re.fullmatch(rf"(?P<base>.+?)[_./]?(?P<part>{real})", name, re.IGNORECASE)
+        before = re.fullmatch(
+            rf"(?P<group>.*[./])?(?P<part>{real})_(?P<base>[^./]+)", name, re.IGNORECASE
+        )
+        for match in filter(None, (after, before)):
+            twin = (name[: match.start("part")] + imaginary + name[match.end("part") :]).lower()
+            whole = (match.groupdict().get("group") or "") + match["base"]
+            if twin in names and whole.lower() not in names:
+                pairs[whole] = _Pair(name, names[twin])
+    return {**stored, **pairs}
 
 
-def _last_part(name: str) -> str:
-    return name.replace("/", ".").rsplit(".", 1)[-1]
+def _folded(name: str) -> str:
+    return name.lower().replace("/", ".")
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED} more" if names[_LISTED:] else ""
+    return ", ".join(names[:_LISTED]) + more

@@ -10,18 +10,22 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..support.arrays import all_alike, as_numbers, as_real, is_traced, precise
+from .covariance import factored
 from .modulation import Modulation, as_modulation
 from .scaling import within_single_range
 from .shape import Shape
 
 MAX_DIMENSIONS = 8192  # real sites, and real receive dimensions
 MAX_PROBLEMS = 2**31 - 2**24
+COLOURED = ("noise_cov", "whitener", "white_y")  # what white noise lacks
 
 _AXES = {
     "y": ("rx",),
     "h": ("rx", "tx"),
     "noise_var": (),
     "noise_cov": ("rx", "rx"),
+    "whitener": ("rx", "rx"),  # in place of a float64 noise_cov: its inverse root
+    "white_y": ("rx",),  # and that times y
     "prior": ("tx", "bits per symbol"),
     "init": ("tx",),
     "symbols": ("tx",),
@@ -45,8 +49,12 @@ class Inputs:
 
     @property
     def noise_is_complex(self) -> bool:
-        given = [self.arrays[name] for name in ("y", "h", "noise_cov") if name in self.arrays]
+        given = [self.arrays[name] for name in ("y", "h", *COLOURED) if name in self.arrays]
         return self.constellation.is_complex or any(map(jnp.iscomplexobj, given))
+
+    @property
+    def is_coloured(self) -> bool:
+        return any(name in self.arrays for name in COLOURED)
 
     @property
     def real_shape(self) -> Shape:
@@ -56,7 +64,7 @@ class Inputs:
     @property
     def channel_axes(self) -> tuple[int, ...]:
         """The batch axes along which the whitened channel changes."""
-        return self.axes_of("h", "noise_cov")
+        return self.axes_of("h", "noise_cov", "whitener")
 
     def axes_of(self, *names: str) -> tuple[int, ...]:
         """The batch axes along which any of these arrays changes."""
@@ -98,7 +106,7 @@ class Inputs:
         def kept(name: str, x: Array) -> Array:
             shared = [axis for axis in range(is_wanted.ndim) if x.shape[axis] == 1]
             is_read = is_wanted.any(shared, keepdims=True)[..., *[None] * len(_AXES[name])]
-            harmless = np.eye(x.shape[-1]) if name == "noise_cov" else np.ones(())
+            harmless = np.eye(x.shape[-1]) if _AXES[name] == ("rx", "rx") else np.ones(())
             return jnp.where(is_read, x, jnp.broadcast_to(harmless.astype(x.dtype), x.shape))
 
         arrays = {name: kept(name, jnp.asarray(x)) for name, x in self.arrays.items()}
@@ -161,6 +169,10 @@ def _rows(x: Any, index: tuple[Any, ...]) -> Any:
 def _in_working_precision(arrays: dict[str, Any]) -> dict[str, Any]:
     is_single = all(arrays[name].dtype in (np.float32, np.complex64) for name in ("y", "h"))
     real = np.dtype(np.float32) if is_single else jax.dtypes.canonicalize_dtype(float)
+    covariance = arrays.get("noise_cov")
+    is_double = isinstance(covariance, np.ndarray) and covariance.dtype in (float, complex)
+    if is_double and real == np.float32:
+        arrays = factored(arrays)
 
     def convert(arrays: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -206,7 +218,8 @@ def _batch_shape(shapes: dict[str, tuple[int, ...]], points: Modulation) -> tupl
         batch_shape = np.broadcast_shapes(*batches.values())
     except ValueError:
         listed = ", ".join(f"{name} {shapes[name]} has {axes}" for name, axes in batches.items())
-        raise ValueError(f"the leading (batch) axes must broadcast, but {listed}") from None
+        hint = ". A variance for each antenna goes in noise_cov" * (rx in shapes["noise_var"][-1:])
+        raise ValueError(f"the leading (batch) axes must broadcast, but {listed}{hint}") from None
     if math.prod(batch_shape) > MAX_PROBLEMS:
         raise ValueError(f"one call takes at most {MAX_PROBLEMS:,} problems; got {batch_shape}")
     return batch_shape

@@ -48,7 +48,9 @@ def within_single_range(arrays: dict[str, Any]) -> dict[str, Any]:
         return x * np.ldexp(1.0, -power)[..., None, None], power
 
     h, gain = normalized("h")
-    changed = {"h": h, "y": np.asarray(arrays["y"]) * np.ldexp(1.0, -gain)[..., None]}
+    changed = {"h": h}
+    for name in arrays.keys() & {"y", "white_y"}:
+        changed[name] = np.asarray(arrays[name]) * np.ldexp(1.0, -gain)[..., None]
     power = -2 * gain
     if "noise_cov" in arrays:
         changed["noise_cov"], strength = normalized("noise_cov")

@@ -36,13 +36,14 @@ _MESSAGES = {
 }
 
 
-def warn_about(status: Any, stacklevel: int = 3) -> None:
+def warn_about(status: Any, stacklevel: int = 3, noise_fault: str | None = None) -> None:
     """One warning for a whole batch, if any of it is in doubt."""
     status = np.asarray(status)
     codes, counts = np.unique(status[status != Status.OK], return_counts=True)
+    messages = _MESSAGES | ({Status.INVALID_NOISE: noise_fault} if noise_fault else {})
     causes = [
-        f"{count} of {status.size} answers have status {Status(code).name}: {Status(code).message}"
-        for code, count in zip(codes, counts, strict=True)
+        f"{count} of {status.size} answers have status {code.name}: {messages[code]}"
+        for code, count in zip(map(Status, codes), counts, strict=True)
     ]
     if causes:
         warnings.warn(". ".join(causes), RuntimeWarning, stacklevel=stacklevel)

@@ -10,6 +10,7 @@ import scipy.io
 import truth
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from writers import cells, save_hdf5, save_npz, save_v5, save_v73
 
 from jaxmcmc.files.read import read_channels, read_problems
 
@@ -17,47 +18,6 @@ DRAWN = truth.draw(7, 3, 2, 40, "qpsk")
 Y, H, NOISE = DRAWN.problem
 TABLE = {"h": [[1.5, -2], [0.25, 1 + 2j], [3, 4]], "y": [0.5, -1 - 0.5j, 7], "noise_var": 0.1}
 CLEAN = "h1,h2,y,noise_var\n1.5,-2,0.5,0.1\n0.25,1+2i,-1-0.5j,0.1\n3,4,7,0.1\n"
-
-
-def cells(arrays):
-    result = np.empty((1, len(arrays)), object)
-    for k, array in enumerate(arrays):
-        result[0, k] = array
-    return result
-
-
-def save_v73(path, variables):
-    """As MATLAB does: a header, reversed axes, compound complex values, cells by reference."""
-
-    def put(group, name, value):
-        value = np.atleast_2d(value).T
-        if value.dtype == object:
-            store = group.file.require_group("#refs#")
-            references = [put(store, f"{name}{k}", cell).ref for k, cell in enumerate(value.flat)]
-            value = np.array(references, h5py.ref_dtype).reshape(value.shape)
-        elif np.iscomplexobj(value):
-            value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-        return group.create_dataset(name, data=value)
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-def save_hdf5(path, variables):
-    with h5py.File(path, "w") as file:
-        file.create_group("link").update(variables)
-
-
-def save_npz(path, variables):
-    with open(path, "wb") as file:
-        np.savez_compressed(file, **variables)
-
-
-def save_v5(path, variables):
-    scipy.io.savemat(path, variables, appendmat=False, do_compression=True)
 
 
 LAST = {"H": H.transpose(1, 2, 0), "Y": Y.T, "N0": NOISE}
@@ -96,7 +56,7 @@ def test_every_binary_form_reads_the_same_and_fails_clearly_when_cut(save, varia
 def test_one_problem_as_integers_in_a_row_or_a_column(y):
     save_npz("data", {"H": np.array([[1, 2], [3, 4]], np.int16), "Y": y, "N0": [[2]]})
     reading, _ = read_problems(Path("data"))
-    assert [x.tolist() for x in reading[1:]] == [[[1, 2], [3, 4]], [1, 2], 2]
+    assert [x.tolist() for x in reading[1:4]] == [[[1, 2], [3, 4]], [1, 2], 2]
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=100)

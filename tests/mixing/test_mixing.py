@@ -176,7 +176,8 @@ def test_a_bad_problem_spoils_only_itself():
 @pytest.mark.parametrize(
     ("function", "n", "batch", "message"),
     [
-        (mixing.spectral_gap, 20, (), "64 TiB; its limit is N = 13"),
+        (mixing.spectrum, 20, (), "64 TiB; its limit is N = 13"),
+        (mixing.spectral_gap, 23, (), "its limit is N = 22"),
         (mixing.stationary_distribution, 2000, (), "its limit is N = 26"),
         (mixing.bottleneck_ratio, 5, (), "bottleneck_upper_bound"),
         (mixing.transition_matrix, 12, (1000,), "125 GiB"),

@@ -1,5 +1,6 @@
 import functools
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -128,7 +129,11 @@ def test_the_relaxed_loss_tends_to_the_real_one_and_has_true_pathwise_gradients(
     with float64():
         point = jnp.array(drawn.y[:3]), jnp.array(drawn.h[:3]), jnp.array(2.0)
         function = jax.jit(lambda y, h, a: tuning.relaxed_loss(y, h, 0.3, a, **options).sum())
-        for place, slope in enumerate(jax.grad(function, (0, 1, 2))(*point)):
+        with warnings.catch_warnings(action="error"):
+            jax.eval_shape(jax.grad(function, (0, 1)), *point)
+        with pytest.warns(RuntimeWarning, match="wrong sign.*sampled_loss"):
+            slopes = jax.grad(function, (0, 1, 2))(*point)
+        for place, slope in enumerate(slopes):
             up, down = (
                 [x + step * (k == place) for k, x in enumerate(point)] for step in (1e-6, -1e-6)
             )

@@ -1,0 +1,232 @@
+"""Which axis is which: the readings that the shapes allow, and asking where there are several."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .axes import Axes, arranged, flag, swapped, without
+from .nodes import FileError
+from .variables import Contents, Variable
+
+BATCH_FIRST, BATCH_LAST = ("batch", "rx", "tx"), ("rx", "tx", "batch")
+_SIONNA = ("batch", "rx", "rx", "tx", "tx", "batch", "batch")
+_MANY_ANTENNAS = 256
+
+
+class Reading(NamedTuple):
+    """Arrays with the batch first, as `detect` takes them."""
+
+    axes: Axes
+    h: np.ndarray
+    y: np.ndarray | None = None
+    noise_var: np.ndarray | None = None
+    rival: Any = None  # a less likely `Reading`: the one for a file from MATLAB's h5write
+
+    @property
+    def size(self) -> int:
+        batch = () if self.y is None else self.y.shape[:-1]
+        return int(np.prod(np.broadcast_shapes(self.h.shape[:-2], batch)))
+
+    def problem(self, index: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """y, h and the noise variance at one position of the flattened batch."""
+        assert self.y is not None and self.noise_var is not None
+        batch = self.y.shape[:-1]
+        at = np.unravel_index(index, batch)
+        h = np.broadcast_to(self.h, batch + self.h.shape[-2:])
+        return self.y[at], h[at], float(np.broadcast_to(self.noise_var, batch)[at])
+
+    def __str__(self) -> str:
+        rx, tx = self.h.shape[-2:]
+        noun = ("channel" if self.y is None else "problem") + "s" * (self.size != 1)
+        return f"{self.size:,} {noun} with rx = {rx} and tx = {tx}"
+
+
+def channel_reading(
+    h: Variable, axes: Axes | None, contents: Contents, rx: int | None, tx: int | None
+) -> Reading:
+    """With no y to go by, a reading is taken only where the others make no sensible ensemble."""
+    if not axes and h.is_cells and h.name.lower().endswith("user.channel"):
+        axes = BATCH_LAST  # DeepMIMO's
+    if axes:
+        return Reading(axes, _require(h, axes))
+    if _rank(h) >= len(_SIONNA):
+        raise _unnamed(h)
+
+    def is_ensemble(reading: Reading) -> bool:
+        own = reading.size // (len(h.array) if h.is_cells else 1)
+        return own >= max(reading.h.shape[-2:])
+
+    def fitting(readings: list[Reading]) -> list[Reading]:
+        return [r for r in readings if rx in (None, r.h.shape[-2]) and tx in (None, r.h.shape[-1])]
+
+    def each(orders: list[Axes]) -> list[Reading]:
+        return [Reading(o, array) for o in orders if (array := arranged(h, o)) is not None]
+
+    habit = [BATCH_LAST, BATCH_FIRST] if contents.batch_last else [BATCH_FIRST, BATCH_LAST]
+    usual, other = (Reading(order, _require(h, order)) for order in habit)
+    paired = each([(*order, "complex") for order in habit]) if _rank(h) > 3 else []
+    backwards = each([swapped(BATCH_FIRST)]) if contents.may_be_reversed else []
+    readings = _distinct([usual, other, *paired])
+    if len(readings) == 1:
+        return (fitting([usual, *backwards]) or readings)[0]
+    if len(candidates := fitting(readings) or fitting(backwards)) == 1:
+        return candidates[0]
+    if not paired and is_ensemble(usual) and not is_ensemble(other):
+        return _with_doubt(h, usual)
+    if not paired and is_ensemble(other) and max(usual.h.shape[-2:]) > _MANY_ANTENNAS:
+        return _with_doubt(h, other)
+    if _rank(h) > 4:
+        raise _unnamed(h)
+    raise _several(f"{h.name} has shape {h.array.shape}", _distinct(readings + backwards))
+
+
+def problem_reading(
+    h: Variable, y: Variable, noise_var: Variable, axes: Axes | None, contents: Contents
+) -> Reading:
+    shapes = ", ".join(f"{v.name} {v.array.shape}" for v in (h, y, noise_var))
+
+    def each(*orders: Axes) -> list[Reading]:
+        return _distinct([r for order in orders if (r := _problem(h, y, noise_var, order))])
+
+    _require(h, axes or BATCH_FIRST)
+    readings = each(axes) if axes else each(BATCH_FIRST, BATCH_LAST)
+    if not axes:
+        paired = each((*BATCH_FIRST, "complex"), (*BATCH_LAST, "complex"))
+        if paired and readings and contents.batch_last and _rank(h) == 3:
+            # This format has complex numbers of its own, and keeps the batch last.
+            _warn(
+                f"{h.name} is read as real. If it holds real and imaginary parts, pass", paired[0]
+            )
+            paired = []
+        readings += paired
+        if contents.may_be_reversed:
+            rivals = _distinct(readings + each(swapped(BATCH_FIRST)))[len(readings) :]
+            if len(readings) == len(rivals) == 1 and _is_likelier(readings[0], rivals[0]):
+                return readings[0]._replace(rival=rivals[0])
+            readings += rivals
+    if len(readings) > 1:
+        raise _several(f"the shapes are {shapes}", readings)
+    if not readings and not axes and _rank(h) > 4:
+        raise _unnamed(h)
+    if not readings:
+        tried = flag(axes) if axes else "the batch first or last (see --axes)"
+        raise FileError(
+            f"the shapes {shapes} do not fit y = h @ x + noise, with one noise variance or one "
+            f"per problem, and {tried}"
+        )
+    return readings[0]
+
+
+def _is_likelier(usual: Reading, rival: Reading) -> bool:
+    """It is the rival transposed, or the only one with as many problems as antennas."""
+    is_ensemble = [r.size >= max(r.h.shape[-2:]) for r in (usual, rival)]
+    return usual.axes == BATCH_FIRST or is_ensemble == [True, False]
+
+
+def _problem(h: Variable, y: Variable, noise_var: Variable, axes: Axes) -> Reading | None:
+    channels = arranged(_as_matrix(h), axes)
+    if channels is None:
+        return None
+    rx, own = channels.shape[-2], without(axes, "complex") if np.iscomplexobj(y.array) else axes
+    received = arranged(y, without(own, "tx"))
+    if received is None or received.shape[-1] != rx:
+        received = _as_vectors(y, own, rx)
+    if received is None:
+        return None
+    batch = received.shape[:-1]
+    channel_batch, noise_batch = (
+        _fit(channels.shape[:-2], batch),
+        _fit(noise_var.array.shape, batch),
+    )
+    if channel_batch is None or noise_batch is None:
+        return None
+    return Reading(
+        axes,
+        channels.reshape(*channel_batch, *channels.shape[-2:]),
+        received.reshape(*_without_ones(batch), rx),
+        noise_var.array.reshape(noise_batch),
+    )
+
+
+def _as_vectors(y: Variable, axes: Axes, rx: int) -> np.ndarray | None:
+    """y as one vector, or with a spare axis of size one in tx's place or in rx's."""
+    own = y.array.shape[y.is_cells :]
+    if "complex" not in axes and np.prod(own) == rx == max(own, default=1):
+        return y.array.reshape(*y.array.shape[: y.is_cells], rx)
+    matrices = arranged(y, axes)
+    if matrices is None or sorted(matrices.shape[-2:]) != [1, rx]:
+        return None
+    return matrices.reshape(*matrices.shape[:-2], rx)
+
+
+def _fit(shape: tuple[int, ...], batch: tuple[int, ...]) -> tuple[int, ...] | None:
+    """`shape` made to broadcast to `batch` without its axes of size one, which MATLAB adds."""
+    if _without_ones(shape) in ((), _without_ones(batch)):
+        return _without_ones(shape)
+    pairs = list(zip(shape, batch, strict=False))
+    fits = len(shape) == len(batch) and all(own in (1, size) for own, size in pairs)
+    return tuple(own for own, size in pairs if size > 1) if fits else None
+
+
+def _without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size > 1)
+
+
+def _rank(h: Variable) -> int:
+    return h.array.ndim - h.is_cells
+
+
+def _as_matrix(h: Variable) -> Variable:
+    return h if h.array.ndim else h._replace(array=h.array.reshape(1, 1))
+
+
+def _require(h: Variable, axes: Axes) -> np.ndarray:
+    array = arranged(_as_matrix(h), axes)
+    if array is None:
+        shape = h.array.shape[h.is_cells :]
+        where = f"each cell of {h.name}" if h.is_cells else h.name
+        rule = "; complex names an axis of length 2 in a real array" * ("complex" in axes)
+        raise FileError(f"{where} has shape {shape}, which does not fit {flag(axes)}{rule}")
+    return array
+
+
+def _distinct(readings: list[Reading]) -> list[Reading]:
+    def are_alike(first: Reading, second: Reading) -> bool:
+        pairs = zip(first[1:4], second[1:4], strict=True)
+        return all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs)  # type: ignore[arg-type]
+
+    return [r for k, r in enumerate(readings) if not any(are_alike(r, s) for s in readings[:k])]
+
+
+def _with_doubt(h: Variable, reading: Reading) -> Reading:
+    if _rank(h) > 4:
+        _warn(
+            f"only its shape says which of {h.name}'s axes are antennas. Name them, or confirm",
+            reading,
+        )
+    return reading
+
+
+def _warn(advice: str, reading: Reading) -> None:
+    warnings.warn(f"{advice} {flag(reading.axes)}", RuntimeWarning, stacklevel=1)
+
+
+def _several(shapes: str, readings: list[Reading]) -> FileError:
+    def describe(reading: Reading) -> str:
+        kind = ", from real and imaginary parts" * ("complex" in reading.axes)
+        kind += ", as MATLAB's h5write stores them" * (reading.axes == swapped(BATCH_FIRST))
+        return f"{reading}{kind} ({flag(reading.axes)})"
+
+    options = " or ".join(map(describe, readings))
+    return FileError(f"{shapes}, which may be {options}; give the flag that is right")
+
+
+def _unnamed(h: Variable) -> FileError:
+    """With this many axes, any order that we offered would be a guess."""
+    known = [o for o in (_SIONNA, (*_SIONNA, "complex")) if arranged(h, o) is not None]
+    return FileError(
+        f"{h.name} has shape {h.array.shape}, and nothing says which axis is which. Give --axes a "
+        "name for each: batch, rx, tx, or complex for real and imaginary parts. Axes with one name "
+        "merge" + "".join(f". Sionna's frequency response takes {flag(axes)}" for axes in known)
+    )
