@@ -35,7 +35,7 @@ def run(options: Namespace) -> None:
         refuse_gibbs_options(options)
         detector = by_name(options.detector, tx, points, options.soft)  # type: ignore[assignment]
     settings = {"detector": detector, "key": options.seed, "soft": options.soft}
-    found = _unless_reversed(reading, functools.partial(detect, constellation=points, **settings))
+    found = _unless_misread(reading, functools.partial(detect, constellation=points, **settings))
     fields = ("symbols", "bits", "cost", "status", "llr")[: 4 + options.soft]
     arrays = {name: np.asarray(getattr(found, name)) for name in fields}
     print(_preview(arrays, reading.size, tx))
@@ -46,7 +46,7 @@ def run(options: Namespace) -> None:
         print("Pass --out FILE to save the whole result.")
 
 
-def _unless_reversed(reading: Reading, run: Callable[..., Detection]) -> Detection:
+def _unless_misread(reading: Reading, run: Callable[..., Detection]) -> Detection:
     """If the file does not say in which order its axes are stored, the fit may."""
 
     def attempt(reading: Reading) -> tuple[Detection, bool, float]:
@@ -63,8 +63,8 @@ def _unless_reversed(reading: Reading, run: Callable[..., Detection]) -> Detecti
             return found
         if not also_misfits and 4 * its_cost < cost:
             raise ValueError(
-                "y fits far better with h's axes reversed, as in a file from MATLAB's h5write; "
-                f"pass {flag(reading.rival.axes)}, or {flag(reading.axes)} to read it as it is"
+                f"y fits h far better as {reading.rival.offer}; give that flag, or "
+                f"{flag(reading.axes)} to keep the usual order"
             )
     return found
 

@@ -65,7 +65,7 @@ def read_problems(
         reading = problem_reading(h, y, noise_var, order, contents)
     account = _account(path, contents, reading, [h, y, noise_var])
     if reading.rival:
-        account += _IF_REVERSED
+        account += f" It could also be {reading.rival.offer}."
     if (is_zero := ~reading.h.any((-2, -1))).any():
         account += f" {is_zero.sum():,} of {is_zero.size:,} channels are all zeros."
     return reading, account

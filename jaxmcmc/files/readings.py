@@ -21,7 +21,7 @@ class Reading(NamedTuple):
     h: np.ndarray
     y: np.ndarray | None = None
     noise_var: np.ndarray | None = None
-    rival: Any = None  # a less likely `Reading`: the one for a file from MATLAB's h5write
+    rival: Any = None  # a less likely `Reading`, which the fit may yet prefer
 
     @property
     def size(self) -> int:
@@ -35,6 +35,13 @@ class Reading(NamedTuple):
         at = np.unravel_index(index, batch)
         h = np.broadcast_to(self.h, batch + self.h.shape[-2:])
         return self.y[at], h[at], float(np.broadcast_to(self.noise_var, batch)[at])
+
+    @property
+    def offer(self) -> str:
+        """What it means, and the flag that asks for it."""
+        kind = ", from real and imaginary parts" * ("complex" in self.axes)
+        kind += ", as MATLAB's h5write stores them" * (self.axes == swapped(BATCH_FIRST))
+        return f"{self}{kind} ({flag(self.axes)})"
 
     def __str__(self) -> str:
         rx, tx = self.h.shape[-2:]
@@ -54,8 +61,7 @@ def channel_reading(
         raise _unnamed(h)
 
     def is_ensemble(reading: Reading) -> bool:
-        own = reading.size // (len(h.array) if h.is_cells else 1)
-        return own >= max(reading.h.shape[-2:])
+        return _is_ensemble(reading, len(h.array) if h.is_cells else 1)
 
     def fitting(readings: list[Reading]) -> list[Reading]:
         return [r for r in readings if rx in (None, r.h.shape[-2]) and tx in (None, r.h.shape[-1])]
@@ -100,6 +106,10 @@ def problem_reading(
             )
             paired = []
         readings += paired
+        if h.is_joined and len(readings) == 2 and not contents.may_be_reversed:
+            usual, other = readings[::-1] if contents.batch_last else readings
+            if _is_ensemble(usual) and not _is_ensemble(other):
+                return usual._replace(rival=other)
         if contents.may_be_reversed:
             rivals = _distinct(readings + each(swapped(BATCH_FIRST)))[len(readings) :]
             if len(readings) == len(rivals) == 1 and _is_likelier(readings[0], rivals[0]):
@@ -120,8 +130,11 @@ def problem_reading(
 
 def _is_likelier(usual: Reading, rival: Reading) -> bool:
     """It is the rival transposed, or the only one with as many problems as antennas."""
-    is_ensemble = [r.size >= max(r.h.shape[-2:]) for r in (usual, rival)]
-    return usual.axes == BATCH_FIRST or is_ensemble == [True, False]
+    return usual.axes == BATCH_FIRST or (_is_ensemble(usual) and not _is_ensemble(rival))
+
+
+def _is_ensemble(reading: Reading, cells: int = 1) -> bool:
+    return reading.size // cells >= max(reading.h.shape[-2:])
 
 
 def _problem(h: Variable, y: Variable, noise_var: Variable, axes: Axes) -> Reading | None:
@@ -213,12 +226,7 @@ def _warn(advice: str, reading: Reading) -> None:
 
 
 def _several(shapes: str, readings: list[Reading]) -> FileError:
-    def describe(reading: Reading) -> str:
-        kind = ", from real and imaginary parts" * ("complex" in reading.axes)
-        kind += ", as MATLAB's h5write stores them" * (reading.axes == swapped(BATCH_FIRST))
-        return f"{reading}{kind} ({flag(reading.axes)})"
-
-    options = " or ".join(map(describe, readings))
+    options = " or ".join(reading.offer for reading in readings)
     return FileError(f"{shapes}, which may be {options}; give the flag that is right")
 
 

@@ -26,6 +26,7 @@ class Variable(NamedTuple):
     name: str
     array: np.ndarray
     is_cells: bool = False  # then its first axis runs over the cells
+    is_joined: bool = False  # from two variables
 
 
 class _Pair(NamedTuple):
@@ -80,9 +81,9 @@ class Contents:
         others = [name for name in stored if name not in readable]
         if not others:
             return f"it holds {_listed(readable) or 'no variables'}"
-        return (
-            f"it holds {_listed(readable) or 'nothing'} that can be read, but not {_listed(others)}"
-        )
+        if not readable:
+            return f"it holds only {_listed(others)}, which cannot be read"
+        return f"it holds {_listed(readable)} that can be read, and {_listed(others)} that cannot"
 
     @functools.cached_property
     def _plain(self) -> _Table:
@@ -119,7 +120,7 @@ class Contents:
                     f"must be real and of one shape, to be the parts of {name}"
                 )
             array = nodes.joined(real.array, imaginary.array)
-            return Variable(f"{real.name} + j·{imaginary.name}", array, real.is_cells)
+            return Variable(f"{real.name} + j·{imaginary.name}", array, real.is_cells, True)
         if fault := _fault(node):
             raise FileError(f"{name} {fault.reason}. The file {self.listing.removeprefix('it ')}")
         arrays = [leaf.load() for leaf in nodes.leaves(node) if isinstance(leaf, Numbers)]

@@ -68,6 +68,13 @@ def test_parts_as_two_variables(names):
         read_problems(DATA)
 
 
+def test_square_channels_as_two_variables_take_the_formats_order_and_name_the_other():
+    y, h = Y[:, :3], H[:, :3]
+    save_npz(DATA, {"H_r": h.real, "H_i": h.imag, "y_r": y.real, "y_i": y.imag, "N0": NOISE})
+    assert_problems(y, h)
+    assert "could also be 3 problems with rx = 7" in read_problems(DATA)[1]
+
+
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 4))
 def test_parts_along_the_last_axis_are_read_rightly_or_asked_for(count, rx, tx):
@@ -133,7 +140,7 @@ def test_h5writes_order_is_offered(rx):
 def test_plain_hdf5_with_the_batch_last_is_still_read():
     save_hdf5(DATA, LAST)
     assert_problems()
-    assert "pass --axes batch,tx,rx" in read_problems(DATA)[1]
+    assert "--axes batch,tx,rx" in read_problems(DATA)[1]
 
 
 @pytest.mark.slow
@@ -142,7 +149,7 @@ def test_detect_stops_where_the_transposed_channel_fits(cli):
     command = "detect data --modulation qpsk --detector ml --overwrite --out found.npz"
     save_hdf5(DATA, {"H": h.T, "y": y, "N0": noise_var})
     code, _, errors = cli(command)
-    assert code == 1 and "pass --axes batch,tx,rx" in errors
+    assert code == 1 and "--axes batch,tx,rx" in errors
     save_hdf5(DATA, {"H": h, "y": y, "N0": noise_var})
     assert cli(command)[0] == 0
     np.testing.assert_array_equal(np.load("found.npz")["bits"], bits)
