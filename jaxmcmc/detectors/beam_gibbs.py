@@ -6,13 +6,13 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..chain.repair import RepairRule, polish, repair
 from ..engine import costs
 from ..engine.gathering import where_needed
 from ..engine.regroup import one_by_one_if_huge, one_by_one_if_large
-from ..engine.slopes import NEVER, remembered
+from ..engine.slopes import differentiated_as, remembered
 from ..engine.sums import log_softmax, total
 from ..engine.tiles import how_many
 from ..model.constellation import nearest
@@ -20,6 +20,7 @@ from ..model.problem import Problem
 from ..model.shape import Shape
 from ..search import doubt, evidence
 from ..search.beam import beam_workspace
+from ..search.blending import Basis
 from ..search.gaussians import Belief, compressed, is_tall, propagate
 from ..search.shortlist import Guide, Shortlist, guide_for, search
 from ..support.checks import one_of, positive, whole_number
@@ -35,9 +36,8 @@ _LEAD = 0.2
 
 
 class _Found(NamedTuple):
-    indices: Int[Array, "sites *lanes"]
-    missed: Float[Array, "*lanes"]
-    weighed: evidence.Weighed | None  # for soft output
+    solution: Solution
+    basis: Basis | None  # of its soft output
 
 
 class BeamGibbs(Detector):
@@ -87,7 +87,7 @@ class BeamGibbs(Detector):
     def _solve_square(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         guide = one_by_one_if_large(guide_for, problem)
         found = self._search(*lax.stop_gradient((problem, guide)), seed, soft)
-        return Solution(found.indices, _blend(problem, found, guide.marginals))
+        return _with_slopes(found, problem, guide.marginals)
 
     def _solve_tall(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         """With antennas to spare, EP can be bolder, and is often all that a problem needs."""
@@ -97,15 +97,15 @@ class BeamGibbs(Detector):
         def search_on(problem: Problem, belief: Belief, seed: Array, is_due: Array) -> _Found:
             return self._search(problem, Guide.of(problem, belief), seed, soft, is_due)
 
-        is_due, by_ep = remembered(~doubt.ep_suffices(*fixed, length)), fixed[1].logits
-        x = jnp.zeros((problem.sites, length, *problem.lanes), by_ep.dtype)
-        nothing = evidence.Weighed(x, x[0], jnp.zeros_like(by_ep)) if soft else None
-        otherwise = _Found(Solution.likeliest(by_ep).indices, x[0, 0] + 1, nothing)
+        is_due = ~doubt.ep_suffices(*fixed, length)
+        by_ep = Solution.likeliest(fixed[1].logits)
+        otherwise = (
+            _Found(by_ep, Basis.empty(problem, length))
+            if soft
+            else _Found(Solution(by_ep.indices), None)
+        )
         found = where_needed(is_due, search_on, (*fixed, seed, is_due), otherwise, length)
-        logits = _blend(problem, found, log_softmax(belief.logits))
-        if logits is not None:
-            logits = jnp.where(is_due[None, None], logits, belief.logits)
-        return Solution(found.indices, logits)
+        return _with_slopes(found, problem, log_softmax(belief.logits))
 
     def _search(
         self,
@@ -153,19 +153,21 @@ class BeamGibbs(Detector):
         broad: Float[Array, "levels sites *lanes"],
         soft: bool,
     ) -> _Found:
-        best, missed = costs.cheapest(problem, found.x, found.cost), found.missed
-        weights = evidence.log_weights(problem, found.cost)
-        weighed = evidence.weigh(problem, found.x, weights) if soft else None
+        best, missed = costs.cheapest(problem, found.x, found.cost), found.missed[None, None]
+        weights, basis, logits = evidence.log_weights(problem, found.cost), None, None
+        if soft:
+            basis = Basis.of(evidence.weigh(problem, found.x, weights), found.missed)
+            logits = basis.blended(broad)
         if self.decision == "vector":
-            return _Found(nearest(problem.levels, best), missed, weighed)
+            return _Found(Solution(nearest(problem.levels, best), logits), basis)
 
         def share(level: Array) -> Array:
             held = jnp.where(found.x == level, jnp.exp(weights)[None], 0)
             return total(held, axis=1) + _LEAD * (best == level).astype(weights.dtype)
 
         shares = lax.map(share, problem.level_array.ravel())
-        blend = (1 - missed[None, None]) * shares + missed[None, None] * jnp.exp(broad)
-        return _Found(Solution.likeliest(blend).indices, missed, weighed)
+        blend = (1 - missed) * shares + missed * jnp.exp(broad)
+        return _Found(Solution(Solution.likeliest(blend).indices, logits), basis)
 
     def _widths(self, shape: Shape) -> tuple[int, int]:
         """The narrow beam's width, which is the list's length, and the wide beam's strands."""
@@ -175,13 +177,12 @@ class BeamGibbs(Detector):
         return length, 1 if is_small and self.decision == "symbol" else strands
 
 
-def _blend(
-    problem: Problem, found: _Found, broad: Float[Array, "levels sites *lanes"]
-) -> Float[Array, "levels sites *lanes"] | None:
-    """The list's log-posteriors, and EP's for the share that the list lacks."""
-    if found.weighed is None:
-        return None
-    # The floor covers a miss that shows no sign, which would get a huge, wrong LLR.
-    lack = jnp.clip(remembered(found.missed), 1e-3, 0.99)[None, None]
-    listed, broad = (jnp.maximum(x, NEVER) for x in (found.weighed.logits_for(problem), broad))
-    return jnp.logaddexp(jnp.log1p(-lack) + listed, jnp.log(lack) + broad)
+def _with_slopes(
+    found: _Found, problem: Problem, broad: Float[Array, "levels sites *lanes"]
+) -> Solution:
+    if found.basis is None:
+        return found.solution
+    logits = differentiated_as(
+        remembered(found.solution.logits), Basis.blended_for, found.basis, problem, broad
+    )
+    return found.solution._replace(logits=logits)

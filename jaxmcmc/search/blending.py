@@ -1,0 +1,41 @@
+"""Soft output from a list, with EP's marginals for the share of the posterior that it lacks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..engine.slopes import NEVER, remembered
+from ..model.problem import Problem
+from .evidence import Weighed
+
+
+class Basis(NamedTuple):
+    listed: Weighed
+    lack: Float[Array, "*lanes"]
+
+    @staticmethod
+    def of(listed: Weighed, missed: Float[Array, "*lanes"]) -> "Basis":
+        # The floor covers a miss that shows no sign, which would get a huge, wrong LLR.
+        return Basis(listed, jnp.clip(missed, 1e-3, 0.99))
+
+    @staticmethod
+    def empty(problem: Problem, length: int) -> "Basis":
+        """For problems that end at EP."""
+        x = jnp.zeros((problem.sites, length, *problem.lanes), problem.y.dtype)
+        logits = jnp.zeros((len(problem.levels), problem.sites, *problem.lanes), x.dtype)
+        return Basis(Weighed(x, x[0], logits), jnp.ones(problem.lanes, x.dtype))
+
+    def blended(
+        self, broad: Float[Array, "levels sites *lanes"]
+    ) -> Float[Array, "levels sites *lanes"]:
+        lack = lax.stop_gradient(self.lack)[None, None]
+        return jnp.logaddexp(jnp.log1p(-lack) + self.listed.logits, jnp.log(lack) + broad)
+
+    def blended_for(
+        self, problem: Problem, broad: Float[Array, "levels sites *lanes"]
+    ) -> Float[Array, "levels sites *lanes"]:
+        """`blended`, with derivatives that hold the vectors and the lacking share fixed."""
+        listed = self.listed._replace(logits=jnp.maximum(self.listed.logits_for(problem), NEVER))
+        return Basis(listed, remembered(self.lack)).blended(jnp.maximum(broad, NEVER))
