@@ -3,7 +3,7 @@
 import resource
 
 import numpy as np
-from common import machine, race, show, timed
+from common import machine, race, show, start, timed
 
 import jaxmcmc as jm
 
@@ -15,7 +15,7 @@ def problems(n, count):
 
 def row(job, seconds, remark=""):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return {"job": job, "seconds": f"{seconds:.1f}", "peak GiB so far": f"{peak:.1f}", "": remark}
+    return {"job": job, "seconds": f"{seconds:.1f}", "peak GiB": f"{peak:.1f}", "": remark}
 
 
 def small_gaps():
@@ -38,10 +38,28 @@ def small_gaps():
     return row("100,000 gaps, N = 5", seconds["ours"], f"{ratio:.2f}× the time of eigvalsh")
 
 
+def large_gap(n, alpha):
+    """In a process of its own, so that the time and the peak are those of a first call."""
+    code = """if True:
+        import resource, sys, time
+        import jaxmcmc as jm
+        n, alpha = map(int, sys.argv[1:])
+        sent, gap = jm.channels.transmit(jm.channels.Gaussian(n, n), 10, 1), jm.mixing.spectral_gap
+        start = time.perf_counter()
+        found = gap(sent.y, sent.h, sent.noise_var, alpha)[0]
+        print(time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 2**20, found)
+    """
+    seconds, peak, gap = map(float, start(code, n, alpha).communicate()[0].split())
+    job = f"spectral_gap, N = {n}, α = {alpha}"
+    return row(job, seconds, f"the gap is {gap:.2g}") | {"peak GiB": f"{peak:.1f}"}
+
+
 if __name__ == "__main__":
-    rows, large, dense = [small_gaps()], problems(22, 1), problems(12, 1)
+    rows = [large_gap(n, alpha) for n, alpha in [(12, 3), (20, 1), (20, 3), (20, 30), (22, 3)]]
+    large, dense = problems(22, 1), problems(12, 1)
+    rows.append(small_gaps())
     rows.append(row("local minima, N = 22", timed(lambda: jm.mixing.local_minima(*large[:2]).cost)))
-    for function in (jm.mixing.spectral_gap, jm.mixing.spectrum, jm.mixing.mixing_time):
+    for function in (jm.mixing.spectrum, jm.mixing.mixing_time):
         seconds = timed(lambda function=function: function(*dense, 3))
         rows.append(row(f"{function.__name__}, N = 12", seconds))
     show(f"{__doc__} Compiling is included. {machine()}", rows)

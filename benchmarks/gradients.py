@@ -1,6 +1,7 @@
-"""The gradient estimators' bias, variance and cost, against the exact gradient."""
+"""The gradient estimators' means, noise and cost, against the exact gradient."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ from common import machine, race, show, timed
 
 import jaxmcmc as jm
 
-SWEEPS, ALPHA, KEYS = 4, 2.0, 400
+SWEEPS, ALPHAS, KEYS = 4, (1.0, 2.0, 3.0), 400
 sent = jm.channels.transmit(jm.channels.Gaussian(8, 8), 12, 256)
 PROBLEM = sent.y, sent.h, sent.noise_var
 OPTIMUM = jm.detect(*PROBLEM, detector=jm.Exhaustive()).symbols
@@ -31,21 +32,30 @@ ESTIMATORS = {
     "relaxed, softness 0.1": functools.partial(estimate, jm.tuning.relaxed_loss, softness=0.1),
 }
 
+
+def secant(alpha, key):
+    """The slope of the relaxed loss itself, with the jumps that backpropagation misses."""
+    up, down = (ESTIMATORS["relaxed, softness 0.5"](alpha * f, key) for f in (1.05, 0.95))
+    return (up - down) / (0.1 * alpha)
+
+
+def mean_of(name, slope, alpha):
+    if name == "exact":
+        return f"{slope(alpha, 0):+.4f}"
+    draws = np.array([slope(alpha, key) for key in range(KEYS)])
+    return f"{draws.mean():+.4f} ± {draws.std() / KEYS**0.5:.4f}"
+
+
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "relaxed_loss is biased")  # that is what this measures
     slopes = {name: jax.jit(jax.grad(function)) for name, function in ESTIMATORS.items()}
-    draws = {
-        name: np.array([slope(ALPHA, key) for key in range(1 if name == "exact" else KEYS)])
-        for name, slope in slopes.items()
+    slopes["relaxed, softness 0.5, by differences"] = jax.jit(secant)
+    means = {
+        name: {f"α = {a:g}": mean_of(name, f, a) for a in ALPHAS} for name, f in slopes.items()
     }
-    seconds = race({name: lambda f=f: timed(lambda: f(ALPHA, 0)) for name, f in slopes.items()})
+    seconds = race({name: lambda f=f: timed(lambda: f(2.0, 0)) for name, f in slopes.items()})
     rows = [
-        {
-            "estimator": name,
-            "mean": f"{values.mean():.4f}",
-            "bias": f"{values.mean() - draws['exact'][0]:+.4f} ± {values.std() / KEYS**0.5:.4f}",
-            "variance": f"{values.var():.2g}",
-            "time / exact": f"{seconds[name] / seconds['exact']:.2f}",
-        }
-        for name, values in draws.items()
+        {"estimator": name} | means[name] | {"time / exact": f"{own / seconds['exact']:.2f}"}
+        for name, own in seconds.items()
     ]
     show(f"d/dα of the chance of missing the optimum, 256 problems a call. {machine()}", rows)

@@ -62,6 +62,8 @@ def detect(
 ) -> Detection:
     """Find the symbols x in `y = h @ x + noise`. It works eagerly and under `jit` and `vmap`.
 
+    `llr` and `cost` can be differentiated in `y`, `h`, `noise_var`, `noise_cov` and `prior`.
+
     Args:
         y: `[..., rx]`. The leading axes of all arrays broadcast.
         h: `[..., rx, tx]`.

@@ -30,7 +30,10 @@ class Detector(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, problem: Problem, seed: UInt32[Array, "2 *lanes"], soft: bool) -> Solution:
-        """Solve each lane by itself, with its own seed. `logits` is needed only if `soft`."""
+        """Solve each lane by itself, with its own seed. `logits` is needed only if `soft`.
+
+        They need derivatives in the problem, so search on `stop_gradient(problem)`.
+        """
 
     @property
     def matrices_depend_on(self) -> tuple[str, ...] | None:

@@ -67,6 +67,14 @@ def test_lmmse_and_ep_call_a_solver_only_for_many_streams(name, tx):
     assert bool(re.search(solvers, lowered(detect, y, h, covariance))) == (tx > 32)
 
 
+def test_a_gradient_through_the_default_detector():
+    def loss(y, h, prior):
+        return jm.detect(y, h, 0.1, constellation=QAM, soft=True, prior=prior).llr.sum()
+
+    y, h = jnp.ones((70, 2), complex), jnp.ones((70, 2, 2), complex)
+    assert faults(jax.grad(loss, (0, 1, 2)), y, h, jnp.ones((2, 4))) == []
+
+
 def test_a_simulation_chunk():
     def chunk(snr_db, ticket):
         drawn = draw_chunk(jm.channels.Kronecker(4, 4, 0.5), snr_db, ticket, QAM, 128, 0.1)
