@@ -1,8 +1,7 @@
 """The spectral gap from products with the generator, which need no matrix.
 
-LOBPCG, with a preconditioner that knows the wells, needs a few dozen however slow the chain is.
-It is slow to tell close eigenvalues apart, as a hot chain has, so there Lanczos's method takes
-over. Both are SciPy's.
+SciPy's LOBPCG, with a preconditioner that knows the wells, needs a few dozen however slow the chain
+is. It is slow to tell close eigenvalues apart, as a hot chain has, so there Lanczos's method runs.
 """
 
 import warnings
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from scipy.linalg import eigh_tridiagonal
 from scipy.sparse import linalg
 
 from . import enumeration
@@ -20,9 +20,10 @@ from .wells import Wells
 
 TOLERANCE = 1e-6
 _LEAST_GAP = 1e-12  # below it, a product's rounding exceeds the residual that TOLERANCE asks for
-_HOT = 1e-4  # below this gap, Lanczos's method would take thousands of products
+_SLOW = 1e-4  # below this gap, Lanczos's method would take thousands of products
+_HOT = 0.8  # against 1/N: wells that are left this quickly do not hold the chain back
 _ROUNDS, _STEPS = 5, 50
-_BASIS, _RESTARTS = 24, 60
+_MOST_LANCZOS_STEPS = 2000
 
 
 def resolved_gap(level: Float[np.ndarray, " states"], on_product: Callable[[], None]) -> float:
@@ -36,12 +37,6 @@ def resolved_gap(level: Float[np.ndarray, " states"], on_product: Callable[[], N
         on_product()
         return np.array(_product(*parts, v.ravel()))
 
-    def judge(v: np.ndarray) -> tuple[float, bool]:
-        """Some eigenvalue lies within the residual's length of the Rayleigh quotient."""
-        v = v.ravel() / np.linalg.norm(v)
-        gap = float(v @ (image := apply(v)))
-        return gap, bool(np.linalg.norm(image - gap * v) <= TOLERANCE * gap)
-
     diagonal = np.asarray(parts[0]) + np.asarray(parts[2]) ** 2
     operator, guess = (
         linalg.LinearOperator((size, size), function, dtype=float)
@@ -49,19 +44,38 @@ def resolved_gap(level: Float[np.ndarray, " states"], on_product: Callable[[], N
     )
     # A random start has a share of every eigenvector, so neither method settles on the wrong one.
     gap, v = wells.gap / 4, guess @ np.random.default_rng(0).standard_normal(size)
-    for _ in range(_ROUNDS):
+    is_hot = wells.gap > _HOT / enumeration.sites_of(level)
+    for _ in range(0 if is_hot else _ROUNDS):
         options = {"M": guess, "tol": TOLERANCE * gap / 2, "maxiter": _STEPS, "largest": False}
-        with warnings.catch_warnings(action="ignore"):  # `judge` has the last word
+        with warnings.catch_warnings(action="ignore"):  # the residual has the last word
             v = linalg.lobpcg(operator, v[:, None], **options)[1].ravel()
-        gap, is_resolved = judge(v)
-        if not is_resolved and gap > _HOT:
-            options = {"v0": v, "ncv": _BASIS, "maxiter": _RESTARTS, "tol": TOLERANCE / 2}
-            try:
-                gap, is_resolved = judge(linalg.eigsh(operator, 1, which="SA", **options)[1])
-            except linalg.ArpackError:
-                break
-        if is_resolved:
+        v /= np.linalg.norm(v)
+        gap = float(v @ (image := apply(v)))
+        # Some eigenvalue lies within the residual's length of the Rayleigh quotient.
+        if np.linalg.norm(image - gap * v) <= TOLERANCE * gap:
             return gap
+        if gap > _SLOW:
+            break
+    return _lanczos(apply, v) if gap > _SLOW else np.nan
+
+
+def _lanczos(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> float:
+    """The bare recurrence. ARPACK would spend most of its time on keeping a basis orthogonal.
+
+    One eigenvalue needs no basis: rounding only repeats those that have converged (Paige, 1980).
+    """
+    v, before = start / np.linalg.norm(start), np.zeros_like(start)
+    diagonal, beside = [], [0.0]
+    for _ in range(_MOST_LANCZOS_STEPS):
+        image = apply(v) - beside[-1] * before
+        diagonal.append(v @ image)
+        image -= diagonal[-1] * v
+        length = float(np.linalg.norm(image))
+        (gap,), vector = eigh_tridiagonal(diagonal, beside[1:], select="i", select_range=(0, 0))
+        if 3 * length * abs(vector[-1, 0]) <= TOLERANCE * gap:
+            return float(gap)
+        beside.append(length)
+        v, before = image / length, v
     return np.nan
 
 
@@ -86,7 +100,7 @@ def _product(diagonal: Array, across: Array, ground: Array, v: Array) -> Array:
         return image - across[bit] * _neighbours(v, bit), None
 
     own = diagonal * v + ground * jnp.sum(ground * v)
-    return lax.scan(add, own, jnp.arange(len(across), dtype=jnp.uint32))[0]
+    return lax.scan(add, own, jnp.arange(len(across), dtype=jnp.uint32), unroll=4)[0]
 
 
 def _neighbours(x: Float[Array, " states"], bit: Array) -> Array:

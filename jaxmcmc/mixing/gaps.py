@@ -19,7 +19,7 @@ from ..support.arrays import precise
 from .batching import MATRICES, Finish, Landscape, Size, analyse
 from .spectral import stationary
 
-PRODUCTS = Size(base=2, copies=100, limit=22)
+PRODUCTS = Size(base=2, copies=70, limit=22)
 _MOST_DENSE = 9  # beyond it, products are faster
 _SHOWN = 3
 

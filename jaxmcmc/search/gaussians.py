@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..engine import costs
-from ..engine.lanes import loop, stored
+from ..engine.lanes import loop, stored, stored_tangent
 from ..engine.linalg import triangularize
-from ..engine.slopes import forgetful, remembered
+from ..engine.slopes import forgetful, remembered, with_slope
 from ..engine.sums import dot, peak, total
 from ..model.problem import Problem
 from .ridge import ridge_fit
@@ -104,10 +104,22 @@ def moments(
     problem: Problem, logits: Float[Array, "levels sites *#lanes"]
 ) -> tuple[Float[Array, "sites *#lanes"], Float[Array, "sites *#lanes"]]:
     """Each site's mean and variance."""
-    logits = stored(logits)
-    odds, levels = jnp.exp(logits - peak(jax.lax.stop_gradient(logits))[None]), problem.level_array
+    logits, levels = stored(logits), problem.level_array
+    odds = _odds(jax.lax.stop_gradient(logits))
     mean = dot(odds, levels) / total(odds)
-    return mean, dot(odds, (levels - mean[None]) ** 2) / total(odds)
+    spread = dot(odds, (levels - mean[None]) ** 2) / total(odds)
+    return with_slope((mean, spread), _slope_of_moments, logits, levels)
+
+
+def _slope_of_moments(value: tuple, args: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (mean, spread), (logits, levels) = value, args
+    odds, offset = stored(_odds(logits)), levels - mean[None]
+    moved = odds / stored(total(odds))[None] * stored_tangent(tangents[0])
+    return jnp.sum(moved * offset, 0), jnp.sum(moved * (offset**2 - spread[None]), 0)
+
+
+def _odds(logits: Float[Array, "levels sites *#lanes"]) -> Array:
+    return jnp.exp(logits - peak(jax.lax.stop_gradient(logits))[None])
 
 
 def prior_moments(
