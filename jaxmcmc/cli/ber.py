@@ -21,7 +21,15 @@ _NOT_OF_THE_RUN = (
     "no_cache",
 )
 # So that a command from before these flags still finds its folder.
-_ONLY_IF_GIVEN = ("ml_bound", "ebn0", "code_rate", "csi_error", "soft", "target_vector_errors")
+_ONLY_IF_GIVEN = (
+    "ml_bound",
+    "ebn0",
+    "code_rate",
+    "csi_error",
+    "soft",
+    "target_vector_errors",
+    "drop_zeros",
+)
 
 
 def run(options: Namespace) -> None:

@@ -22,7 +22,7 @@ _SHOWN = 5
 
 def run(options: Namespace) -> None:
     out, points = options.out, as_modulation(options.modulation)
-    reading = problems_from(options)
+    reading = problems_from(options, points)
     tx = reading.h.shape[-1]
     if out:
         check_output(out, reading.size * tx, points.bits_per_symbol)

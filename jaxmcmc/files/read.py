@@ -1,5 +1,6 @@
 """The one reader behind `detect`, `ber --channels`, `tune` and `mixing`."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,7 @@ def read_problems(
     y_name: str | None = None,
     noise: str | float | None = None,
     axes: str | None = None,
+    fits: Callable[[Reading], bool] | None = None,
 ) -> tuple[Reading, str]:
     """y, h and the noise variance with the batch first. `noise` is a variable's name or a value."""
     order = parse(axes) if axes else None
@@ -62,7 +64,7 @@ def read_problems(
         if np.any(noise_var.array.imag):
             raise FileError(f"{noise_var.name} must be real, as a variance is")
         noise_var = Variable(noise_var.name, noise_var.array.real)
-        reading = problem_reading(h, y, noise_var, order, contents)
+        reading = problem_reading(h, y, noise_var, order, contents, fits)
     account = _account(path, contents, reading, [h, y, noise_var])
     if reading.rival:
         account += f" It could also be {reading.rival.offer}."

@@ -1,6 +1,7 @@
 """Which axis is which: the readings that the shapes allow, and asking where there are several."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,33 +89,30 @@ def channel_reading(
 
 
 def problem_reading(
-    h: Variable, y: Variable, noise_var: Variable, axes: Axes | None, contents: Contents
+    h: Variable,
+    y: Variable,
+    noise_var: Variable,
+    axes: Axes | None,
+    contents: Contents,
+    fits: Callable[[Reading], bool] | None = None,
 ) -> Reading:
+    """`fits` says whether some symbols explain a reading's y. It can spare a question."""
     shapes = ", ".join(f"{v.name} {v.array.shape}" for v in (h, y, noise_var))
 
     def each(*orders: Axes) -> list[Reading]:
         return _distinct([r for order in orders if (r := _problem(h, y, noise_var, order))])
 
     _require(h, axes or BATCH_FIRST)
-    readings = each(axes) if axes else each(BATCH_FIRST, BATCH_LAST)
+    readings = plain = each(axes) if axes else each(BATCH_FIRST, BATCH_LAST)
     if not axes:
         paired = each((*BATCH_FIRST, "complex"), (*BATCH_LAST, "complex"))
-        if paired and readings and contents.batch_last and _rank(h) == 3:
-            # This format has complex numbers of its own, and keeps the batch last.
-            _warn(
-                f"{h.name} is read as real. If it holds real and imaginary parts, pass", paired[0]
-            )
-            paired = []
-        readings += paired
-        if h.is_joined and len(readings) == 2 and not contents.may_be_reversed:
-            usual, other = readings[::-1] if contents.batch_last else readings
-            if _is_ensemble(usual) and not _is_ensemble(other):
-                return usual._replace(rival=other)
-        if contents.may_be_reversed:
-            rivals = _distinct(readings + each(swapped(BATCH_FIRST)))[len(readings) :]
-            if len(readings) == len(rivals) == 1 and _is_likelier(readings[0], rivals[0]):
-                return readings[0]._replace(rival=rivals[0])
-            readings += rivals
+        backwards = each(swapped(BATCH_FIRST)) if contents.may_be_reversed else []
+        readings = _distinct(plain + paired + backwards)
+        if likelier := _likelier(readings, h, contents):
+            return likelier
+        has_rivals = len(plain) == 1 < len(readings)
+        if fits and has_rivals and fits(plain[0]) and not any(map(fits, readings[1:])):
+            return plain[0]
     if len(readings) > 1:
         raise _several(f"the shapes are {shapes}", readings)
     if not readings and not axes and _rank(h) > 4:
@@ -128,9 +126,21 @@ def problem_reading(
     return readings[0]
 
 
-def _is_likelier(usual: Reading, rival: Reading) -> bool:
-    """It is the rival transposed, or the only one with as many problems as antennas."""
-    return usual.axes == BATCH_FIRST or (_is_ensemble(usual) and not _is_ensemble(rival))
+def _likelier(readings: list[Reading], h: Variable, contents: Contents) -> Reading | None:
+    """The usual reading with its rival, where it is too likely to be worth a question."""
+    if len(readings) < 2:
+        return None
+    usual, rival = readings[1::-1] if h.is_joined and contents.batch_last else readings[:2]
+    if contents.batch_last and _rank(h) == 3 and "complex" in rival.axes:
+        # This format has complex numbers of its own, and keeps the batch last.
+        return usual._replace(rival=rival) if usual.axes == BATCH_LAST else None
+    is_reversed = rival.axes == swapped(BATCH_FIRST) and "complex" not in usual.axes
+    if len(readings) > 2 or not (is_reversed or h.is_joined):
+        return None
+    is_transpose = is_reversed and usual.axes == BATCH_FIRST
+    if is_transpose or (_is_ensemble(usual) and not _is_ensemble(rival)):
+        return usual._replace(rival=rival)
+    return None
 
 
 def _is_ensemble(reading: Reading, cells: int = 1) -> bool:
@@ -214,15 +224,9 @@ def _distinct(readings: list[Reading]) -> list[Reading]:
 
 def _with_doubt(h: Variable, reading: Reading) -> Reading:
     if _rank(h) > 4:
-        _warn(
-            f"only its shape says which of {h.name}'s axes are antennas. Name them, or confirm",
-            reading,
-        )
+        advice = f"only its shape says which of {h.name}'s axes are antennas; name each with --axes"
+        warnings.warn(advice, RuntimeWarning, stacklevel=1)
     return reading
-
-
-def _warn(advice: str, reading: Reading) -> None:
-    warnings.warn(f"{advice} {flag(reading.axes)}", RuntimeWarning, stacklevel=1)
 
 
 def _several(shapes: str, readings: list[Reading]) -> FileError:

@@ -155,6 +155,19 @@ def test_detect_stops_where_the_transposed_channel_fits(cli):
     np.testing.assert_array_equal(np.load("found.npz")["bits"], bits)
 
 
+@pytest.mark.slow
+def test_two_real_problems_are_told_from_a_complex_one_by_their_fit(cli):
+    command = "detect data --detector ml --overwrite --out found.npz"
+    y, h, noise_var, _, bits = truth.draw(2, 4, 3, 40)
+    save_npz(DATA, {"h": h.transpose(1, 2, 0), "y": y.T, "n0": noise_var})
+    assert cli(command)[0] == 0
+    np.testing.assert_array_equal(np.load("found.npz")["bits"], bits)
+    y, h, noise_var, *_ = truth.draw(1, 4, 3, 40, "qpsk")
+    save_npz(DATA, {"h": pairs(h[0]), "y": pairs(y[0]), "n0": noise_var})
+    code, _, errors = cli(f"{command} --modulation qpsk")
+    assert code == 1 and "--axes batch,rx,tx,complex" in errors
+
+
 @pytest.mark.parametrize(
     "text",
     [
