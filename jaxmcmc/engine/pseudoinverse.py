@@ -23,8 +23,9 @@ def _slope(p: Array, args: tuple[Array], tangents: tuple[Array]) -> Array:
     """Golub and Pereyra (1973), for p = h⁺: −p dh p + p pᵀ dhᵀ (1 − hp) + (1 − ph) dhᵀ pᵀ p."""
     (h,), (dh,) = args, tangents
     left = times_tangent(p, times_tangent(p.swapaxes(0, 1), dh.swapaxes(0, 1)))
-    right = tangent_times(times_tangent(p, dh).swapaxes(0, 1), p)
-    inside = tangent_times(left, h) + times_tangent(p, dh)
+    p_dh = times_tangent(p, dh)
+    right = tangent_times(p_dh.swapaxes(0, 1), p)
+    inside = tangent_times(left, h) + p_dh
     return left + right - tangent_times(inside, p) - times_tangent(p, times_tangent(h, right))
 
 

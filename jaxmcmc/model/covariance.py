@@ -41,7 +41,7 @@ def fault_of(covariance: Inexact[np.ndarray, "count rx rx"]) -> str | None:
         matrix = matrix.astype(np.result_type(matrix, float))
         if not _is_hermitian(matrix):
             return "noise_cov is not Hermitian"
-        least, *_, most = np.linalg.eigvalsh(matrix)[[0, -1]]
+        least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
         rounding = len(matrix) * float(precision.eps) * abs(most)
         if least < -rounding or most <= 0:
             return "noise_cov has an eigenvalue that is not positive"

@@ -22,7 +22,7 @@ _FEWEST_SITES = 16  # over the sample, for that energy to have settled
 
 def misfit(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
     valid = np.flatnonzero(answers.status == Status.OK)
-    if 2 * answers.implausible.sum() < max(len(valid), 1) or not len(valid):
+    if 2 * answers.implausible.sum() < max(len(valid), 1):
         return None
     spread = np.linspace(0, len(valid) - 1, min(affordable(inputs), len(valid))).astype(int)
     sample, points = cases(inputs, answers, valid[spread]), inputs.constellation
