@@ -6,8 +6,12 @@ import jax
 import numpy as np
 import pytest
 import truth
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxmcmc as jm
+from jaxmcmc.model.inputs import check_inputs
+from jaxmcmc.suspicions import Answers, suspicion
 
 slow = pytest.mark.slow
 EXACT, LINEAR = {"detector": jm.Exhaustive()}, {"detector": jm.ZeroForcing()}
@@ -75,6 +79,24 @@ def test_a_box_that_is_too_small(options):
     )
     assert not said(x.clip(-3, 3) @ H.T + 0.1, H, 0.01, **BOX, **options)
     assert not said(x @ H.T, H, 1e4, **BOX, **options)  # the noise could have done that
+
+
+@given(st.data())
+def test_no_batch_makes_a_suspicion_raise_and_a_search_cut_short_raises_none(data):
+    def one_of(*values):
+        return data.draw(st.sampled_from(values))
+
+    rng, batch = np.random.default_rng(one_of(*range(9))), one_of((1,), (40,), (2, 3))
+    rx, tx, gains = one_of(1, 2, 6), one_of(1, 2, 6), (1, 100, 0, 1e-200, 1e200)
+    y = one_of(*gains) * rng.normal(size=(*batch, rx))
+    h = one_of(*gains) * rng.normal(size=(*one_of(batch, ()), rx, tx))
+    inputs = check_inputs(y, h, one_of(0, 1e-3, 1), one_of("bpsk", "4pam", range(-3, 4)))
+    symbols = np.full((*batch, tx), inputs.constellation.levels[-1])
+    for share in (0, 0.5, 1):
+        status = np.where(rng.random(batch) < share, jm.Status.BUDGET_EXHAUSTED, jm.Status.OK)
+        answers = Answers(symbols, rng.random(batch), status, np.full(batch, True))
+        advice = suspicion(inputs, answers, "always")
+        assert share < 1 or advice is None
 
 
 @slow

@@ -25,9 +25,11 @@ def suspicion(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
     """The first that holds, with its remedy. The later ones would follow from it."""
     if advice := stray_noise_axis(inputs):
         return advice
-    if not np.asarray(answers.implausible).any():
+    # A search that was cut short fits badly for that reason, and has its own warning.
+    is_suspect = np.asarray(answers.implausible) & (np.asarray(answers.status) == Status.OK)
+    if not is_suspect.any():
         return None
-    answers = answers.best(inputs)
+    answers = answers._replace(implausible=is_suspect).best(inputs)
     with np.errstate(all="ignore"):
         return box_too_small(inputs, answers, optimality) or misfit(inputs, answers, optimality)
 
