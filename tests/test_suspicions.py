@@ -142,6 +142,15 @@ def test_a_bad_float64_covariance_spoils_only_its_problem_and_the_message_names_
         np.testing.assert_array_equal(np.delete(found.bits, 3, 0), np.delete(bits, 3, 0))
 
 
+@pytest.mark.parametrize("scale", [1e-300, np.longdouble(1)])
+def test_naming_a_covariances_fault_never_raises(scale):
+    y, h, covariance, _ = jammed(80)
+    options = {"constellation": "qpsk", "soft": True} | EXACT
+    with np.errstate(all="raise"):
+        message = said(y, h, noise_cov=-scale * np.ones_like(covariance), **options)
+    assert "not positive" in message
+
+
 @slow
 def test_a_covariance_that_float32_has_rounded_says_so():
     y, h, covariance, _ = jammed(90)

@@ -61,6 +61,8 @@ def as_numbers(name: str, value: Any) -> Array | np.ndarray:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise ValueError(f"{name} must hold numbers; got {value!r:.60}")
+    if array.dtype.type in (np.longdouble, np.clongdouble):  # neither JAX nor LAPACK has them
+        return array.astype(complex if array.dtype.kind == "c" else float)
     return array
 
 

@@ -41,4 +41,5 @@ def noise_fault(noise_cov: Any, status: Any) -> str | None:
         return None
     given = np.asarray(as_numbers("noise_cov", noise_cov))
     each = np.broadcast_to(given, is_invalid.shape + given.shape[-2:])
-    return fault_of(np.stack([each[tuple(at)] for at in np.argwhere(is_invalid)[:_DIAGNOSED]]))
+    with np.errstate(all="ignore"):
+        return fault_of(np.stack([each[tuple(at)] for at in np.argwhere(is_invalid)[:_DIAGNOSED]]))
