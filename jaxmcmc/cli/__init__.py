@@ -1,6 +1,7 @@
 """The `jaxmcmc` command. A subcommand's module is imported only once its options have parsed."""
 
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,6 +21,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             with importlib.import_module(f"{__name__}.caching").cached(not options.no_cache):
                 importlib.import_module(f"{__name__}.{options.command}").run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has left, as `head` does; Python flushes again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (ValueError, OSError, MemoryError) as error:
         report(options.command, error)
         return 1

@@ -1,19 +1,13 @@
 """Options that several commands turn into the same objects."""
 
 import itertools
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import channels
-from ..detection import detect
 from ..detectors.gibbs import Gibbs
-from ..detectors.kbest import KBest
-from ..files.read import read_channels, read_problems
-from ..files.readings import Reading
+from ..files.read import read_channels
 from ..model.modulation import as_modulation
 from ..support import storage
 from ..support.checks import suggestion
@@ -61,24 +55,6 @@ def channel_from(options: Namespace) -> channels.Channel:
         raise ValueError(f"--correlation takes one or two values; got {len(options.correlation)}")
     at_rx, at_tx = options.correlation[0], options.correlation[-1]
     return channels.Kronecker(rx, tx, at_rx, at_tx, is_complex)
-
-
-def problems_from(options: Namespace, constellation: Any = "bpsk") -> Reading:
-    def fits(reading: Reading) -> bool:
-        sample = [reading.problem(k) for k in range(min(reading.size, 32))]
-        problems = (np.array(part) for part in zip(*sample, strict=True))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                found = detect(*problems, constellation=constellation, detector=KBest(16))
-        except ValueError:  # it is past a size limit, or has other streams than the constellations
-            return False
-        return bool(np.mean(np.asarray(found.implausible)) < 0.5)
-
-    reading, account = read_problems(
-        options.file, options.var, options.y_var, options.noise_var, options.axes, fits
-    )
-    print(account)
-    return reading
 
 
 def gibbs_detectors(options: Namespace, alphas: list[float | str]) -> list[Gibbs]:

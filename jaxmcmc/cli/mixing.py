@@ -13,7 +13,8 @@ from ..model.status import Status
 from ..support import tables
 from ..support.arrays import as_alpha
 from ..support.checks import whole_number
-from .common import output_folder, problems_from, refuse_unused
+from .common import output_folder, refuse_unused
+from .problems import problems_from
 
 _SHOWN_MINIMA = 10
 _CURVE_STEPS = 400

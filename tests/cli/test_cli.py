@@ -1,4 +1,5 @@
 import csv
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -46,6 +47,19 @@ def test_mistakes_get_one_line_and_leave_no_files(cli, line, message):
     code, _, errors = cli(line)
     assert code != 0 and message in errors and errors.count("\n") == 1
     assert not list(Path().iterdir())
+
+
+@slow
+def test_a_reader_that_leaves_early_gets_no_error_and_the_result_is_kept():
+    np.savez("problem.npz", y=[1.0, -1.0], h=np.eye(2), n0=0.1)
+    line = "detect problem.npz --detector lmmse --out found.npz"
+    reader, writer = os.pipe()
+    os.close(reader)
+    command, env = [sys.executable, "-m", "jaxmcmc", *line.split()], {"PYTHONUNBUFFERED": ""}
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, env=os.environ | env)
+    os.close(writer)
+    assert done.returncode == 141 and b"pipe" not in done.stderr.lower()
+    assert np.load("found.npz")["symbols"].tolist() == [1, -1]
 
 
 @slow

@@ -156,6 +156,15 @@ def test_detect_stops_where_the_transposed_channel_fits(cli):
 
 
 @pytest.mark.slow
+def test_lost_vectors_do_not_hide_a_transposed_channel(cli):
+    _, h, noise_var, x, _ = truth.draw(8, 3, 3, 40, "qpsk")
+    y = np.where(np.arange(8)[:, None] < 5, np.nan, x @ h[0].T)
+    save_hdf5(DATA, {"H": h[0].T, "y": y, "N0": noise_var})
+    code, _, errors = cli("detect data --modulation qpsk --detector ml")
+    assert code == 1 and "--axes batch,tx,rx" in errors
+
+
+@pytest.mark.slow
 def test_two_real_problems_are_told_from_a_complex_one_by_their_fit(cli):
     command = "detect data --detector ml --overwrite --out found.npz"
     y, h, noise_var, _, bits = truth.draw(2, 4, 3, 40)
