@@ -147,7 +147,8 @@ def test_a_residual_is_implausible_where_the_noise_would_leave_it_once_in_a_hund
         return jm.detect(*problem, constellation="qpsk", detector=jm.Exhaustive(), **noise)
 
     truth.assert_mean(run(drawn.noise_var).implausible, 0.01)
-    understated = run(drawn.noise_var / 4)
+    with pytest.warns(RuntimeWarning, match="about 4 times the noise's energy"):
+        understated = run(drawn.noise_var / 4)
     truth.assert_mean(understated.implausible, stats.chi2.sf(stats.chi2.isf(0.01, 6) / 4, 6))
     assert not understated.status.any()
 

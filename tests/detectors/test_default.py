@@ -1,5 +1,7 @@
 """The default detector and its stages. Tests share shapes, since each new one compiles."""
 
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -96,7 +98,8 @@ def test_an_answer_does_not_depend_on_how_hard_its_neighbours_are():
 @pytest.mark.parametrize(("snr_db", "understated"), [(-20, 1), (10, 1e4)])
 def test_a_hopeless_batch_ends_and_a_wrong_noise_var_shows(snr_db, understated):
     y, h, noise_var, *_ = large(snr_db)
-    found = lean(y, h, noise_var / understated)
+    with pytest.warns(RuntimeWarning, match="far worse") if understated > 1 else nullcontext():
+        found = lean(y, h, noise_var / understated)
     assert np.isfinite(found.cost).all() and not found.status.any()
     assert found.implausible.all() if understated > 1 else found.implausible.mean() < 0.03
 

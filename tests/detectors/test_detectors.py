@@ -29,6 +29,7 @@ def test_the_exact_detectors_equal_enumeration(detector, rx, tx, name):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:the answers fit y far worse")
 @given(st.integers(0, 2**32), st.floats(0.1, 30), st.floats(0, 100), st.integers(1, 4))
 def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_var, rank):
     rng, levels = np.random.default_rng(seed), np.array([-1, 0, 1, 2, 7])

@@ -10,6 +10,7 @@ import jaxmcmc as jm
 
 @pytest.mark.parametrize("detector", each(ALL, ("auto",)))
 @pytest.mark.core
+@pytest.mark.filterwarnings("ignore:the answers fit y far worse")
 def test_closed_forms_and_extreme_inputs(detector):
     soft, flat = not isinstance(detector, jm.SphereDecoder), np.zeros((64, 3, 2))
     options = {"constellation": "qpsk", "detector": detector, "soft": soft}

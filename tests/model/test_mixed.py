@@ -122,6 +122,7 @@ def test_the_chain_samples_the_posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:relaxed_loss is biased")
 def test_the_tuning_objectives_agree_and_have_gradients():
     sent = draw(4000, 3, 10)
     options = {"sweeps": 2, "key": 0, "loss": "bit_errors", "constellation": NAMES, "sent": sent.x}
