@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from . import platform
-from .lanes import put
+from .lanes import put, stored
 from .tiles import VECTOR, how_many
 
 T = TypeVar("T")
@@ -35,7 +35,8 @@ def where_needed(
     if not lanes:
         return lax.cond(is_needed, lambda: _on_one_lane(function, inputs), lambda: otherwise)
     group = min(max(how_many(platform.current().paths, paths * strands), VECTOR // strands), size)
-    groups, is_needed = -(-size // group), is_needed.ravel()
+    # A second copy of the test could round the other way, and take a neighbour's result.
+    groups, is_needed = -(-size // group), stored(is_needed.ravel())
     rank = jnp.cumsum(is_needed, dtype=jnp.int32) - 1
     # With no spare place, a lone group's work is the same in every pass, and XLA does it up front.
     queue = jnp.full(groups * group + 1, lax.argmin(is_needed, 0, jnp.int32))
@@ -47,7 +48,7 @@ def where_needed(
         members = lax.dynamic_slice_in_dim(queue, index * group, group)
         found = function(*jax.tree.map(lambda x: _pick(x, lanes, members), inputs))
         return jax.tree.map(
-            lambda stack, x: put(stack, index, jnp.moveaxis(x, -1, 0)), results, found
+            lambda stack, x: put(stack, index, jnp.moveaxis(stored(x), -1, 0)), results, found
         )
 
     def room(x: Array) -> Array:

@@ -42,7 +42,7 @@ def logsumexp(x: Float[Array, "..."], axis: int = 0) -> Array:
         return jnp.sum(shares * tangents[0], axis) / jnp.maximum(total(shares, axis), 0.5)
 
     x = stored(x)
-    top = jnp.maximum(peak(fixed := lax.stop_gradient(x), axis), jnp.finfo(x.dtype).min)
+    top = stored(jnp.maximum(peak(fixed := lax.stop_gradient(x), axis), jnp.finfo(x.dtype).min))
     value = top + jnp.log(total(jnp.exp(fixed - jnp.expand_dims(top, axis)), axis))
     return with_slope(value, slope, x)
 

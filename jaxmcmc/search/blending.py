@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..engine.lanes import stored
 from ..engine.slopes import NEVER, remembered
 from ..model.problem import Problem
 from .evidence import Weighed
@@ -31,7 +32,8 @@ class Basis(NamedTuple):
         self, broad: Float[Array, "levels sites *lanes"]
     ) -> Float[Array, "levels sites *lanes"]:
         lack = lax.stop_gradient(self.lack)[None, None]
-        return jnp.logaddexp(jnp.log1p(-lack) + self.listed.logits, jnp.log(lack) + broad)
+        held, lacking = stored(jnp.log1p(-lack)), stored(jnp.log(lack))
+        return jnp.logaddexp(held + self.listed.logits, lacking + broad)
 
     def blended_for(
         self, problem: Problem, broad: Float[Array, "levels sites *lanes"]

@@ -101,5 +101,5 @@ def bit_llrs(
 def _log_boltzmann(cost: Array, variance: Array) -> Array:
     # The minimum goes first, since its rounding error over a tiny variance would be huge.
     cost = stored(cost)
-    logits = -(cost + peak(-cost)[None]) / (2 * variance)
+    logits = -(cost + stored(peak(-cost))[None]) / (2 * variance)
     return logits - jnp.log(total(jnp.exp(logits)))[None]

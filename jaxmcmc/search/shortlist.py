@@ -46,7 +46,7 @@ class Guide(NamedTuple):
         tree = grow(problem, belief.sites, belief.root)
         spread = take(stored(squares(belief.root, axis=1)), tree.order)
         miss = problem.level_array - take(belief.mean, tree.order)[None]
-        narrowing = -jnp.log(spread * diagonal(tree.lower) ** 2) / 2
+        narrowing = -jnp.log(stored(spread * diagonal(tree.lower) ** 2)) / 2
         return Guide(tree, miss**2 / spread[None] + tree.extra, narrowing, marginals)
 
 
