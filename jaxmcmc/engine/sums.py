@@ -123,10 +123,11 @@ def inverse_order(order: Int[Array, "n *lanes"]) -> Int[Array, "n *lanes"]:
 
 
 def _suits_library(terms: int, a: Array, b: Array) -> bool:
-    """Whether moving the lanes to the front pays: for long sums, or if many lanes share `a`."""
+    """Whether moving the lanes to the front pays: for long sums, bulky matrices or a shared `a`."""
     lanes = math.prod(jnp.broadcast_shapes(a.shape[2:], b.shape[2:]))
     uses = b.shape[1] * lanes // max(math.prod(a.shape[2:]), 1)
-    return terms > (16 if uses >= 64 or lanes < 32 else _TERMS)
+    is_bulky = min(*a.shape[:2], b.shape[1]) >= 16
+    return terms > (16 if uses >= 64 or lanes < 32 or is_bulky else _TERMS)
 
 
 def _by_library(a: Array, b: Array, contracted: int) -> Array:
