@@ -35,10 +35,16 @@ def beside_sionna(shape):
 
 def sharing():
     sent = rayleigh(*SHAPES[-1], BATCH)
+    noise = sent.y - (sent.h @ sent.symbols[..., None])[..., 0]
+
+    def through(h, *batch):
+        y = (h @ sent.symbols.reshape(*batch, -1, 1))[..., 0] + noise.reshape(*batch, -1)
+        return y, h
+
     problems = {
         "an h each": (sent.y, sent.h),
-        "h[256, 1] for y[256, 16]": (sent.y.reshape(256, 16, 64), sent.h[:256, None]),
-        "one h": (sent.y, sent.h[0]),
+        "h[256, 1] for y[256, 16]": through(sent.h[:256, None], 256, 16),
+        "one h": through(sent.h[0], BATCH),
     }
     detect = functools.partial(jm.detect, constellation="64qam", detector=jm.LMMSE(), soft=True)
     contestants = {

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..model.constellation import nearest
 from ..model.problem import Problem
-from .lanes import stored, take
+from .lanes import laid_out, stored, take
 from .slopes import with_slope
 from .sums import matmul, squares, times_tangent, total, transposed_matmul
 
@@ -31,7 +31,7 @@ def with_products(problem: Problem, original: Problem | None = None) -> Problem:
 
 def _slope_of_products(_: Any, args: tuple, tangents: tuple) -> tuple[Array, Array]:
     (y, h), (dy, dh) = args, tangents
-    half = times_tangent(h.swapaxes(0, 1), dh)
+    half = times_tangent(laid_out(h.swapaxes(0, 1)), dh)  # one move of three axes is slower
     both = times_tangent(h.swapaxes(0, 1), dy[:, None])[:, 0] + times_tangent(y[None], dh)[0]
     return half + half.swapaxes(0, 1), both
 

@@ -17,7 +17,7 @@ from ..support.arrays import all_alike, precise
 from . import platform
 from .lanes import lanes_first, lanes_last, stored
 from .linalg import decorrelate
-from .slopes import differentiated_as
+from .slopes import differentiated_as, remembered
 from .sums import dot
 
 MAX_PRIOR_LLR = 1e4
@@ -27,10 +27,11 @@ _PLAIN_ENERGY = 1e6  # a channel within this factor of one needs no search for i
 
 
 @precise
-def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
+def whiten(inputs: Inputs, in_fixed_units: bool = False) -> tuple[Problem, Int[Array, "*lanes"]]:
     """The real model and its status, with the batch axes as lanes. Every array must have them all.
 
     A bad value becomes a harmless one in its own array, so that shared arrays stay shared.
+    `in_fixed_units` gives the scale no derivative. The posterior needs none, but the SNR does.
     """
     points, shape, lanes = inputs.constellation, inputs.real_shape, inputs.batch_shape
     arrays = {name: jnp.asarray(x) for name, x in inputs.arrays.items()}
@@ -40,7 +41,7 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
     loudness = scaling.exponent(arrays["noise_var"])
     noise_var = scaling.scaled(arrays["noise_var"], -loudness)
     noise_ok = jnp.isfinite(noise_var) & (noise_var >= 0)
-    y, h, column, gain = _normalize(arrays["y"], arrays["h"])
+    y, h, column, gain = _normalize(arrays["y"], arrays["h"], in_fixed_units)
     if "noise_cov" in arrays:
         strength = scaling.exponent(arrays["noise_cov"], (-2, -1))
         covariance = scaling.scaled(arrays["noise_cov"], -strength[..., None, None])
@@ -53,7 +54,7 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
             y = scaling.scaled(arrays["white_y"], -gain[..., None], 1 / column[..., None])
         noise_ok &= jnp.isfinite(whitener).all((-2, -1))
     if inputs.is_coloured:
-        y, h, factor, power = _normalize(y, h)
+        y, h, factor, power = _normalize(y, h, in_fixed_units)
         column, gain = column * factor, gain + power
 
     unit = math.sqrt(1 / np.mean(np.square(points.levels)))  # gives the levels a mean energy of one
@@ -95,15 +96,15 @@ def whiten(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
 
 def whiten_for_slopes(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:
     """`whiten`, where a bad problem has derivatives of zero, and spoils no array that it shares."""
-    problem, status = whiten(lax.stop_gradient(inputs))
+    problem, status = whiten(lax.stop_gradient(inputs), in_fixed_units=True)
 
     def of_good_values(inputs: Inputs, status: Array) -> Problem:
-        return whiten(inputs.only_for(status == Status.OK.value))[0]
+        return whiten(inputs.only_for(status == Status.OK.value), in_fixed_units=True)[0]
 
     return differentiated_as(problem, of_good_values, inputs, status), status
 
 
-def _normalize(y: Array, h: Array) -> tuple[Array, Array, Array, Int[Array, "..."]]:
+def _normalize(y: Array, h: Array, is_fixed: bool) -> tuple[Array, Array, Array, Int[Array, "..."]]:
     """y and h over factor·2^power, which is h's root-mean-square column norm, and those two.
 
     Where h is not finite, neither is the factor, and h becomes zero.
@@ -111,7 +112,8 @@ def _normalize(y: Array, h: Array) -> tuple[Array, Array, Array, Int[Array, "...
 
     def energy_of(h: Array) -> Array:
         squared = h.real**2 + h.imag**2 if jnp.iscomplexobj(h) else h**2
-        return squared.sum((-2, -1)) / h.shape[-1]
+        energy = squared.sum((-2, -1)) / h.shape[-1]
+        return remembered(energy) if is_fixed else energy
 
     def plainly() -> tuple[Array, Array]:
         return rough, jnp.zeros(rough.shape, jnp.int32)

@@ -58,7 +58,7 @@ def _slope_of_average(logits: Array, args: tuple, tangents: tuple) -> Array:
         return own if log_prior is None else own + log_prior
 
     scores = stored(score(shift, precision, log_prior))
-    scores = scores - lax.stop_gradient(peak(scores))[None]
+    scores = scores - stored(peak(lax.stop_gradient(scores)))[None]
     odds = stored(jnp.exp(scores))
     mass = stored(total(odds))
     # At a huge SNR, rounding could make a part far larger or smaller than its whole.

@@ -48,7 +48,8 @@ def _by_factoring(problem: Problem, ridge: Array, centre: Array) -> tuple[Array,
     first = stored(diagonal(root) ** 2)
     beside = stored(squares(jnp.where(site[:, None] < site[None], root, 0), axis=1))
     gain = jnp.maximum(strength * first - ridge * beside, 0)
-    return root, Fit(matmul(root, root.swapaxes(0, 1)), first + beside, gain, matvec(root, z))
+    inverse = stored(matmul(root, root.swapaxes(0, 1)))
+    return root, Fit(inverse, first + beside, gain, matvec(root, z))
 
 
 def _slope(fit: Fit, args: tuple, tangents: tuple) -> Fit:

@@ -128,7 +128,13 @@ def test_the_relaxed_loss_tends_to_the_real_one_and_has_true_pathwise_gradients(
 
     with float64():
         point = jnp.array(drawn.y[:3]), jnp.array(drawn.h[:3]), jnp.array(2.0)
-        function = jax.jit(lambda y, h, a: tuning.relaxed_loss(y, h, 0.3, a, **options).sum())
+
+        @jax.jit
+        def function(y, h, alpha):
+            """The formula's α follows the SNR, and so h."""
+            losses = (tuning.relaxed_loss(y, h, 0.3, a, **options) for a in (alpha, None))
+            return sum(losses).sum()
+
         with warnings.catch_warnings(action="error"):
             jax.eval_shape(jax.grad(function, (0, 1)), *point)
         with pytest.warns(RuntimeWarning, match="wrong sign.*sampled_loss"):
