@@ -1,7 +1,7 @@
 """The default detector: a proof where one is cheap, and otherwise EP, beams and Gibbs chains."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from ..model.shape import Shape
 from ..search import escalation, proof, soft_output
 from ..search.beam import Beam, beam_workspace
 from ..search.candidates import CandidateList, GuidedTree, from_narrow_beam, from_wide_beam
+from ..search.counter_hypotheses import counter_workspace
 from ..search.decision import symbolwise_map
 from ..search.ep import EPState, ep_history
-from ..search.soft_output import Mixture
+from ..search.mixture import Mixture
 from ..search.tall import is_tall, square_equivalent
 from ..search.thresholds import Thresholds
 from ..search.tree import Tree, sorted_qr_tree
@@ -92,6 +93,7 @@ class BeamGibbs(Detector):
         wide = beam_workspace(wide_beams.width(0), sites, levels) if wide_beams.rounds else 0
         weighing = soft_output.list_workspace(2 * length, sites, levels if soft else 2) // 2
         exact = proof.stack_workspace(sites, levels) if self.decision == "vector" else 0
+        weighing += soft * counter_workspace(shape, self.thresholds)
         return narrow + weighing + exact + (wide if wide > 2**22 else 0)
 
     def paths(self, shape: Shape) -> int:
@@ -114,7 +116,7 @@ class BeamGibbs(Detector):
     def _solve_with_ep(
         self, problem: Problem, seed: Array, soft: bool, ep_may_end: bool
     ) -> Solution:
-        schedule = self._ep_schedule(problem, soft, ep_may_end)
+        schedule = self._ep_schedule(problem, ep_may_end)
         states = one_by_one_if_large(lambda p: ep_history(p, *schedule), problem)
         marginals = log_softmax(states[-1].tilted_logits)
         fixed, states, fixed_marginals = lax.stop_gradient((problem, states, marginals))
@@ -129,19 +131,18 @@ class BeamGibbs(Detector):
         length = self._length(problem.shape)
         has_ended = escalation.ep_suffices(fixed, states[0], states[-1], length, self.thresholds)
         is_due = problem.unless_idle(~has_ended)
-        by_ep = _answer_of_ep(problem, fixed_marginals, length, soft)
+        by_ep = self._answer_of_ep(problem, fixed_marginals, soft)
         due = dataclasses.replace(fixed, is_idle=~is_due)  # the others fill up a group
         found = where_needed(is_due, search, (due, *inputs), by_ep, length)
         return _with_derivatives(found, problem, marginals)
 
     def _ep_schedule(
-        self, problem: Problem, soft: bool, ep_may_end: bool
+        self, problem: Problem, ep_may_end: bool
     ) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The step of each update, and its floor on the variances."""
         thresholds = self.thresholds
         is_small = problem.dimensions <= thresholds.few_sites
         steps = thresholds.ep_steps if is_small else thresholds.ep_steps_if_large
-        steps = steps if soft or ep_may_end else steps[:1]
         later = thresholds.least_variance_if_tall if ep_may_end else thresholds.least_variance
         return steps, (thresholds.least_variance, *[later] * (len(steps) - 1))
 
@@ -149,9 +150,13 @@ class BeamGibbs(Detector):
         thresholds, shape = self.thresholds, problem.shape
         length, wide_beams = self._length(shape), self._wide_beams(shape)
         has_chains = self.sweeps and problem.dimensions > thresholds.few_sites
-        least_gain = thresholds.least_gain_before_chains if has_chains else thresholds.least_gain
 
-        def goes_on(problem: Problem, found: CandidateList, rounds: Array | int) -> Array:
+        def goes_on(problem: Problem, tree: Tree, found: CandidateList, rounds: Any) -> Array:
+            least_gain = (
+                thresholds.least_gain_before_chains
+                if has_chains
+                else escalation.affordable_loss(problem, tree, found.n0, thresholds)
+            )
             return escalation.is_worth_widening(problem, found, rounds, least_gain, thresholds)
 
         def update(
@@ -165,11 +170,11 @@ class BeamGibbs(Detector):
         ) -> tuple[CandidateList, Array]:
             guided = GuidedTree(tree, *ep_marginals)
             new = from_wide_beam(problem, guided, old, beam, log_dropped, thresholds)
-            return new, goes_on(problem, new, round_index + 1)
+            return new, goes_on(problem, tree, new, round_index + 1)
 
         found = from_narrow_beam(problem, guided, length, thresholds)
         if wide_beams.rounds:
-            is_due = problem.unless_idle(goes_on(problem, found, 0))
+            is_due = problem.unless_idle(goes_on(problem, guided.tree, found, 0))
             found = wide_beams.search(
                 is_due, update, guided.tree, length, lambda old: old.n0, found, problem, *guided[1:]
             )
@@ -211,12 +216,8 @@ class BeamGibbs(Detector):
         missing_mass = found.missing_mass
         weights, mixture, logits = soft_output.log_weights(problem, found.cost), None, None
         if soft:
-            mixture = Mixture.of(
-                soft_output.rao_blackwellize(problem, found.x, weights),
-                missing_mass,
-                self.thresholds,
-            )
-            logits = mixture.logits(ep_log_marginals)
+            mixture = Mixture.of(problem, found, weights, self.thresholds)
+            logits = mixture.logits(problem, ep_log_marginals)
         if self.decision == "vector":
             indices = problem.levels.nearest(costs.cheapest(problem, found.x, found.cost))
         else:
@@ -227,6 +228,16 @@ class BeamGibbs(Detector):
                 problem.streams, listed, (1 - missing_mass)[None] * shares, unlisted
             )
         return _Answer(Solution(indices, logits, margin=found.margin), mixture)
+
+    def _answer_of_ep(
+        self, problem: Problem, log_marginals: Float[Array, "levels sites *lanes"], soft: bool
+    ) -> _Answer:
+        no_rival = jnp.full(problem.lanes, jnp.inf, log_marginals.dtype)
+        solution = Solution.likeliest(log_marginals)._replace(margin=no_rival)
+        if not soft:
+            return _Answer(solution._replace(logits=None), None)
+        length = self._length(problem.shape)
+        return _Answer(solution, Mixture.ep_alone(problem, length, self.thresholds))
 
     def _proved(self, problem: Problem, found: Solution) -> Solution:
         """A sphere search, whose first radius is the cost of the vector found so far."""
@@ -256,21 +267,11 @@ class BeamGibbs(Detector):
                 thresholds.wide_beams_if_large,
             )
         is_small = shape.vectors <= thresholds.few_vectors and shape.levels <= thresholds.few_levels
-        drops_only_leaves = length * min(shape.choices) >= shape.vectors
-        is_needless = (is_small and shape.rows >= shape.dimensions) or drops_only_leaves
+        inner_nodes = shape.vectors // min(shape.choices)  # a beam that holds these loses nothing
+        is_needless = (is_small and shape.rows >= shape.dimensions) or length >= inner_nodes
         # A strand must hold all of a path's children, in case y says nothing about their site.
         kept = max(-(-length // 2), min(shape.levels, length))
-        return WideBeams.within(kept, 0 if is_needless else rounds, shape.vectors)
-
-
-def _answer_of_ep(
-    problem: Problem, log_marginals: Float[Array, "levels sites *lanes"], length: int, soft: bool
-) -> _Answer:
-    no_rival = jnp.full(problem.lanes, jnp.inf, log_marginals.dtype)
-    solution = Solution.likeliest(log_marginals)._replace(margin=no_rival)
-    if not soft:
-        return _Answer(solution._replace(logits=None), None)
-    return _Answer(solution, Mixture.ep_alone(problem, length))
+        return WideBeams.within(kept, 0 if is_needless else rounds, inner_nodes)
 
 
 def _with_derivatives(

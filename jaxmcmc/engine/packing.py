@@ -51,6 +51,14 @@ class Packing:
         fields = self._field(words[:, None], shifts[None])
         return fields.reshape(-1, *words.shape[1:])[: self.sites]
 
+    def index_at(
+        self, words: UInt32[Array, "words k vectors *lanes"], sites: Int[np.ndarray, " vectors"]
+    ) -> Int[Array, "k vectors *lanes"]:
+        """`indices`, of one site for each place along an axis."""
+        word, field = divmod(sites.reshape(1, -1, *[1] * (words.ndim - 3)), self.per_word)
+        held = (jnp.where(word == place, x, 0) for place, x in enumerate(words))
+        return self._field(functools.reduce(jnp.add, held), (field * self.bits).astype(np.uint32))
+
     def values(
         self, words: UInt32[Array, "words *rest"], dtype: DTypeLike
     ) -> Inexact[Array, "sites *rest"]:
@@ -86,13 +94,13 @@ class Packing:
             return add_words(0, zero)
         return loop(self.words // size, add_words, zero)
 
-    def _field(self, word: Array, shift: Array | np.uint32) -> Array:
+    def _field(self, word: Array, shift: Array | np.ndarray | np.uint32) -> Array:
         return (word >> shift & np.uint32(2**self.bits - 1)).astype(jnp.int32)
 
 
 def _level(levels: Levels, index: Array, dtype: DTypeLike) -> Array:
     """`Levels.at`, in one step where they are evenly spaced."""
     first, step = levels.values[0], (levels.values[-1] - levels.values[0]) / (len(levels) - 1)
-    if np.allclose(np.diff(levels.values), step, rtol=1e-13, atol=0):
+    if levels.is_evenly_spaced:
         return index.astype(dtype) * step + first
     return levels.at(index, dtype)

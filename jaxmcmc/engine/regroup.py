@@ -1,5 +1,6 @@
 """Going through a tile in smaller pieces, where a CPU's cache or a library asks for that."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,12 +13,15 @@ from jaxtyping import Array, PyTree
 
 from ..model.problem import Problem
 from . import platform
+from .loops import scan
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _MANY_CHAINS = 32  # enough to fill a CPU's vector loop by themselves
 _GROUP = 4  # problems whose chains run at once
 _SITES_ACROSS_LANES = 64
+_LANES_OF_SEARCHES = int(__import__("os").environ.get("LS", 128))
 
 
 def per_matrix(function: Callable[..., T], *args: PyTree) -> T:
@@ -61,6 +65,29 @@ def one_by_one_if_huge(function: Callable[[Problem, Array], T], problem: Problem
     if platform.current().is_serial and problem.dimensions > _SITES_ACROSS_LANES:
         return per_lane(function, problem.lanes, problem, seed)
     return function(problem, seed)
+
+
+def in_groups(function: Callable[[S], T], lanes: tuple[int, ...], searches: S) -> T:
+    """`function` for many searches of each problem, whose arrays are `[..., searches, *lanes]`.
+
+    A CPU takes only as many at a time as fill its vector loop, and so stays in its cache.
+    """
+    axis = -len(lanes) - 1
+    count = jax.tree.leaves(searches)[0].shape[axis]
+    room = max(_LANES_OF_SEARCHES // math.prod(lanes), 1)
+    size = max(size for size in range(1, room + 1) if count % size == 0)
+    if size == count or not platform.current().is_serial:
+        return function(searches)
+
+    def run(_: None, first: Array) -> tuple[None, T]:
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
+        return None, function(jax.tree.map(lambda x: cut(x, axis=x.ndim + axis), searches))
+
+    def joined(x: Array) -> Array:
+        place = x.ndim + axis - 1
+        return lax.collapse(jnp.moveaxis(x, 0, place), place, place + 2)
+
+    return jax.tree.map(joined, scan(run, None, np.arange(0, count, size, dtype=np.int32))[1])
 
 
 def with_chains(

@@ -1,7 +1,7 @@
 """Each lane's few least values, by the same comparisons in every lane."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from . import platform
-from .lanes import iota, materialized, put
+from .lanes import iota, materialized, put, take
 from .loops import loop
 from .sums import least_from, minimum
 
 # A key is a cost whose lowest bits make way for its index. This many costs leave it 11 bits.
 _MOST_PACKED = 2**12
 _MOST_PASSES = 257
+_FEW_ROWS = 16
 
 
 def min_k(
@@ -30,13 +31,56 @@ def min_k(
         index, least = min_k_along_last(jnp.moveaxis(costs, 0, -1), k)
         return jnp.moveaxis(index, -1, 0), jnp.moveaxis(least, -1, 0)
 
-    # Floats that are not negative sort as their bits do.
-    spare = (count - 1).bit_length()
-    bits = lax.bitcast_convert_type(jnp.abs(costs).astype(jnp.float32), jnp.uint32)
-    keys = bits >> spare << spare | iota(count, costs.ndim).astype(jnp.uint32)
-    found = platform.for_each(lambda: _min_k_keys(keys, k))
-    rounded = lax.bitcast_convert_type(found >> spare << spare, jnp.float32)
-    return (found & np.uint32((1 << spare) - 1)).astype(jnp.int32), rounded.astype(costs.dtype)
+    keys = _packed(costs, iota(count, costs.ndim), count)
+    return _unpacked(platform.for_each(lambda: _min_k_keys(keys, k)), count, costs.dtype)
+
+
+def min_k_of_sorted(
+    least: Float[Array, "lists *lanes"],
+    cost_at: Callable[..., Array],
+    by_list: Sequence[Float[Array, "lists *lanes"]],
+    length: int,
+    k: int,
+) -> tuple[Int[Array, "k *lanes"], Int[Array, "k *lanes"], Float[Array, "k *lanes"]]:
+    """`min_k` of ascending lists of this `length`: each one's rank, its list, and its cost.
+
+    The lists start with `least`, and `cost_at(rank, *by_list)` gives any entry, elementwise.
+    """
+    lists, count = len(least), len(least) * length
+    far = jnp.full_like(least[:1], jnp.inf)
+
+    def all_at_once() -> tuple[Array, Array]:
+        costs = cost_at(iota(length, least.ndim + 1), *(x[None] for x in by_list))
+        return min_k(costs.reshape(count, *least.shape[1:]), k)
+
+    def list_of(key: Array) -> Array:
+        return _unpacked(key, count, least.dtype)[0].astype(jnp.uint32) % np.uint32(lists)
+
+    def advance(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A second `materialized` would make this more than eight operations, and twice as slow."""
+        heads, found = carry
+        taken = minimum(heads)[None]
+        (index, cost), source = _unpacked(taken, count, least.dtype), list_of(taken)
+        rank = (index.astype(jnp.uint32) // np.uint32(lists)).astype(jnp.int32) + 1
+        # Rounding must not put an entry before the one that it follows.
+        after = jnp.maximum(cost_at(rank, *(_row(x, source) for x in by_list)), cost)
+        head = jnp.where(
+            rank < length, _packed(after, index + lists, count), _packed(far, index, count)
+        )
+        head = materialized(head)
+        is_source = iota(lists, heads.ndim).astype(jnp.uint32) == list_of(head)
+        return jnp.where(is_source, head, heads), put(found, place, taken[0])
+
+    def select() -> tuple[Array, Array]:
+        if not (platform.current().is_serial and resolution(count, k)):
+            return all_at_once()
+        heads = _packed(least, iota(lists, least.ndim), count)
+        found = loop(k, advance, (heads, jnp.zeros((k, *least.shape[1:]), jnp.uint32)))[1]
+        return _unpacked(found, count, least.dtype)
+
+    index, costs = platform.for_each(select)
+    rank, source = divmod(index.astype(jnp.uint32), np.uint32(lists))
+    return rank.astype(jnp.int32), source.astype(jnp.int32), costs
 
 
 def min_k_along_last(
@@ -45,6 +89,28 @@ def min_k_along_last(
     """`min_k` along the last axis, and without rounding."""
     negated, index = lax.top_k(-costs, k)
     return index, -negated
+
+
+def _row(x: Array, index: UInt32[Array, "1 *lanes"]) -> Array:
+    """`take`. A CPU vectorizes a choice among a few rows, but no gather."""
+    if len(x) > _FEW_ROWS:
+        return take(x, index)
+    return functools.reduce(
+        lambda found, row: jnp.where(index == row, x[row][None], found), range(1, len(x)), x[:1]
+    )
+
+
+def _packed(costs: Array, index: Int[Array, "..."], count: int) -> UInt32[Array, "..."]:
+    """Keys. Floats that are not negative sort as their bits do."""
+    spare = (count - 1).bit_length()
+    bits = lax.bitcast_convert_type(jnp.abs(costs).astype(jnp.float32), jnp.uint32)
+    return bits >> spare << spare | index.astype(jnp.uint32)
+
+
+def _unpacked(keys: UInt32[Array, "..."], count: int, dtype: np.dtype) -> tuple[Array, Array]:
+    spare = (count - 1).bit_length()
+    rounded = lax.bitcast_convert_type(keys >> spare << spare, jnp.float32)
+    return (keys & np.uint32((1 << spare) - 1)).astype(jnp.int32), rounded.astype(dtype)
 
 
 def _min_k_keys(keys: UInt32[Array, "n *lanes"], k: int) -> UInt32[Array, "k *lanes"]:

@@ -43,9 +43,14 @@ def least_from(floor: UInt32[Array, "*rest"], x: UInt32[Array, "n *rest"]) -> Ar
     return _fold(lax.min, jnp.min, np.uint32(2**32 - 1), above, x)
 
 
-def dot(a: Inexact[Array, "n *#rest"], b: Inexact[Array, "n *#rest"]) -> Inexact[Array, "*#rest"]:
+def dot(a: Inexact[Array, "..."], b: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
     """Σ a·b, without storing the products."""
-    return _fold(lax.add, jnp.sum, 0, lax.mul, *all_alike(a, b))
+    return _fold(lax.add, jnp.sum, 0, lax.mul, *all_alike(a, b), axis=axis)
+
+
+def least_sum(a: Float[Array, "..."], b: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """The minimum of a + b, without storing the sums."""
+    return _fold(lax.min, jnp.min, np.inf, lax.add, a, b, axis=axis)
 
 
 def squared_norm(x: Inexact[Array, "..."], axis: int = 0) -> Array:

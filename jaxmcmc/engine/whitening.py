@@ -87,7 +87,7 @@ def whiten(inputs: Inputs, in_fixed_units: bool = False) -> tuple[Problem, Int[A
 
     if not isinstance(unit, float):  # traced points have had no check
         data_ok &= jnp.isfinite(unit) & (unit > 0)
-    penalty, start = None, None
+    penalty, start, tx = None, None, arrays["h"].shape[-1]
     greatest_signal = math.sqrt(shape.sites) * levels.greatest_magnitude  # roughly, of ‖h @ x‖
     size = jnp.sqrt(y_energy) + greatest_signal
     if amplification is not None:
@@ -115,8 +115,9 @@ def whiten(inputs: Inputs, in_fixed_units: bool = False) -> tuple[Problem, Int[A
     fault = jnp.where(noise_ok, Status.NONFINITE_INPUT.value, Status.INVALID_NOISE.value)
     status = jnp.where(ok, Status.OK.value, fault).astype(jnp.int32)
     y, divisor = jnp.where(ok[None], y, 0), scaling.scaled(column_norm / unit, h_exponent)
-    alphabet = levels, shape.choices, points.site_streams(arrays["h"].shape[-1]), shape.real_symbols
-    return Problem(y, h, variance, penalty, start, divisor, rounding, *alphabet), status
+    alphabet = levels, shape.choices, points.site_streams(tx), shape.real_symbols
+    labels = points.site_labels(tx) if shape.has_prior else ()
+    return Problem(y, h, variance, penalty, start, divisor, rounding, *alphabet, labels), status
 
 
 def whiten_differentiably(inputs: Inputs) -> tuple[Problem, Int[Array, "*lanes"]]:

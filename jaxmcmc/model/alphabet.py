@@ -37,6 +37,10 @@ class Levels:
         return float(np.diff(self.values).min() / 2)
 
     @property
+    def is_evenly_spaced(self) -> bool:
+        return bool(np.allclose(np.diff(self.values), 2 * self.half_spacing, rtol=1e-13, atol=0))
+
+    @property
     def has_zero_mean(self) -> bool:
         return not math.fsum(self.values)
 

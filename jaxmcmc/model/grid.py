@@ -104,6 +104,10 @@ class Grid:
         """The stream that each site belongs to."""
         return tuple(range(tx)) * self.parts
 
+    def site_labels(self, tx: int) -> tuple[tuple[int, ...], ...]:
+        """For each site, each level's bits as a number."""
+        return (label_numbers(self.labels),) * (self.parts * tx)
+
     def columns(self, h: Float[Array, "rows parts_tx *lanes"]) -> Float[Array, "rows sites *lanes"]:
         """The sites' columns, from those of all real parts and then all imaginary parts."""
         return h
@@ -140,6 +144,10 @@ class Grid:
     def surprisal(self, llr: Float[Array, "tx bits *lanes"]) -> Float[Array, "levels sites *lanes"]:
         by_site = jnp.concatenate([llr[:, part :: self.parts] for part in range(self.parts)])
         return surprisal_of(self.labels, by_site)
+
+
+def label_numbers(labels: Int[np.ndarray, "levels bits"]) -> tuple[int, ...]:
+    return tuple((labels @ 2 ** np.arange(labels.shape[1])).tolist())
 
 
 def surprisal_of(

@@ -59,7 +59,8 @@ class Inputs:
     @property
     def real_shape(self) -> Shape:
         rx, tx = self.arrays["h"].shape[-2:]
-        return shape_of(self.constellation, rx, tx, self.noise_is_complex)
+        shape = shape_of(self.constellation, rx, tx, self.noise_is_complex)
+        return dataclasses.replace(shape, has_prior="prior" in self.arrays)
 
     @property
     def channel_axes(self) -> tuple[int, ...]:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..support.arrays import all_alike
 from .alphabet import Levels
-from .grid import Grid, PerBit, check_stream_count
+from .grid import Grid, PerBit, check_stream_count, label_numbers
 from .shape import Shape
 
 
@@ -86,6 +86,9 @@ class Mixed:
 
     def site_streams(self, tx: int) -> tuple[int, ...]:
         return tuple(s for g in self._groups for s in g.streams.tolist() * g.points.parts)
+
+    def site_labels(self, tx: int) -> tuple[tuple[int, ...], ...]:
+        return (label_numbers(self.labels),) * len(self.site_streams(tx))
 
     def columns(self, h: Float[Array, "rows parts_tx *lanes"]) -> Float[Array, "rows sites *lanes"]:
         tx = len(self.streams)

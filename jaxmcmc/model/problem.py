@@ -2,7 +2,8 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..support.complex_numbers import parts_of
 from .alphabet import Alphabet
@@ -35,6 +36,8 @@ class Problem(eqx.Module):
     choices: tuple[int, ...] = eqx.field(static=True)  # see `Shape`
     streams: tuple[int, ...] = eqx.field(static=True)  # by site: whose symbol it is a part of
     real_symbols: tuple[int, ...] = eqx.field(static=True, default=())  # see `Shape`
+    # By site, each level's bits as a number. They are given only with a prior, which is on bits.
+    labels: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     # hᴴh and hᴴy, once `costs.with_products` has formed them for all their users.
     gram: Inexact[Array, "sites sites *#lanes"] | None = None
     matched: Inexact[Array, "sites *#lanes"] | None = None
@@ -64,7 +67,7 @@ class Problem(eqx.Module):
 
     @property
     def shape(self) -> Shape:
-        return Shape(self.rows, self.choices, self.parts, self.real_symbols)
+        return Shape(self.rows, self.choices, self.parts, self.real_symbols, self.has_prior)
 
     @property
     def lanes(self) -> tuple[int, ...]:
@@ -74,6 +77,16 @@ class Problem(eqx.Module):
     def level_array(self) -> Inexact[Array, "levels #sites ..."]:
         """The levels, shaped to broadcast against `[levels, sites, *lanes]`."""
         return self.levels.table(self.y)
+
+    @property
+    def has_prior(self) -> bool:
+        return bool(self.labels)
+
+    @property
+    def labels_by_bit(self) -> Int[np.ndarray, "levels bits"]:
+        """The value that each level gives each bit. Bit b of site j stands at b·sites + j."""
+        labels = np.array(self.labels, np.int32).T
+        return np.hstack([labels >> bit & 1 for bit in range(int(labels.max()).bit_length())])
 
     @property
     def real_dtype(self) -> jnp.dtype:

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
 from .alphabet import Levels
-from .grid import Grid, PerBit, surprisal_of
+from .grid import Grid, PerBit, label_numbers, surprisal_of
 from .shape import Shape
 from .table import Table
 
@@ -84,6 +84,10 @@ class Relabelled:
 
     def site_streams(self, tx: int) -> tuple[int, ...]:
         return self._grid.site_streams(tx)
+
+    def site_labels(self, tx: int) -> tuple[tuple[int, ...], ...]:
+        real, imag = map(label_numbers, self._labels_by_part)
+        return (real,) * tx + (imag,) * tx
 
     def columns(self, h: Float[Array, "rows sites *lanes"]) -> Float[Array, "rows sites *lanes"]:
         return h

@@ -13,6 +13,7 @@ class Shape:
     choices: tuple[int, ...]  # by site: how many levels it may take. They are the central ones.
     parts: int = 1  # real dimensions of a site
     real_symbols: tuple[int, ...] = ()  # the sites that are a whole real symbol in complex noise
+    has_prior: bool = False
 
     @property
     def sites(self) -> int:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..support.arrays import is_traced
 from ..support.complex_numbers import abs_squared
 from .alphabet import Points
-from .grid import PerBit, check_stream_count, surprisal_of
+from .grid import PerBit, check_stream_count, label_numbers, surprisal_of
 from .shape import Shape
 
 
@@ -101,6 +101,9 @@ class Table:
 
     def site_streams(self, tx: int) -> tuple[int, ...]:
         return tuple(range(tx))
+
+    def site_labels(self, tx: int) -> tuple[tuple[int, ...], ...]:
+        return (label_numbers(self._labels),) * tx
 
     def columns(self, h: Inexact[Array, "rows tx *lanes"]) -> Inexact[Array, "rows tx *lanes"]:
         return h

@@ -14,8 +14,12 @@ from ..engine.loops import loop
 from ..engine.packing import Packing
 from ..engine.selection import min_k, resolution
 from ..engine.sums import minimum
+from ..model.alphabet import Levels
 from ..support.complex_numbers import abs_squared
+from .on_demand import nearest_children
 from .tree import Layer, Tree
+
+_FEW_CHILDREN = 64  # of all paths together. So few are quicker to compare than to merge
 
 
 class Beam(NamedTuple):
@@ -42,7 +46,7 @@ def beam_search(tree: Tree, k: int) -> Beam:
         return paths, put(carry[1], depth, cutoff)
 
     real = tree.pivots.dtype
-    first = _root(packing, k, tuple(lanes), real), jnp.zeros_like(tree.z, real)
+    first = root_paths(packing, k, tuple(lanes), real), jnp.zeros_like(tree.z, real)
     paths, cutoffs = loop(sites, descend, first)
     return as_beam(tree, paths, cutoffs, k)
 
@@ -51,19 +55,25 @@ def beam_workspace(width: int, sites: int, levels: int) -> int:
     return width * (sites + 2 * levels)
 
 
-def _root(packing: Packing, k: int, lanes: tuple[int, ...], dtype: np.dtype) -> Paths:
+def root_paths(packing: Packing, k: int, lanes: tuple[int, ...], dtype: np.dtype) -> Paths:
     distance = jnp.where(iota(k, 1 + len(lanes)) == 0, 0, jnp.full((k, *lanes), jnp.inf, dtype))
     return Paths(jnp.zeros((packing.words, k, *lanes), jnp.uint32), distance)
 
 
 def extend(paths: Paths, layer: Layer, packing: Packing) -> tuple[Paths, Array]:
     """The nearest children of these paths, as many again, and the distance of the next one."""
-    (row, pivot, z, level_cost, site, levels), k = layer, len(paths.distance)
+    (row, pivot, z, level_cost, site, levels, parabola), k = layer, len(paths.distance)
     residual = materialized(z[None] - packing.dot(row, paths.words))
-    children = abs_squared(residual[None] - pivot[None, None] * levels[:, None])
-    children += paths.distance[None] + level_cost[:, None]
-    chosen, distance = min_k(children.reshape(-1, *residual.shape[1:]), k + 1)
-    level, parent = divmod(chosen[:k].astype(jnp.uint32), np.uint32(k))
+    if parabola is not None and k * len(levels) > _FEW_CHILDREN:
+        assert isinstance(packing.levels, Levels)
+        level, parent, distance = nearest_children(
+            residual, paths.distance, pivot, parabola, packing.levels
+        )
+    else:
+        children = abs_squared(residual[None] - pivot[None, None] * levels[:, None])
+        children += paths.distance[None] + level_cost[:, None]
+        chosen, distance = min_k(children.reshape(-1, *residual.shape[1:]), k + 1)
+        level, parent = divmod(chosen[:k].astype(jnp.uint32), np.uint32(k))
     words = take(paths.words, parent, axis=1) if k > 1 else paths.words
     return Paths(packing.with_level(words, site, level), distance[:k]), distance[k]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from ..engine import costs
 from ..engine.lanes import iota, materialized, take
@@ -56,6 +56,7 @@ class CandidateList(NamedTuple):
     unlisted_cost: Float[Array, "*lanes"]
     # … and one of this cost as much as those that the search never reached.
     unreached_cost: Float[Array, "*lanes"]
+    has_best: Bool[Array, "*lanes"]  # the search dropped no path that could lead to a better one
 
     @property
     def least_cost(self) -> Float[Array, "*lanes"]:
@@ -127,4 +128,5 @@ def _listed(
     growth = guided.log_growth(problem, n0)
     unreached, unlisted = dropped_log_weight(beam.cutoffs, log_paths, growth, n0)
     constant = cost[0] - beam.distance[0]  # what a leaf's distance leaves out
-    return CandidateList(beam.x, cost, n0, constant - n0 * unlisted, constant - n0 * unreached)
+    unlisted, unreached = constant - n0 * unlisted, constant - n0 * unreached
+    return CandidateList(beam.x, cost, n0, unlisted, unreached, beam.proved_margin >= 0)

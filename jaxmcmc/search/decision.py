@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..engine.lanes import at, materialized, take
 from ..engine.loops import loop
-from ..engine.selection import approx_argmax
+from ..engine.selection import approx_argmax, approx_argmin
 
 
 def symbolwise_map(
@@ -26,7 +25,7 @@ def symbolwise_map(
     first, last = np.array([sites[[0, -1]] for sites in sites_of], np.int32).T
     held, weights = listed, materialized(weights)
     if unlisted is not None:
-        held = jnp.concatenate([listed, lax.argmax(unlisted[1], 0, jnp.int32)[:, None]], 1)
+        held = jnp.concatenate([listed, approx_argmin(unlisted[1])[:, None]], 1)
     held = materialized(held)
     symbols = materialized(held[first] << 16 | held[last])
 

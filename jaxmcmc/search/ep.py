@@ -54,10 +54,14 @@ class Gaussians(NamedTuple):
     def mean(self) -> Inexact[Array, "sites *#lanes"]:
         return divided(self.shift, self.precision)
 
-    def tilted_logits(self, problem: Problem) -> Float[Array, "levels sites *#lanes"]:
-        """The logarithm of these times the discrete prior, up to a constant."""
+    def logits(self, problem: Problem) -> Float[Array, "levels sites *#lanes"]:
+        """The logarithm of these at the levels, up to a constant."""
         levels = problem.level_array
-        logits = real_product(levels, self.shift[None] - self.precision[None] * levels * 0.5)
+        return real_product(levels, self.shift[None] - self.precision[None] * levels * 0.5)
+
+    def tilted_logits(self, problem: Problem) -> Float[Array, "levels sites *#lanes"]:
+        """The same, times the discrete prior."""
+        logits = self.logits(problem)
         return logits if problem.penalty is None else logits + problem.log_prior
 
 
@@ -101,14 +105,18 @@ def ep_update(
 ) -> Gaussians:
     """Moment matching, damped by `step`. A site whose precision would turn negative stays.
 
-    No tilted variance is taken below `least_variance`, in units of `half_spacing` squared.
+    No tilted variance is taken below `least_variance`, in units of `half_spacing` squared, unless
+    the prior's own is lower. A floor above that would move a settled site off its level.
     """
     mean, variance = moments(problem, state.tilted_logits)
     floor = jnp.broadcast_to(least_variance * problem.levels.half_spacing**2, variance.shape)
+    if problem.has_prior:
+        floor = jnp.minimum(floor, jnp.maximum(prior_moments(problem)[1], _LEAST_VARIANCE))
     precision = 1 / jnp.maximum(variance, floor)
     new = Gaussians(precision - state.cavity.precision, precision * mean - state.cavity.shift)
     share = jnp.where(new.precision > 0, step, jnp.zeros_like(variance))
-    return jax.tree.map(lambda a, b: a + share * (b - a), state.sites, new)
+    # As a + share·(b − a), a full step from a firm prior would round a small precision to zero.
+    return jax.tree.map(lambda a, b: (1 - share) * a + share * b, state.sites, new)
 
 
 def expectation_propagation(problem: Problem, iterations: int, damping: float) -> EPState:

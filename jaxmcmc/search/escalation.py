@@ -10,9 +10,11 @@ from ..engine import costs
 from ..engine.sums import dot, log_softmax, maximum, minimum, total
 from ..model.problem import Problem
 from .candidates import CandidateList
+from .counter_hypotheses import are_searched
 from .ep import EPState
 from .soft_output import log_weights
 from .thresholds import Thresholds
+from .tree import Tree
 
 
 def may_be_proved(problem: Problem, thresholds: Thresholds) -> Bool[Array, "*#lanes"]:
@@ -36,6 +38,11 @@ def ep_suffices(
     logits = log_softmax(ep.tilted_logits)
     entropy = -total(dot(jnp.exp(logits), jnp.maximum(logits, -100)))
     is_decided = (entropy < thresholds.sure_entropy) | (entropy > math.log(length))
+    if are_searched(problem.shape, thresholds):
+        # A prior that is firm and wrong leads EP astray, and leaves it just as sure.
+        by_y = ep.cavity.logits(problem)
+        conflict = maximum(maximum(by_y) - maximum(ep.tilted_logits))
+        is_decided &= conflict < thresholds.most_conflict
     return (minimum(efficiency) > thresholds.least_efficiency) & is_decided
 
 
@@ -43,7 +50,7 @@ def is_worth_widening(
     problem: Problem,
     found: CandidateList,
     round_index: Int[Array, ""] | int,
-    least_gain: float,
+    least_gain: Float[Array, "*lanes"] | float,
     thresholds: Thresholds,
 ) -> Bool[Array, "*lanes"]:
     """Whether the search may have missed the sent vector, and ML would choose it if it were found.
@@ -63,8 +70,25 @@ def is_worth_widening(
     ml_errs = 1 - best_is_sent - gain
     growth = thresholds.gain_growth ** jnp.asarray(round_index, gain.dtype)
     p_value = 1 - _chi_square_cdf(2 * found.least_cost / found.n0, rows)
-    is_suspect = (round_index == 0) & (p_value < thresholds.suspect_p_value)
+    is_suspect = (round_index == 0) & (p_value < thresholds.suspect_p_value) & ~found.has_best
     return is_suspect | (gain > growth * (least_gain + thresholds.relative_gain * ml_errs))
+
+
+def affordable_loss(
+    problem: Problem, tree: Tree, n0: Float[Array, "*lanes"], thresholds: Thresholds
+) -> Float[Array, "*lanes"] | float:
+    """The chance of a vector error that is small beside ML's own on this channel.
+
+    With many levels and no prior, the vectors form a lattice. ML then errs about as often as the
+    noise leaves a ball that has the volume of the lattice's cell, which is the sphere bound.
+    """
+    if tree.parabola is None or len(tree.levels) < thresholds.many_levels:
+        return thresholds.least_gain
+    sites = problem.sites
+    log_cell = total(jnp.log(2 * tree.levels.half_spacing * tree.pivots))
+    squared_radius = jnp.exp((log_cell + math.lgamma(sites / 2 + 1)) * (2 / sites)) / math.pi
+    ml_errs = 1 - _chi_square_cdf(2 * thresholds.ball_share * squared_radius / n0, sites)
+    return thresholds.least_gain + thresholds.relative_gain * ml_errs
 
 
 def has_failed(
@@ -83,4 +107,5 @@ def has_failed(
 def _chi_square_cdf(x: Float[Array, "*lanes"], degrees: int) -> Float[Array, "*lanes"]:
     """The Wilson–Hilferty approximation: the cube root of a χ² variable is nearly normal."""
     spread = 2 / (9 * degrees)
-    return (1 + lax.erf((jnp.cbrt(x / degrees) - 1 + spread) / math.sqrt(2 * spread))) / 2
+    root = jnp.exp(jnp.log(x / degrees) / 3)  # a CPU does not vectorize `cbrt`
+    return (1 + lax.erf((root - 1 + spread) / math.sqrt(2 * spread))) / 2

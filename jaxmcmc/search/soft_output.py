@@ -24,6 +24,7 @@ from ..engine.lanes import (
 from ..engine.loops import loop
 from ..engine.sums import (
     dot,
+    least_sum,
     log_softmax,
     logsumexp,
     logsumexp_by,
@@ -37,7 +38,6 @@ from ..engine.sums import (
 from ..model.alphabet import Points
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared, divided, real_part, real_product
-from .thresholds import Thresholds
 
 MAX_CANDIDATES = 2**16  # every pair of them is compared
 
@@ -56,45 +56,6 @@ class WeightedList(NamedTuple):
         x, log_weights, logits = saved_for_backward(self)
         problem = costs.with_products(problem)
         return differentiated_as(logits, _reweighted, problem, x, log_weights, logits, alpha)
-
-
-class Mixture(NamedTuple):
-    """Marginals of the form (1 − missing mass)·the list's + missing mass·EP's."""
-
-    listed: WeightedList
-    missing_mass: Float[Array, "*lanes"]
-
-    @staticmethod
-    def of(
-        listed: WeightedList, missing_mass: Float[Array, "*lanes"], thresholds: Thresholds
-    ) -> "Mixture":
-        return Mixture(listed, jnp.clip(missing_mass, *thresholds.ep_share))
-
-    @staticmethod
-    def ep_alone(problem: Problem, length: int) -> "Mixture":
-        real = problem.real_dtype
-        x = jnp.zeros((problem.sites, length, *problem.lanes), problem.y.dtype)
-        logits = jnp.zeros((len(problem.levels), problem.sites, *problem.lanes), real)
-        empty = WeightedList(x, jnp.zeros_like(x[0], real), logits)
-        return Mixture(empty, jnp.ones(problem.lanes, real))
-
-    def logits(
-        self, ep_log_marginals: Float[Array, "levels sites *lanes"]
-    ) -> Float[Array, "levels sites *lanes"]:
-        missing_mass = lax.stop_gradient(self.missing_mass)[None, None]
-        list_share = materialized(jnp.log1p(-missing_mass))
-        ep_share = materialized(jnp.log(missing_mass))
-        return jnp.logaddexp(list_share + self.listed.logits, ep_share + ep_log_marginals)
-
-    def differentiable_logits(
-        self, problem: Problem, ep_log_marginals: Float[Array, "levels sites *lanes"]
-    ) -> Float[Array, "levels sites *lanes"]:
-        """`logits`, with derivatives that hold the candidates and the missing mass fixed."""
-        logits = jnp.maximum(self.listed.differentiable_logits(problem), LOG_ZERO)
-        mixture = Mixture(
-            self.listed._replace(logits=logits), saved_for_backward(self.missing_mass)
-        )
-        return mixture.logits(jnp.maximum(ep_log_marginals, LOG_ZERO))
 
 
 def list_logits(
@@ -133,7 +94,10 @@ def distinct_cost(
 
 def log_weights(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array, "k *lanes"]:
     """Log-posteriors, normalized over the list."""
-    return _log_boltzmann(cost, problem.variance[None])
+    # The minimum goes first, since its rounding error over a tiny variance would be huge.
+    cost = materialized(cost)
+    logits = -(cost - materialized(minimum(cost))[None]) / (2 * problem.variance[None])
+    return logits - jnp.log(total(jnp.exp(logits)))[None]
 
 
 def rao_blackwellize(
@@ -144,14 +108,23 @@ def rao_blackwellize(
     Every level gets a probability, even one that no candidate holds, so no LLR needs clipping.
     Farhang-Boroujeny, Zhu and Shi (2006) use this estimate for MIMO detection.
     """
-    logits = logsumexp(log_weights[None, None] + conditionals(problem, x), axis=2)
-    return WeightedList(x, log_weights, logits)
+    change, n0 = materialized(_cost_changes(problem, x)), 2 * problem.variance[None, None]
+    least, slope = materialized(minimum(change)), materialized(-1 / n0)
+    log_odds = (change - least[None]) * slope[None]
+    odds = materialized(jnp.exp(log_odds))
+    log_shares = materialized(log_weights[None] - jnp.log(total(odds)))
+    if problem.penalty is not None:  # a decoder subtracts the prior, so even tiny values count
+        return WeightedList(x, log_weights, logsumexp(log_shares[None] + log_odds, axis=2))
+    # This spares a second exp. Where the sum underflows, its greatest term stands for it.
+    summed = materialized(dot(odds, materialized(jnp.exp(log_shares))[None], axis=2))
+    greatest = slope * least_sum(change, materialized(-least - n0 * log_shares)[None], axis=2)
+    return WeightedList(x, log_weights, jnp.maximum(jnp.log(summed), jnp.minimum(greatest, 0)))
 
 
-def conditionals(
+def _cost_changes(
     problem: Problem, x: Inexact[Array, "sites k *lanes"]
 ) -> Float[Array, "levels sites k *lanes"]:
-    """ln P(x_j = level | the candidate's other sites)."""
+    """What it adds to a candidate's cost, up to a constant, to move one site to each level."""
     norms = costs.norms(problem)[None, :, None]
 
     def of_part(levels: Array, x: Array, field: Array) -> Array:
@@ -160,9 +133,7 @@ def conditionals(
 
     parts = map(materialized_parts, (problem.level_array, x, costs.field(problem, x)))
     cost_change = functools.reduce(jnp.add, map(of_part, *parts))
-    if problem.penalty is not None:
-        cost_change += problem.penalty[:, :, None]
-    return _log_boltzmann(cost_change, problem.variance[None, None, None])
+    return cost_change if problem.penalty is None else cost_change + problem.penalty[:, :, None]
 
 
 def bit_llrs(
@@ -173,22 +144,18 @@ def bit_llrs(
     return materialized(one - zero).swapaxes(0, 1)
 
 
-def _log_boltzmann(cost: Array, variance: Array) -> Array:
-    # The minimum goes first, since its rounding error over a tiny variance would be huge.
-    cost = materialized(cost)
-    logits = -(cost - materialized(minimum(cost))[None]) / (2 * variance)
-    return logits - jnp.log(total(jnp.exp(logits)))[None]
+def log_weight_change(
+    problem: Problem, x: Inexact[Array, "sites k *lanes"]
+) -> Float[Array, "k *lanes"]:
+    """Zero, with the derivatives of each vector's log-weight, up to a part that all share."""
+    return _moving(costs.with_products(problem), x)[0]
 
 
-def _reweighted(
-    problem: Problem,
-    x: Inexact[Array, "sites k *lanes"],
-    log_weights: Float[Array, "k *lanes"],
-    logits: Float[Array, "levels sites *lanes"],
-    alpha: Float[Array, "*#lanes"] | None,
-) -> Float[Array, "levels sites *lanes"]:
-    """`logits`, as a function of hᴴh, hᴴy, the variance, the prior and any points."""
-    fixed, x, log_weights = lax.stop_gradient((problem, x, log_weights))
+def _moving(problem: Problem, x: Inexact[Array, "sites k *lanes"]) -> tuple[Array, ...]:
+    """`log_weight_change`, the vectors, their local fields and the columns' norms, as functions of
+    hᴴh, hᴴy, the variance, the prior and any points.
+    """
+    fixed, x = lax.stop_gradient((problem, x))
     # The values come from the residual, where rounding hurts least.
     fit = squared_norm(costs.residual(fixed, x)), costs.field(fixed, x), costs.norms(fixed)
     cost, field, norms = with_jvp(fit, _fit_jvp, problem.gram, problem.matched, x)
@@ -203,12 +170,26 @@ def _reweighted(
 
     variance = problem.variance[None]
     log_joint = -(cost - minimum(lax.stop_gradient(cost))[None]) / (2 * variance)
-    log_prior = None
     if problem.penalty is not None:
         log_prior = jnp.maximum(problem.log_prior, LOG_ZERO)[:, :, None]
         log_joint += jnp.sum(jnp.where(is_held, log_prior, 0), (0, 1))
-    change = (log_joint - lax.stop_gradient(log_joint)) / (1 if alpha is None else alpha[None] ** 2)
-    weights = log_softmax(jnp.maximum(log_weights, LOG_ZERO) + change)
+    return log_joint - lax.stop_gradient(log_joint), x, field, norms
+
+
+def _reweighted(
+    problem: Problem,
+    x: Inexact[Array, "sites k *lanes"],
+    log_weights: Float[Array, "k *lanes"],
+    logits: Float[Array, "levels sites *lanes"],
+    alpha: Float[Array, "*#lanes"] | None,
+) -> Float[Array, "levels sites *lanes"]:
+    """`logits`, as a function of what `_moving` reads."""
+    change, x, field, norms = _moving(problem, x)
+    change /= 1 if alpha is None else alpha[None] ** 2
+    weights = log_softmax(jnp.maximum(lax.stop_gradient(log_weights), LOG_ZERO) + change)
+    variance, log_prior = problem.variance[None], None
+    if problem.penalty is not None:
+        log_prior = jnp.maximum(problem.log_prior, LOG_ZERO)[:, :, None]
     # Given a vector's other sites, a site is a Gaussian on the levels.
     shift = divided(field + norms[:, None] * x, variance[None])
     precision = (norms / variance)[:, None]

@@ -50,6 +50,11 @@ class Thresholds:
     # … and this much of a vector error. A failed search costs several times the symbols of an
     # error of ML's, so this keeps the excess to some percent down to a vector error rate of 1e-3.
     least_gain: float = 2e-5
+    # From this many levels on, the share is also taken of ML's error rate on the problem's channel.
+    many_levels: int = 8
+    # The sphere bound is below that rate, as no cell is a ball. This factor on the squared radius
+    # puts it above, at error rates of 0.01 to 0.3, and the estimate of the gain errs the same way.
+    ball_share: float = 0.75
     # Both thresholds rise this much with each wide beam, as the next one costs four times as much.
     gain_growth: float = 2.0
     # The estimate can miss a failure. So an answer also gets one wide beam if the χ² test of its
@@ -86,3 +91,17 @@ class Thresholds:
     # EP's share of the LLRs is the missing mass, within these bounds. The lower one covers a miss
     # that shows no sign, which would get a huge, wrong LLR.
     ep_share: tuple[float, float] = (1e-3, 0.99)
+
+    # --- Counter-hypotheses, for LLRs with a prior
+
+    # Their time grows as N³. Beyond this N, the list and EP give calibrated extrinsics alone.
+    sites_for_counter_hypotheses: int = 16
+    # Each bit's paths. Half as many do for a strong prior, but not for a weak one.
+    counter_paths: int = 8
+    # Their tree's Gaussians take no level as more surprising than this, in nats. Firmer ones would
+    # hide the vectors that contradict a wrong prior.
+    most_surprisal: float = 4.0
+    # In a broad posterior, the unlisted vectors weigh up to this many times the last listed one.
+    unlisted_per_last: float = 30.0
+    # No such problem ends at EP if the prior takes this many nats from a site's likeliest level.
+    most_conflict: float = 6.0

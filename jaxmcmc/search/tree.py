@@ -11,10 +11,11 @@ from ..engine.costs import residual
 from ..engine.lanes import as_column, at, materialized, take
 from ..engine.linalg import sorted_qr
 from ..engine.sums import matvec, maximum, minimum, total
-from ..model.alphabet import Alphabet, Points
+from ..model.alphabet import Alphabet, Levels, Points
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .ep import Gaussians
+from .on_demand import Parabola
 
 
 class Layer(NamedTuple):
@@ -26,6 +27,7 @@ class Layer(NamedTuple):
     level_cost: Float[Array, "levels *#lanes"]
     site: Int[Array, "*#lanes"]
     levels: Inexact[Array, "levels *#lanes"]
+    parabola: Parabola | None = None
 
 
 class Tree(NamedTuple):
@@ -44,11 +46,13 @@ class Tree(NamedTuple):
     level_cost: Float[Array, "levels #sites *#lanes"]
     order: Int[Array, "sites *#lanes"]
     levels: Alphabet
+    parabola: Parabola | None = None  # `level_cost` by depth, where it has that form
 
     def layer(self, depth: Int[Array, ""]) -> Layer:
         rows, pivots, z, order = jax.tree.map(lambda x: at(x, depth), (*self[:3], self.order))
         levels = by_depth(self.levels.table(self.z), order[None])[:, 0]
-        return Layer(rows, pivots, z, at(self.level_cost, depth, axis=1), order, levels)
+        parabola = jax.tree.map(lambda x: at(x, depth), self.parabola)
+        return Layer(rows, pivots, z, at(self.level_cost, depth, axis=1), order, levels, parabola)
 
     def increments(self, x: Inexact[Array, "sites *lanes"]) -> Float[Array, "sites *lanes"]:
         """What each depth adds on the way to the leaf `x`."""
@@ -79,8 +83,13 @@ def sorted_qr_tree(problem: Problem, sites: Gaussians | None = None) -> Tree:
     level_cost = -ridge[None] * abs_squared(levels)
     if problem.penalty is not None:
         level_cost += problem.penalty
-    level_cost = by_depth(materialized(level_cost - minimum(level_cost)[None]), order)
-    return Tree(rows, pivots, z, level_cost, order, problem.levels)
+    height, parabola = -minimum(level_cost), None
+    level_cost = by_depth(materialized(level_cost + height[None]), order)
+    is_even = isinstance(problem.levels, Levels) and problem.levels.is_evenly_spaced
+    if is_even and problem.penalty is None:
+        by_site = height, ridge, jnp.zeros_like(ridge) if centre is None else centre
+        parabola = Parabola(*(by_depth(x[None], order)[0] for x in by_site))
+    return Tree(rows, pivots, z, level_cost, order, problem.levels, parabola)
 
 
 def by_depth(

@@ -36,9 +36,9 @@ class WideBeams:
     rounds: int
 
     @staticmethod
-    def within(kept: int, rounds: int, leaves: int) -> "WideBeams":
-        """Without the rounds that are far wider than the tree, or than memory allows."""
-        most = min(4 * leaves, _MOST_PATHS)
+    def within(kept: int, rounds: int, nodes: int) -> "WideBeams":
+        """Without the rounds that are far wider than these `nodes`, or than memory allows."""
+        most = min(4 * nodes, _MOST_PATHS)
         fits = (not r or WideBeams(kept, rounds).width(r) <= most for r in range(rounds))
         return WideBeams(kept, sum(fits))
 
@@ -106,7 +106,7 @@ def _search(
         layer, old, new = by_strand.layer(depth), depth % 2 * half, (depth + 1) % 2 * half
         if shares > 1:
             level_cost = jnp.where(is_others & (depth == 0), jnp.inf, layer.level_cost)
-            layer = layer._replace(level_cost=level_cost)
+            layer = layer._replace(level_cost=level_cost, parabola=None)
 
         def one_block(
             block: Array, carry: tuple[Paths, Array, Array]
