@@ -1,6 +1,7 @@
 """Independent answers in plain NumPy, and tolerances from standard errors."""
 
 import itertools
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,14 @@ def gaussian(rng, shape, is_complex):
     return (real + 1j * rng.normal(size=shape)) / 2**0.5 if is_complex else real
 
 
+def correlated(rx, tx, rho, count):
+    left, right = (
+        np.linalg.cholesky(rho ** np.abs(np.subtract.outer(np.arange(n), np.arange(n))))
+        for n in (rx, tx)
+    )
+    return left @ gaussian(np.random.default_rng(2), (count, rx, tx), True) @ right.T
+
+
 def draw(count, rx, tx, snr_db, name="bpsk", seed=0, h=None, is_complex=None):
     rng = np.random.default_rng(seed)
     points, labels = alphabet(name)
@@ -73,6 +82,11 @@ def all_costs(y, h, points):
     """Every vector as indices into `points`, and its cost for each problem."""
     vectors = np.array(list(itertools.product(range(len(points)), repeat=h.shape[-1])))
     return vectors, np.sum(np.abs(y[..., None] - h @ points[vectors].T) ** 2, -2)
+
+
+def rational(x):
+    """The very numbers of a real array, for exact arithmetic."""
+    return np.frompyfunc(Fraction, 1, 1)(np.asarray(x).astype(object))
 
 
 def exact_llr(y, h, noise_var, name, prior=None):

@@ -100,7 +100,7 @@ class FunctionDetector(eqx.Module):
         llr = jnp.asarray(llr, real) if soft and llr is not None else None
         if llr is not None:
             is_valid &= ~jnp.isnan(llr).any((-2, -1))
-            llr = jnp.where(jnp.isnan(llr), 0, llr)
+            llr = jnp.nan_to_num(llr)  # an infinity, for a certain bit, becomes the largest number
         indices = points.indices(estimate)
         symbols = points.symbols(indices, real)
         status = jnp.where(is_valid, Status.OK.value, Status.NONFINITE_INPUT.value)

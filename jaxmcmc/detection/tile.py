@@ -100,7 +100,10 @@ def solve_tile(options: tuple[Detector, Array, bool], tile: Tile) -> Detection:
     (found, energy), llr, history, samples = as_detection(solution.indices), None, None, None
     if soft:
         assert solution.logits is not None
-        llr = jnp.where(is_valid[..., None, None], points.per_bit(bit_llrs, solution.logits), 0)
+        llr = points.per_bit(bit_llrs, solution.logits)
+        is_finite = jnp.isfinite(llr).all((-2, -1))
+        status = jnp.where(is_valid & ~is_finite, Status.INSUFFICIENT_PRECISION.value, status)
+        llr = jnp.where((is_valid & is_finite)[..., None, None], llr, 0)
     if solution.history is not None:
         history = jax.vmap(as_detection, 0, 2)(solution.history)[0]
     if solution.samples is not None:

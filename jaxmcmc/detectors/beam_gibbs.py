@@ -87,7 +87,7 @@ class BeamGibbs(Detector):
 
     def workspace(self, shape: Shape, soft: bool) -> int:
         length, sites, levels = self._length(shape), shape.sites, shape.levels
-        narrow = beam_workspace(length, sites, levels) + 2 * length * shape.rows
+        narrow = beam_workspace(self._narrow_width(shape), sites, levels) + 2 * length * shape.rows
         # Wide beams run a few at a time, so only a huge one counts against each problem.
         wide_beams = self._wide_beams(shape)
         wide = beam_workspace(wide_beams.width(0), sites, levels) if wide_beams.rounds else 0
@@ -172,7 +172,7 @@ class BeamGibbs(Detector):
             new = from_wide_beam(problem, guided, old, beam, log_dropped, thresholds)
             return new, goes_on(problem, tree, new, round_index + 1)
 
-        found = from_narrow_beam(problem, guided, length, thresholds)
+        found = from_narrow_beam(problem, guided, self._narrow_width(shape), length, thresholds)
         if wide_beams.rounds:
             is_due = problem.unless_idle(goes_on(problem, guided.tree, found, 0))
             found = wide_beams.search(
@@ -252,8 +252,18 @@ class BeamGibbs(Detector):
         return found._replace(indices=problem.levels.nearest(x), margin=margin, is_proved=is_proved)
 
     def _length(self, shape: Shape) -> int:
-        """The narrow beams' width, which is the list's length."""
+        """The list's length, and the least width of a beam."""
         return min(-(-self.width // _CHAINS_PER_CANDIDATE), shape.vectors)
+
+    def _narrow_width(self, shape: Shape) -> int:
+        """With many levels, a wider beam for all costs less than the wide ones that it spares."""
+        length, thresholds = self._length(shape), self.thresholds
+        if shape.has_prior or shape.parts == 2 or shape.levels < thresholds.many_levels:
+            return length
+        if shape.sites > thresholds.few_sites:
+            return length
+        lengths = shape.sites * shape.levels // thresholds.levels_per_length
+        return length * min(max(lengths, 1), thresholds.most_lengths)
 
     def _wide_beams(self, shape: Shape) -> WideBeams:
         thresholds, length = self.thresholds, self._length(shape)

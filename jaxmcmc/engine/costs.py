@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 from ..model.problem import Problem
 from ..support.complex_numbers import conj
 from .autodiff import with_jvp
-from .lanes import contiguous, materialized, take
+from .lanes import contiguous, materialized, materialized_on_cpu, pick, take
 from .sums import adjoint_matmul, matmul, squared_norm, times_tangent, total
 
 
@@ -56,8 +56,10 @@ def cost(problem: Problem, x: Inexact[Array, "sites k *#lanes"]) -> Float[Array,
     miss = residual(problem, x)
     if problem.penalty is None:
         return squared_norm(miss)
-    held = problem.levels.nearest(x).swapaxes(0, 1)
-    return squared_norm(miss) + total(take(problem.penalty, held).swapaxes(0, 1))
+    held = materialized_on_cpu(problem.levels.nearest(x))[None]
+    return squared_norm(miss) + total(
+        materialized_on_cpu(pick(problem.penalty[:, :, None], held)[0])
+    )
 
 
 def cheapest(

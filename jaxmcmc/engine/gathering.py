@@ -125,7 +125,11 @@ def in_rounds(
     def run(is_needed: Array, state: T, inputs: tuple[PyTree, ...]) -> T:
         group = _group_size(is_needed, paths, strands)
         given = is_needed, state, *inputs
-        return _gathered(is_needed, rounds, given, state, group, scratch(group))
+        return cond(
+            is_needed.any(),
+            lambda: _gathered(is_needed, rounds, given, state, group, scratch(group)),
+            lambda: state,
+        )
 
     return _with_vmap_as_lanes(run)(materialized(is_needed), state, inputs)
 

@@ -1,5 +1,6 @@
 """Indexing along the leading axes, in forms that vectorize across lanes."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +13,8 @@ from jaxtyping import Array, Inexact, Int, Integer
 from . import platform
 
 T = TypeVar("T")
+
+_FEW_ENTRIES = 16
 
 
 def at(x: Array, *index: Array | int, axis: int = 0) -> Array:
@@ -31,6 +34,22 @@ def take(x: Array, index: Int[Array, "k *#lanes"], axis: int = 0) -> Array:
     """Each lane's own `k` entries along `axis`. The indices must be in range."""
     index = lax.expand_dims(index, [*range(axis), *range(axis + 1, x.ndim - index.ndim + 1)])
     return jnp.take_along_axis(x, index.astype(jnp.uint32), axis, mode="promise_in_bounds")
+
+
+def pick(x: Array, index: Integer[Array, "k *#lanes"], axis: int = 0) -> Array:
+    """`take`, as a tree of selections if there are few entries. A CPU vectorizes no gather."""
+
+    def choose() -> Array:
+        if x.shape[axis] > _FEW_ENTRIES or not platform.current().is_serial:
+            return take(x, index, axis)
+        entries = [lax.slice_in_dim(x, k, k + 1, axis=axis) for k in range(x.shape[axis])]
+        for bit in range((len(entries) - 1).bit_length()):
+            is_odd = lax.expand_dims(index, range(axis)) & 1 << bit != 0
+            pairs = itertools.zip_longest(entries[::2], entries[1::2], fillvalue=entries[-1])
+            entries = [jnp.where(is_odd, odd, even) for even, odd in pairs]
+        return entries[0]
+
+    return platform.for_each(choose)
 
 
 def gather(x: Array, *index: Integer[Array, " count"]) -> Array:

@@ -21,7 +21,7 @@ T = TypeVar("T")
 _MANY_CHAINS = 32  # enough to fill a CPU's vector loop by themselves
 _GROUP = 4  # problems whose chains run at once
 _SITES_ACROSS_LANES = 64
-_LANES_OF_SEARCHES = int(__import__("os").environ.get("LS", 128))
+_LANES_OF_SEARCHES = 128
 
 
 def per_matrix(function: Callable[..., T], *args: PyTree) -> T:

@@ -9,14 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from . import platform
-from .lanes import iota, materialized, put, take
+from .lanes import iota, materialized, pick, put
 from .loops import loop
 from .sums import least_from, minimum
 
 # A key is a cost whose lowest bits make way for its index. This many costs leave it 11 bits.
 _MOST_PACKED = 2**12
 _MOST_PASSES = 257
-_FEW_ROWS = 16
 
 
 def min_k(
@@ -63,7 +62,7 @@ def min_k_of_sorted(
         (index, cost), source = _unpacked(taken, count, least.dtype), list_of(taken)
         rank = (index.astype(jnp.uint32) // np.uint32(lists)).astype(jnp.int32) + 1
         # Rounding must not put an entry before the one that it follows.
-        after = jnp.maximum(cost_at(rank, *(_row(x, source) for x in by_list)), cost)
+        after = jnp.maximum(cost_at(rank, *(pick(x, source) for x in by_list)), cost)
         head = jnp.where(
             rank < length, _packed(after, index + lists, count), _packed(far, index, count)
         )
@@ -89,15 +88,6 @@ def min_k_along_last(
     """`min_k` along the last axis, and without rounding."""
     negated, index = lax.top_k(-costs, k)
     return index, -negated
-
-
-def _row(x: Array, index: UInt32[Array, "1 *lanes"]) -> Array:
-    """`take`. A CPU vectorizes a choice among a few rows, but no gather."""
-    if len(x) > _FEW_ROWS:
-        return take(x, index)
-    return functools.reduce(
-        lambda found, row: jnp.where(index == row, x[row][None], found), range(1, len(x)), x[:1]
-    )
 
 
 def _packed(costs: Array, index: Int[Array, "..."], count: int) -> UInt32[Array, "..."]:

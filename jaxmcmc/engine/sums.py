@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int, Real, UInt32
 from ..support.arrays import all_alike
 from ..support.complex_numbers import abs_squared, conj
 from . import platform
-from .autodiff import with_jvp
+from .autodiff import LOG_ZERO, differentiated_as, with_jvp
 from .lanes import at, iota, lanes_first, lanes_last, materialized, materialized_tangent
 from .loops import loop
 
@@ -48,9 +48,25 @@ def dot(a: Inexact[Array, "..."], b: Inexact[Array, "..."], axis: int = 0) -> In
     return _fold(lax.add, jnp.sum, 0, lax.mul, *all_alike(a, b), axis=axis)
 
 
-def least_sum(a: Float[Array, "..."], b: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
-    """The minimum of a + b, without storing the sums."""
-    return _fold(lax.min, jnp.min, np.inf, lax.add, a, b, axis=axis)
+def least_sum(*terms: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """The minimum of their sum, which is not stored. Unlike `minimum`, it may ignore a NaN."""
+
+    def lesser(a: Array, b: Array) -> Array:
+        return jnp.where(a < b, a, b)
+
+    return _fold(
+        lesser, jnp.min, np.inf, lambda *x: functools.reduce(lax.add, x), *terms, axis=axis
+    )
+
+
+def total_by(held: Int[Array, "n *rest"], values: int, x: Float[Array, "n *#rest"]) -> Array:
+    """For each value below `values`, on a new first axis, the sum of x where `held` has it."""
+    return _fold_by(lax.add, jnp.sum, 0, held, values, x)
+
+
+def maximum_by(held: Int[Array, "n *rest"], values: int, x: Float[Array, "n *#rest"]) -> Array:
+    """`total_by`'s counterpart, which is `LOG_ZERO` for a value that is not held."""
+    return _fold_by(lax.max, jnp.max, LOG_ZERO, held, values, x)
 
 
 def squared_norm(x: Inexact[Array, "..."], axis: int = 0) -> Array:
@@ -58,6 +74,14 @@ def squared_norm(x: Inexact[Array, "..."], axis: int = 0) -> Array:
     if jnp.iscomplexobj(x):
         return _fold(lax.add, jnp.sum, 0, abs_squared, x, axis=axis, dtype=jnp.finfo(x.dtype).dtype)
     return _fold(lax.add, jnp.sum, 0, lambda row: row * row, x, axis=axis)
+
+
+def logaddexp(a: Float[Array, "..."], b: Float[Array, "..."]) -> Array:
+    """As JAX's, whose `log1p` a CPU does not vectorize."""
+    first, second = map(materialized, lax.stop_gradient((a, b)))
+    top, bottom = jnp.maximum(first, second), jnp.minimum(first, second)
+    value = top + jnp.log(1 + jnp.exp(bottom - jnp.maximum(top, jnp.finfo(top.dtype).min)))
+    return differentiated_as(value, lambda *both: logsumexp(jnp.stack(both)), a, b)
 
 
 def logsumexp(x: Float[Array, "..."], axis: int = 0) -> Array:
@@ -189,6 +213,22 @@ def _by_library(a: Array, b: Array, contracted: int) -> Array:
     if contracted == 0 and b.shape[1] < a.shape[1]:  # transpose the smaller one
         return lanes_last((second.mT @ first).mT, rank)
     return lanes_last((first if contracted else first.mT) @ second, rank)
+
+
+def _fold_by(
+    combine: Callable[[Array, Array], Array],
+    reduce: Callable[[Array, int], Array],
+    identity: float,
+    held: Array,
+    values: int,
+    x: Array,
+) -> Array:
+    def term(held: Array, value: Array, x: Array) -> Array:
+        return jnp.where(held == value, x, identity)
+
+    each = jnp.broadcast_to(iota(values, held.ndim)[None], (len(x), values, *[1] * (held.ndim - 1)))
+    arrays = materialized(held)[:, None], each, materialized(x)[:, None]
+    return _fold(combine, reduce, identity, term, *arrays, dtype=x.dtype)
 
 
 def _fold(

@@ -9,6 +9,7 @@ from ..model.status import Status
 from ..search.lll import DELTA
 from .precision import accurate_product, power_of_two, whitener_of
 from .programs import unimodular_for
+from .rank import has_full_rank, is_singular
 
 LARGEST_INTEGER = 2.0**52
 _PASSES = 12  # each mends what rounding spoiled in the one before
@@ -76,20 +77,13 @@ def times(a: np.ndarray | None, b: np.ndarray | None) -> np.ndarray:
 def _status(h: np.ndarray | None, whitener: np.ndarray | None, upper: np.ndarray) -> np.ndarray:
     status = np.zeros(len(upper), np.int32)
     if h is not None:
-        status[_is_singular(upper)] = Status.RANK_DEFICIENT
+        for each in np.flatnonzero(is_singular(upper)):
+            is_basis = has_full_rank(h[each])
+            status[each] = Status.INSUFFICIENT_PRECISION if is_basis else Status.RANK_DEFICIENT
     status[~np.isfinite(upper).all((1, 2))] = Status.NONFINITE_INPUT
     if whitener is not None:
         status[~np.isfinite(whitener).all((1, 2))] = Status.INVALID_NOISE
     return status
-
-
-def _is_singular(upper: Inexact[np.ndarray, "count n n"]) -> Bool[np.ndarray, " count"]:
-    """Whether rounding could make the columns dependent, whatever their lengths."""
-    n, epsilon = upper.shape[1], np.finfo(float).eps
-    unit_columns = upper / np.abs(upper).max(1, keepdims=True)
-    has_pivots = (np.abs(np.linalg.diagonal(unit_columns)) > epsilon).all(1)
-    inverse = np.linalg.inv(np.where(has_pivots[:, None, None], unit_columns, np.eye(n)))
-    return ~(has_pivots & (np.linalg.matrix_norm(inverse) * epsilon < 1 / (8 * np.sqrt(n))))
 
 
 def _log_volume(upper: Inexact[np.ndarray, "count n n"]) -> Float[np.ndarray, " count"]:

@@ -13,8 +13,9 @@ from ..support.checks import check_result, whole_number
 from . import inputs
 from .basis import Basis, reduced_basis
 from .blocks import Group, Solve, run_blocks
-from .centring import centred
+from .centring import Centred, centred
 from .nearest import SAMPLE, Neighbours, nearest, neighbours_for
+from .precision import lost_by_float64
 from .warning import warn_about
 
 
@@ -29,7 +30,7 @@ class Closest:
         reals: The unknowns that `real` marks, fitted to each candidate, `[..., candidates, reals]`.
         cost: rᴴ·noise_cov⁻¹·r for the residual r = y − h @ x, `[..., candidates]`.
         status: The values of `jm.Status`, `[...]`. `OK` is a proof that no other integers cost
-            less.
+            less, beyond the rounding of the costs.
     """
 
     integers: Num[np.ndarray, "*batch candidates n"]
@@ -101,7 +102,9 @@ def closest(
     if count:
         rows = np.arange(y.size // rx).reshape(y.shape[:-1])
         vectors = np.ascontiguousarray(y, kind).reshape(-1, rx).view(float)
-        job = _Job(vectors, np.broadcast_to(rows, batch).ravel(), found, max_nodes)
+        if (lost := lost_by_float64(y)) is not None:
+            lost = np.ascontiguousarray(lost, kind).reshape(-1, rx).view(float)
+        job = _Job(vectors, lost, np.broadcast_to(rows, batch).ravel(), found, max_nodes)
         groups = _groups(job, h, covariance, batch)
         run_blocks(
             groups, parts**2 * rx * (n if covariance is None else rx), parts * max(k * n, rx)
@@ -138,6 +141,7 @@ class _Job:
     """A call's problems as real vectors, and the flat result that its blocks fill in."""
 
     y: Float[np.ndarray, "vectors rx"]
+    y_lost: Float[np.ndarray, "vectors rx"] | None  # what float64 has rounded off
     row: Int[np.ndarray, " count"]  # each problem's in `y`
     found: Closest
     max_nodes: int
@@ -156,14 +160,19 @@ class _Job:
 
         def sample() -> np.ndarray:
             spread = members[:, :: -(-uses // SAMPLE)]
-            return centred(basis, self.y[self.row[spread]], reals).z[..., reals:]
+            return self._centred(basis, spread).z[..., reals:]
 
         neighbours = neighbours_for(upper, sample, k, uses)
         return lambda uses: self._solve(basis, neighbours, members[:, uses])
 
+    def _centred(self, basis: Basis, members: np.ndarray) -> Centred:
+        rows = self.row[members]
+        lost = None if self.y_lost is None else self.y_lost[rows]
+        return centred(basis, self.y[rows], lost, self.reals)
+
     def _solve(self, basis: Basis, neighbours: Neighbours, members: np.ndarray) -> None:
         reals, found, k = self.reals, self.found, self.found.cost.shape[1]
-        near = centred(basis, self.y[self.row[members]], reals)
+        near = self._centred(basis, members)
         upper, z = basis.upper[:, reals:, reals:], near.z[..., reals:]
         steps, cost, is_proved = nearest(upper, z, k, neighbours, self.max_nodes, near.status == 0)
         x = near.moved(basis, steps)
@@ -193,7 +202,10 @@ def _groups(job: _Job, h: Any, covariance: Any, batch: tuple[int, ...]) -> list[
             for x, place in zip((hs, covariances), places, strict=True)
         )
         members = by_pair[first[own[matrices], None] + np.arange(count)]
-        return job.solver(reduced_basis(own_h, own_covariance, job.reals), members)
+        basis = reduced_basis(own_h, own_covariance, job.reals)
+        if hs is not None:
+            basis.status[inputs.is_rounded(hs[places[0]])] = Status.INSUFFICIENT_PRECISION
+        return job.solver(basis, members)
 
     owners = {int(count): np.flatnonzero(uses == count) for count in np.unique(uses)}
     return [Group(len(own), n, functools.partial(prepare, own, n)) for n, own in owners.items()]

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int, Num
 
 from ..support.arrays import as_numbers, is_traced
+from .precision import lost_by_float64
 
 MAX_UNKNOWNS = 256  # real ones; a complex one counts twice
 MAX_ROWS = 4096
@@ -19,10 +20,33 @@ def concrete(name: str, value: Any, rank: int, shape: str) -> np.ndarray:
         raise ValueError(
             f"jm.lattice needs concrete arrays, but {name} is traced; call it outside jit"
         )
+    if isinstance(value, list | tuple):
+        _check_integers(name, value)
     array = np.asarray(as_numbers(name, value))
     if array.ndim < rank or 0 in array.shape[-rank:]:
         raise ValueError(f"{name} must have the shape {shape}; got {array.shape}")
     return array
+
+
+def _check_integers(name: str, value: list | tuple) -> None:
+    """NumPy rounds a list's integers if it also holds floats, and has no type for huge ones."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return  # `as_numbers` names the fault
+    if array.dtype == object or (array.dtype.kind in "fc" and (np.abs(array) >= 2**53).any()):
+        whole = (int(x) for x in np.array(value, object).flat if isinstance(x, int | np.integer))
+        if any(abs(x) >= 2**64 or float(x) != x for x in whole):
+            raise ValueError(
+                f"{name} holds integers beyond the precision of float64; pass it as an int64 array, "
+                "or subtract h @ guess from y"
+            )
+
+
+def is_rounded(matrices: Num[np.ndarray, "count rx n"]) -> Bool[np.ndarray, " count"]:
+    """Whether each holds an integer that float64 does not."""
+    lost = lost_by_float64(matrices)
+    return np.zeros(len(matrices), bool) if lost is None else lost.any((1, 2))
 
 
 def as_covariance(value: Any, rx: int | None = None) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..model.status import Status
 from ..support.checks import check_result
 from .basis import reduced_basis
 from .blocks import Group, Solve, run_blocks
-from .inputs import check_size, concrete
+from .inputs import check_size, concrete, is_rounded
 from .precision import accurate_product
 from .warning import warn_about
 
@@ -57,6 +57,8 @@ def reduce(h: Any) -> Reduction:
         return lambda uses: None
 
     run_blocks([Group(count, 1, prepare)], rx * n, 1)
+    is_lost = is_rounded(h.reshape(count, rx, n))
+    unimodular[is_lost], status[is_lost] = np.eye(n), Status.INSUFFICIENT_PRECISION
     flat[status != Status.OK] = np.nan
     warn_about(status)
     return Reduction(flat.reshape(h.shape), unimodular.reshape(*batch, n, n))

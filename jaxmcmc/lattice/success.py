@@ -20,6 +20,8 @@ from .blocks import Group, Solve, run_blocks
 from .nearest import SAMPLE, nearest, neighbours_for
 from .warning import warn_about
 
+_LEAST_CELL = 2.0**-44  # in deviations. In a smaller one, a draw has too few digits for its place
+
 
 class Rate(NamedTuple):
     """A share of the trials, with Clopper and Pearson's 95% interval.
@@ -45,7 +47,8 @@ class SuccessRate:
         refused: That of fixes that failed the ratio test, or whose search ran out of nodes.
         bootstrapped: Teunissen's success rate of rounding one reduced unknown after the other, Π
             (2Φ(1/(2σᵢ)) − 1), `[...]`. It is a lower bound on `right` without a ratio test.
-        status: `[...]`. It is `BUDGET_EXHAUSTED` if any trial's search ran out of nodes.
+        status: `[...]`. It is `BUDGET_EXHAUSTED` if any trial's search ran out of nodes, and
+            `INSUFFICIENT_PRECISION` if the errors span too many integers for float64.
     """
 
     right: Rate
@@ -97,9 +100,12 @@ def success_rate(
     def prepare(matrices: slice) -> Solve:
         covariance = inputs.real_matrices(flat[matrices], is_complex) / (1 + is_complex)
         basis = reduced_basis(None, covariance)
-        upper, is_valid = basis.upper, (basis.status == Status.OK)[:, None]
+        upper = basis.upper
+        half_cell = np.abs(np.linalg.diagonal(upper)) * basis.unit[:, None] / 2
+        is_too_wide = (basis.status == Status.OK) & (half_cell.min(1) < _LEAST_CELL)
+        basis.status[is_too_wide] = Status.INSUFFICIENT_PRECISION
+        is_valid = (basis.status == Status.OK)[:, None]
         deviation = np.where(is_valid, 1 / basis.unit[:, None], 0)
-        half_cell = np.abs(np.linalg.diagonal(upper)) / (2 * deviation)
         status[matrices], bootstrapped[matrices] = basis.status, _within(half_cell).prod(1)
 
         def draw(first: int, size: int) -> Float[np.ndarray, "matrices size n"]:

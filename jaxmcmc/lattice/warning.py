@@ -14,8 +14,9 @@ _ADVICE = {
         "the search ran out of nodes, so its candidates are not proved the best; raise max_nodes"
     ),
     Status.INSUFFICIENT_PRECISION: (
-        "the answer needs integers beyond 2⁵², which float64 cannot count; subtract h @ guess from "
-        "y, or mark the unknowns with very short columns as real"
+        "the precision of float64 does not suffice, as h or the answer needs integers beyond 2⁵², "
+        "or the rows of h differ too much in size; subtract h @ guess from y, or mark the unknowns "
+        "with very short columns or huge variances as real"
     ),
 }
 

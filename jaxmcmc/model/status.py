@@ -16,7 +16,8 @@ class Status(enum.IntEnum):
         NONFINITE_INPUT: An input holds a NaN, or a value that overflows.
         INVALID_NOISE: The variance is negative, or the covariance is not positive definite.
         BUDGET_EXHAUSTED: An exact search ran out of nodes, so its answer is the best so far.
-        INSUFFICIENT_PRECISION: Rounding may have changed which vector is the best.
+        INSUFFICIENT_PRECISION: Rounding may have changed which vector is the best, or has left
+            LLRs that are not finite.
         RANK_DEFICIENT: In `jm.lattice`, the columns of h depend on each other.
     """
 
@@ -47,9 +48,9 @@ _MESSAGES = {
         "raise max_nodes or give it a better init"
     ),
     Status.INSUFFICIENT_PRECISION: (
-        "rounding may have changed which vector is the best; call detect outside jit, which "
-        "solves such problems again in float64, or enable jax_enable_x64 and pass float64 arrays. "
-        "If those were float64 already, centre and scale the problem"
+        "rounding may have changed which vector is the best, or spoiled the LLRs; call detect "
+        "outside jit, which solves such problems again in float64, or enable jax_enable_x64 and "
+        "pass float64 arrays. If those were float64 already, centre and scale the problem"
     ),
     Status.RANK_DEFICIENT: (
         "the columns of h depend on each other, to within rounding, so they are no basis of a "

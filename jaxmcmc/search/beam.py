@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, UInt32
 
-from ..engine.lanes import iota, materialized, put, take
+from ..engine.lanes import iota, materialized, pick, put
 from ..engine.loops import loop
 from ..engine.packing import Packing
 from ..engine.selection import min_k, resolution
@@ -74,7 +74,7 @@ def extend(paths: Paths, layer: Layer, packing: Packing) -> tuple[Paths, Array]:
         children += paths.distance[None] + level_cost[:, None]
         chosen, distance = min_k(children.reshape(-1, *residual.shape[1:]), k + 1)
         level, parent = divmod(chosen[:k].astype(jnp.uint32), np.uint32(k))
-    words = take(paths.words, parent, axis=1) if k > 1 else paths.words
+    words = pick(paths.words, parent, axis=1)
     return Paths(packing.with_level(words, site, level), distance[:k]), distance[k]
 
 

@@ -86,11 +86,17 @@ class CandidateList(NamedTuple):
 
 
 def from_narrow_beam(
-    problem: Problem, guided: GuidedTree, length: int, thresholds: Thresholds
+    problem: Problem, guided: GuidedTree, width: int, length: int, thresholds: Thresholds
 ) -> CandidateList:
-    """The leaves of a K-best search with K = `length`."""
-    beam = beam_search(guided.tree, length)
-    return _listed(problem, guided, beam, math.log(thresholds.dropped_per_cutoff), thresholds)
+    """The best `length` leaves of a K-best search with K = `width`."""
+    beam = beam_search(guided.tree, width)
+    listed = beam._replace(x=beam.x[:, :length], distance=beam.distance[:length])
+    found = _listed(problem, guided, listed, math.log(thresholds.dropped_per_cutoff), thresholds)
+    if width == length:
+        return found
+    others = found.cost[0][None] + (beam.distance[length:] - beam.distance[:1])
+    unlisted = jnp.concatenate([found.unlisted_cost[None], others])
+    return found._replace(unlisted_cost=-found.n0 * logsumexp(-unlisted / found.n0[None]))
 
 
 def from_wide_beam(

@@ -19,7 +19,7 @@ from ..engine.linalg import invert_triangle
 from ..engine.loops import loop, scan
 from ..engine.packing import Packing
 from ..engine.regroup import in_groups
-from ..engine.sums import dot, inverse_permutation, logsumexp, maximum
+from ..engine.sums import dot, inverse_permutation, maximum, maximum_by, total_by
 from ..model.problem import Problem
 from ..model.shape import Shape
 from ..support.complex_numbers import abs_squared, conj, divided
@@ -50,14 +50,14 @@ class CounterHypotheses(NamedTuple):
 
         A search gives all its leaves to its own site, and its best leaf to the others.
         """
-        sites, packing = problem.sites, Packing(problem.levels, problem.sites)
-        level = iota(len(problem.levels), self.words.ndim)
+        sites, levels, top = problem.sites, len(problem.levels), self.log_weights[:1]
+        packing = Packing(problem.levels, sites)
         own = packing.index_at(self.words, np.arange(self.words.shape[2]) % sites)
-        summed = logsumexp(jnp.where(own[None] == level, self.log_weights[None], LOG_ZERO), 1)
-        by_own = maximum(summed.reshape(len(level), -1, sites, *summed.shape[2:]), 1)
-        best = materialized(packing.indices(self.words[:, 0]))
-        by_best = jnp.where(best[None] == level, self.log_weights[0][None, None], LOG_ZERO)
-        return jnp.maximum(by_own, maximum(materialized(by_best), 2))
+        shares = total_by(own, levels, jnp.exp(self.log_weights - top))
+        summed = jnp.where(shares > 0, top + jnp.log(jnp.where(shares > 0, shares, 1)), LOG_ZERO)
+        by_own = maximum(materialized(summed).reshape(levels, -1, sites, *problem.lanes), 1)
+        best = packing.indices(self.words[:, 0]).swapaxes(0, 1)
+        return jnp.maximum(by_own, maximum_by(best, levels, top[0][:, None]))
 
 
 class _Rooted(NamedTuple):
@@ -79,7 +79,7 @@ def are_searched(shape: Shape, thresholds: Thresholds) -> bool:
 
 def counter_workspace(shape: Shape, thresholds: Thresholds) -> int:
     sites, levels, k = shape.sites, shape.levels, _width(shape, thresholds)
-    each = beam_workspace(k, sites, levels) + k * shape.rows + sites * (levels + 4)
+    each = beam_workspace(k, sites, levels) + shape.rows + 4 * sites
     return are_searched(shape, thresholds) * sites * (levels - 1).bit_length() * each
 
 
@@ -95,19 +95,20 @@ def search_counter_hypotheses(
     tree = sorted_qr_tree(problem, Gaussians.with_moments(*moments(problem, doubted)))
     packing, k = Packing(problem.levels, problem.sites), _width(problem.shape, thresholds)
 
-    def search(rooted: _Rooted) -> tuple[Array, Array]:
-        words, distance = _beam_search(tree, rooted, k)
-        # The rotations lose digits, which may then spoil the choice of a leaf but not its weight.
-        cost = costs.cost(problem, packing.values(lax.collapse(words, 1, 3), best.dtype))
-        return words, jnp.where(jnp.isfinite(distance), cost.reshape(distance.shape), jnp.inf)
-
-    words, cost = in_groups(search, problem.lanes, _rooted(problem, tree, best))
-    excess = (cost - costs.cost(problem, best[:, None])[None]) / (2 * problem.variance[None, None])
-    return CounterHypotheses(words, jnp.maximum(log_weight[None, None] - excess, LOG_ZERO))
+    rooted = _rooted(problem, tree, best)
+    words, distance = in_groups(lambda some: _beam_search(tree, some, k), problem.lanes, rooted)
+    # The rotations lose digits, so each search's best leaf gets its cost from the residual.
+    x = jnp.concatenate([best[:, None], packing.values(words[:, 0], best.dtype)], 1)
+    cost = materialized(costs.cost(problem, x))
+    excess = (cost[1:] - cost[:1])[None] + (distance - distance[:1])
+    log_weights = log_weight[None, None] - excess / (2 * problem.variance[None, None])
+    is_found = jnp.isfinite(distance) & (log_weights > LOG_ZERO)
+    return CounterHypotheses(words, materialized(jnp.where(is_found, log_weights, LOG_ZERO)))
 
 
 def _width(shape: Shape, thresholds: Thresholds) -> int:
-    return min(thresholds.counter_paths, -(-shape.vectors // 2))
+    (fewest, most), bits = thresholds.counter_paths, (shape.vectors - 1).bit_length()
+    return min(max(thresholds.all_counter_paths // bits, fewest), most, -(-shape.vectors // 2))
 
 
 def _rooted(problem: Problem, tree: Tree, best: Inexact[Array, "sites *lanes"]) -> _Rooted:
@@ -146,7 +147,9 @@ def _beam_search(tree: Tree, rooted: _Rooted, k: int) -> Paths:
 
         def of_layer(x: Array, axis: int = 0) -> Array:
             """The tree's own, from one depth up until the moved site's old place is passed."""
-            upper, same = (jnp.expand_dims(at(x, d, axis=axis), x.ndim - len(lanes)) for d in (above, step))
+            upper, same = (
+                jnp.expand_dims(at(x, d, axis=axis), x.ndim - len(lanes)) for d in (above, step)
+            )
             return jnp.where(lax.expand_dims(is_above, range(x.ndim - len(lanes))), upper, same)
 
         row, pivot, z, site = map(of_layer, (tree.rows, tree.pivots, tree.z, tree.order))
@@ -162,7 +165,12 @@ def _beam_search(tree: Tree, rooted: _Rooted, k: int) -> Paths:
         new_pivot = jnp.where(is_root, mixed.real, own * pivot)
         level_cost = jnp.where(is_root, rooted.level_cost, of_layer(tree.level_cost, 1))
         levels = by_depth(table, site)
-        layer = Layer(new_row, *map(materialized, (new_pivot, own * z + mixed * centre, level_cost)), site, levels)
+        layer = Layer(
+            new_row,
+            *map(materialized, (new_pivot, own * z + mixed * centre, level_cost)),
+            site,
+            levels,
+        )
         spike -= gain[None] * jnp.where(place == site[None], pivot[None], row)
         return extend(paths, layer, packing)[0], spike, centre - gain * z
 

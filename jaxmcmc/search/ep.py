@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..engine.autodiff import rematerialized, with_jvp
 from ..engine.lanes import materialized, materialized_tangent
-from ..engine.loops import loop, scan
+from ..engine.loops import cond, loop, scan
 from ..engine.sums import dot, maximum, total
 from ..model.alphabet import Alphabet, Levels, Points
 from ..model.problem import Problem
@@ -141,7 +141,8 @@ def ep_history(
     @rematerialized
     def iterate(sites: Gaussians, settings: Array) -> tuple[Gaussians, EPState]:
         state = ep_state(problem, sites)
-        return ep_update(problem, state, settings[0], settings[1]), state
+        is_last = settings[0] == 0
+        return cond(is_last, lambda: sites, lambda: ep_update(problem, state, *settings)), state
 
     schedule = jnp.asarray([*zip(steps, least_variances, strict=True), (0, 1)], problem.real_dtype)
     states = scan(iterate, _first_sites(problem), schedule)[1]

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
-from ..engine.lanes import materialized, stack
-from ..engine.sums import log_softmax, logsumexp, maximum, minimum
+from ..engine.lanes import materialized
+from ..engine.sums import log_softmax, logaddexp, maximum, minimum
 from ..model.problem import Problem
 from .candidates import CandidateList
 from .counter_hypotheses import CounterHypotheses, are_searched, search_counter_hypotheses
@@ -42,7 +42,9 @@ class Mixture(NamedTuple):
         # Those make up for a failed search, so EP is left to stand for a broad posterior.
         last = minimum(log_weights) - jnp.maximum(maximum(counter.log_weights[0]), 0)
         if_broad = lax.logistic(last + math.log(thresholds.unlisted_per_last))
-        return Mixture(listed, counter, jnp.minimum(jnp.minimum(found.missing_mass, if_broad), most))
+        return Mixture(
+            listed, counter, jnp.minimum(jnp.minimum(found.missing_mass, if_broad), most)
+        )
 
     @staticmethod
     def ep_alone(problem: Problem, length: int, thresholds: Thresholds) -> "Mixture":
@@ -61,7 +63,7 @@ class Mixture(NamedTuple):
         log_shares = materialized(jnp.log1p(-share)), materialized(jnp.log(share))
 
         def mixed(searched: Array, by_ep: Array) -> Array:
-            return logsumexp(stack([log_shares[0] + searched, log_shares[1] + by_ep]))
+            return logaddexp(log_shares[0] + searched, log_shares[1] + by_ep)
 
         if not problem.has_prior:
             return mixed(searched, ep_log_marginals)

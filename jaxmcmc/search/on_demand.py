@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..engine.lanes import materialized, take
+from ..engine.lanes import materialized, pick
 from ..engine.selection import min_k_of_sorted
 from ..model.alphabet import Levels
 
@@ -44,11 +44,11 @@ def nearest_children(
 
     def distance_at(rank: Array, vertex: Array, slope: Array, least: Array) -> Array:
         steps = _zigzag(rank, vertex, count) - jnp.round(vertex)
-        return least + steps * (slope + steps * curvature)
+        return least + steps * (slope + steps * jnp.broadcast_to(curvature, steps.shape))
 
     k, by_parent = len(distance), (vertex, slope, least)
     rank, parent, found = min_k_of_sorted(least, distance_at, by_parent, count, k + 1)
-    level = _zigzag(rank[:k], take(vertex, parent[:k]), count)
+    level = _zigzag(rank[:k], pick(vertex, parent[:k]), count)
     return level.astype(jnp.int32), parent[:k], found
 
 

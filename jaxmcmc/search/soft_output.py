@@ -109,7 +109,7 @@ def rao_blackwellize(
     Farhang-Boroujeny, Zhu and Shi (2006) use this estimate for MIMO detection.
     """
     change, n0 = materialized(_cost_changes(problem, x)), 2 * problem.variance[None, None]
-    least, slope = materialized(minimum(change)), materialized(-1 / n0)
+    least, slope = materialized(least_sum(change)), materialized(-1 / n0)
     log_odds = (change - least[None]) * slope[None]
     odds = materialized(jnp.exp(log_odds))
     log_shares = materialized(log_weights[None] - jnp.log(total(odds)))
@@ -117,7 +117,8 @@ def rao_blackwellize(
         return WeightedList(x, log_weights, logsumexp(log_shares[None] + log_odds, axis=2))
     # This spares a second exp. Where the sum underflows, its greatest term stands for it.
     summed = materialized(dot(odds, materialized(jnp.exp(log_shares))[None], axis=2))
-    greatest = slope * least_sum(change, materialized(-least - n0 * log_shares)[None], axis=2)
+    offset = materialized(-least - n0 * log_shares)[None]
+    greatest = slope * materialized(least_sum(change, offset, axis=2))
     return WeightedList(x, log_weights, jnp.maximum(jnp.log(summed), jnp.minimum(greatest, 0)))
 
 

@@ -17,6 +17,12 @@ class Thresholds:
     few_vectors: int = 2**16
     # … if it can hold every symbol of a stream that the channel hides, as with these many levels.
     few_levels: int = 4
+    # From this many levels on, as in 64-QAM, the wide beams would take most of the time. So …
+    many_levels: int = 8
+    # … the narrow beam is as wide as the list is long, for each this many levels of all sites …
+    levels_per_length: int = 64
+    # … up to this many times, as its time grows with the square of its width.
+    most_lengths: int = 4
 
     # --- EP
 
@@ -50,10 +56,8 @@ class Thresholds:
     # … and this much of a vector error. A failed search costs several times the symbols of an
     # error of ML's, so this keeps the excess to some percent down to a vector error rate of 1e-3.
     least_gain: float = 2e-5
-    # From this many levels on, the share is also taken of ML's error rate on the problem's channel.
-    many_levels: int = 8
-    # The sphere bound is below that rate, as no cell is a ball. This factor on the squared radius
-    # puts it above, at error rates of 0.01 to 0.3, and the estimate of the gain errs the same way.
+    # With `many_levels`, the share is also taken of the sphere bound on the channel's error rate.
+    # This factor on the ball's squared radius raises that bound, as the gain's estimate is high too.
     ball_share: float = 0.75
     # Both thresholds rise this much with each wide beam, as the next one costs four times as much.
     gain_growth: float = 2.0
@@ -96,8 +100,10 @@ class Thresholds:
 
     # Their time grows as N³. Beyond this N, the list and EP give calibrated extrinsics alone.
     sites_for_counter_hypotheses: int = 16
-    # Each bit's paths. Half as many do for a strong prior, but not for a weak one.
-    counter_paths: int = 8
+    # Each bit's paths. The fewest do for a strong prior; a weak one needs the most.
+    counter_paths: tuple[int, int] = (4, 8)
+    # Within those bounds, all bits share this many, which keeps a call to three times its time.
+    all_counter_paths: int = 224
     # Their tree's Gaussians take no level as more surprising than this, in nats. Firmer ones would
     # hide the vectors that contradict a wrong prior.
     most_surprisal: float = 4.0

@@ -19,7 +19,7 @@ from .schedule import TARGETS, targets_in
 _REVISIONS = {
     "draws": 2,
     "own channel's power": 2,
-    "BeamGibbs": 3,
+    "BeamGibbs": 4,
     "Gibbs": 2,
     "KBest": 3,
     "ParallelTempering": 2,

@@ -131,20 +131,12 @@ def test_the_fit_finds_the_rule_behind_its_responses():
     assert rule == pytest.approx((0.7, 0.3), rel=1e-3)
 
 
-def correlated(rx, tx, rho, count):
-    left, right = (
-        np.linalg.cholesky(rho ** np.abs(np.subtract.outer(np.arange(n), np.arange(n))))
-        for n in (rx, tx)
-    )
-    return left @ truth.gaussian(np.random.default_rng(2), (count, rx, tx), True) @ right.T
-
-
 @pytest.mark.parametrize("soft", [False, pytest.param(True, marks=slow)])
 def test_it_makes_mls_errors_on_correlated_channels_with_spare_antennas(soft):
     """A cut of the heat map. Only errors that cost less than the sent vector can be ML's."""
     for rho, snr_db in [(0.5, 14), (0.7, 19), (0.9, 28)]:
         y, h, noise_var, x, bits = truth.draw(
-            8192, 16, 8, snr_db, "16qam", h=correlated(16, 8, rho, 8192)
+            8192, 16, 8, snr_db, "16qam", h=truth.correlated(16, 8, rho, 8192)
         )
         found = jm.detect(y, h, noise_var, constellation="16qam", soft=soft)
         errors = np.any(found.bits != bits, -1).sum(1)
@@ -195,10 +187,19 @@ def errors_over_mls(drawn, name, soft=False):
 
 @slow
 def test_it_makes_mls_errors_where_the_channel_hides_a_stream_of_many_levels():
-    h = correlated(2, 2, 0.9, 2**18)
+    h = truth.correlated(2, 2, 0.9, 2**18)
     assert errors_over_mls(truth.draw(len(h), 2, 2, 50, "256qam", h=h), "256qam") < 1.05
 
 
 @slow
 def test_it_makes_mls_errors_where_problems_end_at_ep():
     assert errors_over_mls(truth.draw(4096, 64, 16, 15.5, "64qam"), "64qam", soft=True) < 1.07
+
+
+@slow
+def test_a_decision_does_not_depend_on_soft():
+    """At this SNR no list holds the posterior, so EP's marginals decide."""
+    drawn = truth.draw(128, 20, 20, 18, "64qam")
+    hard, soft = (jm.detect(*drawn.problem, constellation="64qam", soft=s) for s in (False, True))
+    assert np.mean(hard.bits != drawn.bits) > 0.05
+    assert np.mean(hard.bits != soft.bits) < 1e-3

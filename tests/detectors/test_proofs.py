@@ -1,10 +1,13 @@
 """A proof holds for the numbers that the caller gave."""
 
+import warnings
+
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import truth
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxmcmc as jm
@@ -96,6 +99,46 @@ def test_proofs_are_true_and_ordinary_links_need_no_more_precision(
 
 
 UNDER_JIT = jax.jit(lambda y, h, v, prior: jm.detect(y, h, v, constellation="16qam", prior=prior))
+
+
+@eqx.filter_jit
+def traced(*problem, **options):
+    return jm.detect(*problem, **options)
+
+
+@pytest.mark.parametrize(
+    "detector",
+    [
+        jm.SphereDecoder(),
+        pytest.param(jm.BeamGibbs(), marks=slow),
+        pytest.param(jm.BeamGibbs(decision="vector"), marks=slow),
+        pytest.param(jm.Exhaustive(), marks=slow),
+    ],
+)
+@pytest.mark.parametrize(
+    ("rx", "tx", "size"),
+    [(2, 2, 4), pytest.param(4, 3, 4, marks=slow), pytest.param(2, 2, 16, marks=slow)],
+)
+@given(seed=st.integers(0, 2**32), gap=st.floats(-16, -2), noise=st.floats(-17, -1) | st.none())
+@example(seed=0, gap=-6, noise=None)
+def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(
+    detector, rx, tx, size, seed, gap, noise
+):
+    rng, levels = np.random.default_rng(seed), list(range(1 - size, size, 2))
+    h, deviation = rng.normal(size=(16, rx, tx)), 0.0 if noise is None else 10**noise
+    h[..., 1] = h[..., 0] + 10**gap * rng.normal(size=(16, rx))
+    y = (h @ rng.choice(levels, (16, tx, 1)))[..., 0] + deviation * rng.normal(size=(16, rx))
+    options = {"constellation": tuple(levels), "detector": detector}
+    for detect, given_as in [(jm.detect, np.float64), (traced, np.float32)]:
+        arrays = [np.asarray(x, given_as) for x in (y, h, deviation**2)]
+        with warnings.catch_warnings(action="ignore"):
+            found = detect(*arrays, **options)
+        exact_y, exact_h, variance = map(truth.rational, arrays)
+        vectors, cost = truth.all_costs(exact_y, exact_h, truth.rational(levels))
+        ours = cost[(np.take(levels, vectors) == np.asarray(found.symbols)[:, None]).all(2)]
+        is_best = 500 * (ours - cost.min(1)) <= ours + variance  # but for a near tie
+        assert is_best[np.asarray(found.proved)].all()
+        assert found.proved.any() or detect is traced or gap < -11 or not deviation < 10**gap / 10
 
 
 def test_a_detector_without_a_proof_claims_none():

@@ -11,8 +11,10 @@ from jaxmcmc.engine import costs, platform
 from jaxmcmc.engine.whitening import whiten
 from jaxmcmc.model.inputs import check_inputs
 from jaxmcmc.search import candidates
+from jaxmcmc.search.beam import beam_search
 from jaxmcmc.search.ep import ep_history
 from jaxmcmc.search.thresholds import Thresholds
+from jaxmcmc.search.tree import sorted_qr_tree
 from jaxmcmc.search.wide_beam import WideBeams
 
 THRESHOLDS = Thresholds()
@@ -25,7 +27,7 @@ def lists(inputs):
         problem = costs.with_products(whiten(inputs)[0])
         state = ep_history(problem, (0.4,), (THRESHOLDS.least_variance,))[1]
         guided = candidates.GuidedTree.of(problem, state)
-        narrow = candidates.from_narrow_beam(problem, guided, 16, THRESHOLDS)
+        narrow = candidates.from_narrow_beam(problem, guided, 16, 16, THRESHOLDS)
 
         def update(round_index, beam, log_dropped, old, tree, problem, *ep_marginals):
             guided = candidates.GuidedTree(tree, *ep_marginals)
@@ -57,3 +59,31 @@ def test_the_missing_mass_is_that_of_enumeration(snr_db):
     estimate, exact = np.asarray(narrow[1]), missing(narrow[0])
     assert 1 / 2 < estimate.mean() / exact.mean() < 2
     assert np.corrcoef(estimate, exact)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("target", "name", "k"),
+    [
+        (platform.CPU, "256qam", 16),
+        pytest.param(platform.CPU, "64qam", 21, marks=pytest.mark.slow),
+        pytest.param(platform.ACCELERATOR, "256qam", 16, marks=pytest.mark.slow),
+    ],
+)
+def test_expanding_on_demand_keeps_the_paths_that_comparing_all_children_does(target, name, k):
+    @jax.jit
+    def beams(inputs):
+        with platform.assume(target):
+            problem = costs.with_products(whiten(inputs)[0])
+            tree = sorted_qr_tree(problem, ep_history(problem, (0.4,), (0.2,))[1].sites)
+            assert tree.parabola is not None
+            return beam_search(tree, k), beam_search(tree._replace(parabola=None), k)
+
+    for snr_db, correlation in [(5, 0), (30, 0), (40, 0.99), (60, 0)]:
+        h = truth.correlated(2, 2, correlation, 256)
+        y, h, noise_var, *_ = truth.draw(256, 2, 2, snr_db, name, h=h)
+        merged, compared = beams(check_inputs(y, h, np.array([noise_var]), name))
+        for field in ("distance", "cutoffs"):
+            ours, theirs = (getattr(beam, field) for beam in (merged, compared))
+            # A near tie at one depth may change the paths below it.
+            assert np.isclose(ours, theirs, rtol=2e-3, atol=1e-7).all(0).mean() > 0.97
+        assert (merged.x[:, 0] == compared.x[:, 0]).all(0).mean() > 0.97
