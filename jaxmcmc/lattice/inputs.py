@@ -38,8 +38,8 @@ def _check_integers(name: str, value: list | tuple) -> None:
         whole = (int(x) for x in np.array(value, object).flat if isinstance(x, int | np.integer))
         if any(abs(x) >= 2**64 or float(x) != x for x in whole):
             raise ValueError(
-                f"{name} holds integers beyond the precision of float64; pass it as an int64 array, "
-                "or subtract h @ guess from y"
+                f"{name} holds integers beyond the precision of float64; pass it as an int64 "
+                "array, or subtract h @ guess from y"
             )
 
 

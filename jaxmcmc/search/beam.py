@@ -19,7 +19,8 @@ from ..support.complex_numbers import abs_squared
 from .on_demand import nearest_children
 from .tree import Layer, Tree
 
-_FEW_CHILDREN = 64  # of all paths together. So few are quicker to compare than to merge
+# Up to this many levels, or children of all paths, comparing them all is quicker than merging.
+_FEW_LEVELS, _FEW_CHILDREN = 4, 64
 
 
 class Beam(NamedTuple):
@@ -64,7 +65,7 @@ def extend(paths: Paths, layer: Layer, packing: Packing) -> tuple[Paths, Array]:
     """The nearest children of these paths, as many again, and the distance of the next one."""
     (row, pivot, z, level_cost, site, levels, parabola), k = layer, len(paths.distance)
     residual = materialized(z[None] - packing.dot(row, paths.words))
-    if parabola is not None and k * len(levels) > _FEW_CHILDREN:
+    if parabola is not None and len(levels) > _FEW_LEVELS and k * len(levels) > _FEW_CHILDREN:
         assert isinstance(packing.levels, Levels)
         level, parent, distance = nearest_children(
             residual, paths.distance, pivot, parabola, packing.levels

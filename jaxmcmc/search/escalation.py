@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..engine import costs
 from ..engine.sums import dot, log_softmax, maximum, minimum, total
 from ..model.problem import Problem
+from ..support.complex_numbers import abs_squared
 from .candidates import CandidateList
 from .counter_hypotheses import are_searched
 from .ep import EPState
@@ -39,11 +40,22 @@ def ep_suffices(
     entropy = -total(dot(jnp.exp(logits), jnp.maximum(logits, -100)))
     is_decided = (entropy < thresholds.sure_entropy) | (entropy > math.log(length))
     if are_searched(problem.shape, thresholds):
-        # A prior that is firm and wrong leads EP astray, and leaves it just as sure.
-        by_y = ep.cavity.logits(problem)
-        conflict = maximum(maximum(by_y) - maximum(ep.tilted_logits))
-        is_decided &= conflict < thresholds.most_conflict
+        is_decided &= _needs_no_counter_hypotheses(problem, ep, thresholds)
     return (minimum(efficiency) > thresholds.least_efficiency) & is_decided
+
+
+def _needs_no_counter_hypotheses(
+    problem: Problem, ep: EPState, thresholds: Thresholds
+) -> Bool[Array, "*lanes"]:
+    """A firm prior hides interference from EP, and a wrong one leads it astray but leaves it sure.
+
+    So the columns themselves must hardly overlap, and y must not contradict the prior.
+    """
+    assert problem.gram is not None
+    norms = costs.norms(problem)
+    overlap = dot(abs_squared(problem.gram), 1 / norms[:, None]) / norms - 1
+    conflict = maximum(maximum(ep.cavity.logits(problem)) - maximum(ep.tilted_logits))
+    return (maximum(overlap) < thresholds.most_overlap) & (conflict < thresholds.most_conflict)
 
 
 def is_worth_widening(

@@ -68,7 +68,8 @@ class Mixture(NamedTuple):
         if not problem.has_prior:
             return mixed(searched, ep_log_marginals)
         # After the prior, even a small share of EP's would decide every bit that the prior settles.
-        is_barred, log_prior = jnp.isinf(problem.penalty), jnp.maximum(problem.log_prior, LOG_ZERO)
+        log_prior = jnp.maximum(problem.log_prior, LOG_ZERO)
+        is_barred = problem.shape.is_barred[..., *[None] * len(problem.lanes)]
 
         def likelihood(posterior: Array) -> Array:
             return log_softmax(jnp.where(is_barred, LOG_ZERO, posterior - log_prior))

@@ -29,7 +29,7 @@ def nearest_children(
     level_cost: Parabola,
     levels: Levels,
 ) -> tuple[Int[Array, "k *lanes"], Int[Array, "k *lanes"], Float[Array, "k+1 *lanes"]]:
-    """The level and the parent of the k nearest children, and the distances of the k + 1 nearest."""
+    """The level and the parent of the k nearest children, and the k + 1 least distances."""
     count, first, step = len(levels), levels.values[0], 2 * levels.half_spacing
     pivot, height, ridge, centre = (x[None] for x in (pivot, *level_cost))
     curvature = jnp.maximum(pivot**2 - ridge, jnp.finfo(pivot.dtype).tiny)

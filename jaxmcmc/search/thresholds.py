@@ -57,7 +57,7 @@ class Thresholds:
     # error of ML's, so this keeps the excess to some percent down to a vector error rate of 1e-3.
     least_gain: float = 2e-5
     # With `many_levels`, the share is also taken of the sphere bound on the channel's error rate.
-    # This factor on the ball's squared radius raises that bound, as the gain's estimate is high too.
+    # This factor on the ball's squared radius raises it, as the gain's estimate is high too.
     ball_share: float = 0.75
     # Both thresholds rise this much with each wide beam, as the next one costs four times as much.
     gain_growth: float = 2.0
@@ -109,5 +109,7 @@ class Thresholds:
     most_surprisal: float = 4.0
     # In a broad posterior, the unlisted vectors weigh up to this many times the last listed one.
     unlisted_per_last: float = 30.0
-    # No such problem ends at EP if the prior takes this many nats from a site's likeliest level.
+    # No such problem ends at EP if the prior takes this many nats from a site's likeliest level …
     most_conflict: float = 6.0
+    # … or if a column's squared correlations with the others add up to this.
+    most_overlap: float = 0.5
