@@ -26,7 +26,7 @@ SMALL = {
     (3, 5, "8psk"): [(0, 18)],
 }
 LARGE = {
-    (8, 8, "16qam"): [(0, 11), (0.9, 20)],
+    (8, 8, "16qam"): [(0, 6), (0, 11), (0.9, 20)],
     (8, 8, "256qam"): [(0.7, 30)],
     (8, 12, "16qam"): [(0, 18)],
     (16, 16, "16qam"): [(0, 13), (0.7, 19), (0.9, 22)],
@@ -118,7 +118,9 @@ def beside_enumeration(system, channel, seed):
 
 
 def calibration(system, channel, seed):
-    """Wrong signs beside the number that the LLRs' sizes predict, over all spreads."""
+    """Wrong signs beside the number that the LLRs' sizes predict, over all spreads, and what a
+    prior of zeros adds to the information that there is without one.
+    """
     sent, rng = draw(system, *channel, seed), np.random.default_rng(seed)
     signs, row = 2 * np.asarray(sent.bits) - 1, {"system": name_of(system, *channel)}
     priors = (prior_for(sent, spread, 0, rng) for spread in SPREADS)
@@ -126,7 +128,12 @@ def calibration(system, channel, seed):
     for low, high in [(2, 5), (5, 10), (10, np.inf)]:
         some = signed[(low < np.abs(signed)) & (np.abs(signed) <= high)]
         row[f"{low} to {high}"] = f"{np.sum(some < 0):,} / {expit(-np.abs(some)).sum():,.1f}"
-    return row | {"not finite": np.sum(~np.isfinite(signed))}
+    zeros, none = (
+        surprise(extrinsic(sent, system[2], prior), np.asarray(sent.bits)).mean((1, 2))
+        for prior in (np.zeros(signs.shape, "f4"), None)
+    )
+    gain = f"{np.mean(none - zeros):+.4f} ± {np.std(none - zeros) / len(none) ** 0.5:.4f}"
+    return row | {"bits gained by zeros": gain, "not finite": np.sum(~np.isfinite(signed))}
 
 
 def times(rx, tx, name, snr_db):

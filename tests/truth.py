@@ -115,8 +115,9 @@ def transition_matrix(y, h, noise_var, alpha, energy="squared"):
     return matrix + np.diag(1 - matrix.sum(1))
 
 
-def information(llr, bits):
-    return 1 - np.mean(np.logaddexp(0, -(2 * bits - 1) * np.asarray(llr, float))) / np.log(2)
+def information(llr, bits, axis=None):
+    surprise = np.logaddexp(0, -(2 * bits - 1) * np.asarray(llr, float)) / np.log(2)
+    return 1 - np.mean(surprise, axis)
 
 
 def fit(counts, probabilities):
@@ -133,6 +134,12 @@ def assert_mean(samples, expected, error=0.0):
     samples = np.asarray(samples, float)
     allowed = SIGMAS * np.hypot(samples.std(ddof=1) / len(samples) ** 0.5, error)
     assert abs(samples.mean() - expected) <= allowed, (samples.mean(), expected, allowed)
+
+
+def assert_mean_at_most(samples, most=0.0):
+    samples = np.asarray(samples, float)
+    allowed = SIGMAS * samples.std(ddof=1) / len(samples) ** 0.5
+    assert samples.mean() <= most + allowed, (samples.mean(), most, allowed)
 
 
 def assert_ber(row, expected, error=0.0):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
 from ..engine.lanes import materialized
-from ..engine.sums import log_softmax, logaddexp, maximum, minimum
+from ..engine.sums import log_softmax, logaddexp, maximum, minimum, total
 from ..model.problem import Problem
 from .candidates import CandidateList
 from .counter_hypotheses import CounterHypotheses, are_searched, search_counter_hypotheses
@@ -41,7 +41,9 @@ class Mixture(NamedTuple):
         counter = search_counter_hypotheses(problem, best, top, thresholds)
         # Those make up for a failed search, so EP is left to stand for a broad posterior.
         last = minimum(log_weights) - jnp.maximum(maximum(counter.log_weights[0]), 0)
-        if_broad = lax.logistic(last + math.log(thresholds.unlisted_per_last))
+        log_allowed = -total(maximum(log_softmax(jnp.maximum(problem.log_prior, LOG_ZERO))))
+        log_unlisted = jnp.maximum(log_allowed, math.log(thresholds.unlisted_per_last))
+        if_broad = lax.logistic(last + jnp.broadcast_to(log_unlisted, last.shape))
         return Mixture(
             listed, counter, jnp.minimum(jnp.minimum(found.missing_mass, if_broad), most)
         )

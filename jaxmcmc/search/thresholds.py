@@ -107,7 +107,8 @@ class Thresholds:
     # Their tree's Gaussians take no level as more surprising than this, in nats. Firmer ones would
     # hide the vectors that contradict a wrong prior.
     most_surprisal: float = 4.0
-    # In a broad posterior, the unlisted vectors weigh up to this many times the last listed one.
+    # In a broad posterior, the unlisted vectors weigh up to this many times the last listed one,
+    # or as many times as a weak prior allows vectors: one over the chance of its likeliest.
     unlisted_per_last: float = 30.0
     # No such problem ends at EP if the prior takes this many nats from a site's likeliest level …
     most_conflict: float = 6.0

@@ -136,6 +136,16 @@ def test_each_stream_may_have_its_own_constellation(streams):
 
 
 @slow
+def test_a_prior_of_zeros_loses_nothing_where_the_posterior_is_broad():
+    for correlation, snr_db in [(0, 4), (0.9, 18)]:
+        drawn = truth.draw(2048, 6, 6, snr_db, "16qam", h=truth.correlated(6, 6, correlation, 2048))
+        with_zeros = extrinsic(drawn, "16qam", np.zeros(drawn.bits.shape))
+        without = jm.detect(*drawn.problem, constellation="16qam", soft=True).llr
+        carried = [truth.information(llr, drawn.bits, (1, 2)) for llr in (without, with_zeros)]
+        truth.assert_mean_at_most(carried[0] - carried[1])
+
+
+@slow
 def test_on_a_large_system_wrong_signs_are_as_rare_as_the_sizes_say():
     drawn = truth.draw(2000, 12, 12, 19, "16qam", h=truth.correlated(12, 12, 0.9, 2000))
     for spread in (4, 6):
