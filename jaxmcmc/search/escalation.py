@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import costs
+from ..engine.autodiff import LOG_ZERO
 from ..engine.sums import dot, log_softmax, maximum, minimum, total
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
@@ -113,7 +114,19 @@ def has_failed(
     missing_mass, rows = found.missing_mass, problem.rows
     is_likely = missing_mass > thresholds.failure_odds * (rounds + 1) * (1 - missing_mass)
     usual = (rows + thresholds.failure_misfit * math.sqrt(2 * rows)) * problem.variance
+    if problem.has_prior:
+        usual = usual + _usual_penalty(problem, thresholds.prior_misfit)
     return is_likely & (found.least_cost > usual) & (rounds < thresholds.most_rounds)
+
+
+def _usual_penalty(problem: Problem, deviations: float) -> Float[Array, "*#lanes"]:
+    """What the prior adds to the sent vector's cost. A weak one adds about as much as the noise."""
+    log_prior = jnp.maximum(problem.log_prior, LOG_ZERO)
+    shares = jnp.exp(log_softmax(log_prior))
+    surprisal = jnp.where(shares > 0, -log_prior, 0)
+    mean = dot(shares, surprisal)
+    variance = dot(shares, (surprisal - mean[None]) ** 2)
+    return 2 * problem.variance * (total(mean) + deviations * jnp.sqrt(total(variance)))
 
 
 def _chi_square_cdf(x: Float[Array, "*lanes"], degrees: int) -> Float[Array, "*lanes"]:

@@ -83,6 +83,8 @@ class Thresholds:
     # The residual must also be this many standard deviations above its mean. At a low SNR every
     # list lacks much, but few leave room for a vector that fits far better.
     failure_misfit: float = 0.5
+    # The cost must leave room for a prior's penalty too, at this many of its own deviations.
+    prior_misfit: float = 1.5
     # This bounds the time of a `y` that no vector explains.
     most_rounds: int = 256
 

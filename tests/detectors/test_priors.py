@@ -14,6 +14,12 @@ from scipy import special
 
 import jaxmcmc as jm
 from jaxmcmc.detectors.base import Detector, Solution
+from jaxmcmc.engine import costs, platform
+from jaxmcmc.engine.whitening import whiten
+from jaxmcmc.model.inputs import check_inputs
+from jaxmcmc.search import escalation
+from jaxmcmc.search.candidates import CandidateList
+from jaxmcmc.search.thresholds import Thresholds
 
 slow = pytest.mark.slow
 
@@ -143,6 +149,24 @@ def test_a_prior_of_zeros_loses_nothing_where_the_posterior_is_broad():
         without = jm.detect(*drawn.problem, constellation="16qam", soft=True).llr
         carried = [truth.information(llr, drawn.bits, (1, 2)) for llr in (without, with_zeros)]
         truth.assert_mean_at_most(carried[0] - carried[1])
+
+
+def test_a_weak_prior_does_not_make_the_sent_vector_look_like_a_failed_search():
+    drawn = truth.draw(2000, 8, 8, 10, "16qam")
+
+    @jax.jit
+    def has_failed(prior):
+        inputs = check_inputs(*drawn.problem, "16qam", prior=prior, init=drawn.x)
+        problem, _ = whiten(inputs.with_all_axes())
+        x, zeros = problem.start[:, None], jnp.zeros(problem.lanes)
+        # All of the posterior seems to lie outside this list, so only its cost decides.
+        found = CandidateList(x, costs.cost(problem, x), zeros + 1, zeros - 99, zeros, zeros > 0)
+        return escalation.has_failed(problem, found, Thresholds()).astype(int)
+
+    with platform.assume(platform.CPU):
+        weak, flat = (has_failed(decoder_like(drawn.bits, spread)) for spread in (2, 0))
+    assert flat.any()
+    truth.assert_mean_at_most(weak - flat)
 
 
 @slow
