@@ -1,6 +1,4 @@
-import gc
 import os
-from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
 # Compiling is most of the tests' time, and LLVM's first level spares a third of it.
@@ -28,15 +26,6 @@ hypothesis.settings.load_profile("quick")
 def _in_a_scratch_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
-
-
-@pytest.fixture(autouse=True)
-def _within_the_limit_on_mappings():
-    """Each compiled kernel maps memory, and Linux allows a process 65,530 mappings."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..engine import platform, random
 from ..engine.lanes import lanes_first
 from ..engine.loops import for_any_shard_map, varying
+from ..engine.programs import program
 from ..engine.tiles import Tiling
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
@@ -139,7 +140,7 @@ def _tiling(inputs: Inputs) -> Tiling:
     return Tiling.whole(inputs.batch_shape, inputs.channel_axes)
 
 
-@eqx.filter_jit
+@program
 @precise
 @for_any_shard_map
 def _init(inputs: Inputs, key: Array, rule: Rule) -> ChainState:
@@ -159,7 +160,7 @@ def _init(inputs: Inputs, key: Array, rule: Rule) -> ChainState:
     return varying(platform.for_each(build))
 
 
-@jax.jit
+@program
 @precise
 @for_any_shard_map
 def _step(chain: ChainState, alpha: Float[Array, "*batch"] | None) -> ChainState:

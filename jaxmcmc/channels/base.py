@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Key
 
 from ..engine.loops import scan
+from ..engine.programs import program
 from ..support.arrays import precise
 from ..support.complex_numbers import abs_squared
 
@@ -50,7 +51,7 @@ def one_draw(channel: Channel) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(h.shape[1:], h.dtype)
 
 
-@eqx.filter_jit
+@program
 @precise
 def _estimated_gram(channel: Channel) -> Inexact[Array, "tx tx"]:
     example = one_draw(channel)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int, Key
 
 from ..engine.draws import normal, uniform_indices
 from ..engine.noise import gaussian_noise
+from ..engine.programs import program
 from ..engine.sums import batched_matvec
 from ..model.inputs import check_dimensions
 from ..model.modulation import Modulation, as_modulation
@@ -90,7 +90,7 @@ def channel_shape(channel: Channel, points: Modulation) -> tuple[int, int, bool]
     return rx, tx, points.is_complex or np.issubdtype(h.dtype, np.complexfloating)
 
 
-@eqx.filter_jit
+@program
 @precise
 def _transmit(
     channel: Channel, snr_db: Any, count: int, points: Modulation, key: Array

@@ -21,6 +21,7 @@ from ..detectors.lmmse import LMMSE
 from ..engine import costs
 from ..engine.lanes import lanes_last
 from ..engine.loops import for_any_shard_map
+from ..engine.programs import program
 from ..engine.sharding import Split
 from ..engine.sums import squared_norm
 from ..engine.tiles import how_many
@@ -134,7 +135,7 @@ def detect_with_function(function: Callable[..., Any], inputs: Inputs, soft: boo
     return _on_each_device(function, inputs, soft, Split.of(inputs))
 
 
-@eqx.filter_jit
+@program
 def _on_each_device(
     function: Callable[..., Any], inputs: Inputs, soft: bool, split: Split | None
 ) -> Detection:

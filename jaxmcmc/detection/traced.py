@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from ..detectors.base import UNSETTLED, Detector
 from ..engine import platform
 from ..engine.autodiff import differentiated_as, rematerialized
 from ..engine.loops import for_any_shard_map, fori_loop
+from ..engine.programs import program
 from ..engine.random import problem_seeds
 from ..engine.sharding import Split
 from ..model.inputs import Inputs
@@ -30,7 +30,7 @@ def _whole(found: Detection, positions: Array) -> Detection:
     return found
 
 
-@eqx.filter_jit
+@program
 def detect_sharded(
     detector: Detector, inputs: Inputs, key: Key[Array, ""], soft: bool, split: Split
 ) -> Detection:
@@ -42,7 +42,7 @@ def detect_sharded(
     return split.map(on_device, (detector, key), inputs, len(variant_axes(detector)))
 
 
-@eqx.filter_jit
+@program
 @for_any_shard_map
 def detect_traced(
     detector: Detector,

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from ..support.arrays import float64, has_float64, precise
 from . import platform
 from .lanes import at, put
 from .platform import Platform
+from .programs import program
 from .threads import callers, in_threads
 from .tiles import Footprint, Tiling, how_many
 
@@ -42,25 +42,22 @@ def run_tiles(
     or for data that is on the host, the tiles are cut and joined there, and the result holds NumPy
     arrays. A batch on an accelerator stays there, at the price of two tiny programs for each size.
     """
-    leaves, structure = jax.tree.flatten(options)
-    arrays = [x if eqx.is_array(x) else None for x in leaves]
-    others = tuple(None if eqx.is_array(x) else x for x in leaves)
     target = platform.of(device)
-    program = functools.partial(_program(function, structure, others, target), arrays)
+    run = compiled(_run_tiles, target, function, options)
     on_device = any(isinstance(x, jax.Array) and x.ndim for x in jax.tree.leaves(data))
     if target.is_serial or not on_device:
         tile_bytes = tiling.channels * (footprint.per_channel + tiling.uses * footprint.per_problem)
         room = how_many(_PROBLEMS_PER_CALL, math.prod(tiling.lanes))
         room = min(room, how_many(_BYTES_PER_CALL, tile_bytes))
         room = room if tiling.is_large and target.is_serial else 1
-        return _from_host(program, cut, data, tiling, room, device)
+        return _from_host(run, cut, data, tiling, room, device)
     data = jax.device_put(data, device)
-    tiles = [program(_cut(cut, tiling, data, np.int32(index))) for index in range(tiling.count)]
+    tiles = [run(_cut(cut, tiling, data, np.int32(index))) for index in range(tiling.count)]
     return _join(tiling, tiles)
 
 
 def _from_host(
-    program: Callable[..., T], cut: Cut, data: PyTree, tiling: Tiling, room: int, device: Any
+    run: Callable[..., T], cut: Cut, data: PyTree, tiling: Tiling, room: int, device: Any
 ) -> T:
     """NumPy cuts and joins, which needs no compiling, and a thread for each core makes calls."""
     data, is_x64, threads = jax.tree.map(np.asarray, data), has_float64(), callers([device])
@@ -73,10 +70,10 @@ def _from_host(
         # A thread does not inherit the caller's `with` blocks.
         with float64(is_x64), jax.default_device(device):
             if room == 1:
-                found = program(cut(data, tiling, first))
+                found = run(cut(data, tiling, first))
             else:
                 tiles = cut(data, tiling, first + np.arange(room))
-                found = program(tiles, np.int32(count))
+                found = run(tiles, np.int32(count))
         leaves, structure = jax.tree.flatten(found)
         return [np.asarray(x)[None if room == 1 else slice(count)] for x in leaves], structure
 
@@ -85,54 +82,42 @@ def _from_host(
     return jax.tree.unflatten(structures[0], joined)
 
 
-@functools.lru_cache(maxsize=256)
-def _program(
-    function: Callable[[Any, Any], T], structure: Any, others: tuple[Any, ...], target: Platform
-) -> Callable[..., T]:
-    """It takes one tile, or a stack of tiles and how many of them to run."""
+def _run_tiles(
+    function: Callable[[Any, Any], T], options: PyTree, tiles: Any, count: Array | None = None
+) -> T:
+    """One tile, or the first `count` of a stack of tiles."""
+    if count is None:
+        return function(options, tiles)
 
-    @jax.jit
-    def one(arrays: list[Any], tile: Any) -> T:
-        options = [other if x is None else x for x, other in zip(arrays, others, strict=True)]
-        with platform.assume(target):
-            return function(jax.tree.unflatten(structure, options), tile)
+    @jax.jit  # so that it is traced once
+    def run(index: Array) -> T:
+        return function(options, jax.tree.map(lambda x: at(x, index), tiles))
 
-    def run_tiles(arrays: list[Any], tiles: Any, count: Array | None = None) -> T:
-        if count is None:
-            return one(arrays, tiles)
+    def add(index: Array, found: T) -> T:
+        return jax.tree.map(lambda stack, x: put(stack, index, x), found, run(index))
 
-        def run(index: Array | int) -> T:
-            return one(arrays, jax.tree.map(lambda x: at(x, index), tiles))
-
-        def add(index: Array, found: T) -> T:
-            return jax.tree.map(lambda stack, x: put(stack, index, x), found, run(index))
-
-        room = max(map(len, jax.tree.leaves(tiles)))
-        empty = jax.tree.map(
-            lambda x: jnp.zeros((room, *x.shape), x.dtype), jax.eval_shape(run, np.int32(0))
-        )
-        return lax.fori_loop(np.int32(0), count, add, empty)
-
-    return jax.jit(run_tiles, compiler_options=platform.compiler_options(target))
+    room = max(map(len, jax.tree.leaves(tiles)))
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), run.eval_shape(count))
+    return lax.fori_loop(np.int32(0), count, add, empty)
 
 
-@functools.lru_cache(maxsize=256)
-def compiled(function: Callable[..., T], target: Platform, *constants: Any) -> Callable[..., T]:
-    """`function(*constants, *arrays)` as a program, for a caller that cuts its own tiles."""
-
-    @precise
-    def program(*arrays: Any) -> T:
-        with platform.assume(target):
-            return function(*constants, *arrays)
-
-    return jax.jit(program, compiler_options=platform.compiler_options(target))
+def compiled(function: Callable[..., T], target: Platform, *first: Any) -> Callable[..., T]:
+    """`function(*first, *others)` as an outermost program for this platform."""
+    outermost = program(_on_platform, **platform.compiler_options(target))
+    return functools.partial(outermost, target, function, *first)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@precise
+def _on_platform(target: Platform, function: Callable[..., T], *args: Any) -> T:
+    with platform.assume(target):
+        return function(*args)
+
+
+@program
 def _cut(cut: Cut, tiling: Tiling, data: PyTree, index: Any) -> Any:
     return cut(data, tiling, index)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program
 def _join(tiling: Tiling, tiles: list[T]) -> T:
     return jax.tree.map(lambda *parts: tiling.join(jnp.stack(parts)), *tiles)

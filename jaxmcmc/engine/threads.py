@@ -1,6 +1,7 @@
 """Host threads on a CPU: how many to use, and keeping BLAS's own out of their way."""
 
 import contextlib
+import contextvars
 import functools
 import importlib
 import os
@@ -35,8 +36,9 @@ def in_threads(function: Callable[[int], T], count: int, threads: int | None = N
     with serial_blas():
         if threads == 1:
             return [function(index) for index in range(count)]
+        context = contextvars.copy_context()
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(function, range(count)))
+            return list(pool.map(lambda index: context.copy().run(function, index), range(count)))
 
 
 @contextlib.contextmanager

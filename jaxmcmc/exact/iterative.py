@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import eigh_tridiagonal
 from scipy.sparse import linalg
 
+from ..engine.programs import program
 from . import enumeration
 from .wells import Wells
 
@@ -79,7 +80,7 @@ def _lanczos(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> fl
     return np.nan
 
 
-@jax.jit
+@program
 def _generator(level: Float[Array, " states"]) -> tuple[Array, Array, Array]:
     """The symmetric generator's diagonal, its entries across each site, and √π."""
     sites = enumeration.sites_of(level)
@@ -92,7 +93,7 @@ def _generator(level: Float[Array, " states"]) -> tuple[Array, Array, Array]:
     return diagonal, across, jnp.sqrt(jax.nn.softmax(-level))
 
 
-@jax.jit
+@program
 def _product(diagonal: Array, across: Array, ground: Array, v: Array) -> Array:
     """√π's eigenvalue is moved from zero to one, so that the gap is the least."""
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..engine.programs import program
 from .enumeration import flipped, sites_of
 
 
-@jax.jit
+@program
 def gap_bounds(level: Float[Array, " states"]) -> Float[Array, " 2"]:
     """The lower and the upper one. Everything on the way is a logarithm."""
     sites, stationary = sites_of(level), jax.nn.log_softmax(-level)

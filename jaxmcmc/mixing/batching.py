@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..chain.state import inverse_temperature
 from ..engine import platform
+from ..engine.programs import program
 from ..engine.tiles import how_many
 from ..engine.whitening import whiten
 from ..exact import enumeration
@@ -146,7 +147,7 @@ def chunks(
         yield slice(first, first + count), np.asarray(found)[:count], np.asarray(status)[:count]
 
 
-@eqx.filter_jit
+@program
 @precise
 def _run(
     function: Callable[..., Array],

@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import eigh_tridiagonal
 from jaxtyping import Array, Float
 
+from ..engine.programs import program
 from ..engine.regroup import per_matrix
 from ..exact import enumeration, green, resistance
 from ..exact.iterative import TOLERANCE, resolved_gap
@@ -121,7 +122,7 @@ def _bounds(level: Float[np.ndarray, " states"], on_product: Callable[[], None])
     return 1 / np.asarray(_relaxation_time(Landscape(level[None], level[None])))  # type: ignore[arg-type]
 
 
-@jax.jit
+@program
 @precise
 def _relaxation_time(landscape: Landscape) -> Array:
     inverse = green.projected_inverse(

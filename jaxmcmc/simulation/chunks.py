@@ -1,6 +1,5 @@
 """The devices' share of a run: chunks of trials, and the programs that count them."""
 
-import functools
 import hashlib
 import struct
 import threading
@@ -8,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -18,8 +16,8 @@ from ..channels import Transmission
 from ..detection import bytes_per_problem
 from ..detectors.lmmse import LMMSE
 from ..engine import platform
+from ..engine.programs import Lowered, Parted
 from ..engine.tiles import how_many
-from ..model.modulation import Modulation
 from ..support.arrays import float64, has_float64
 from .experiment import Experiment
 from .scoring import Tally, count_chunks, draw_chunks
@@ -69,26 +67,25 @@ class Counter:
     ) -> None:
         self._mesh = mesh = Mesh(np.array(devices), ("devices",))
         self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
-        points = jax.device_put(experiment.constellation, NamedSharding(mesh, _ALL))
-        channel = _Split(experiment.channel, mesh)
-        detectors = [_Split(entry.detector, mesh) for entry in experiment.entries]
-        self._sender = channel.arrays, points
-        self._receivers = [(detector.arrays, points) for detector in detectors]
+        on_all, points = NamedSharding(mesh, _ALL), experiment.constellation
+        sender = jax.device_put(Parted.of((experiment.channel, points)), on_all)
+        receivers = [Parted.of((entry.detector, points)) for entry in experiment.entries]
+        self._sender = sender, size, experiment.csi_error, mesh
+        self._receivers = [
+            (jax.device_put(receiver, on_all), experiment.ml_bound, experiment.soft, mesh)
+            for receiver in receivers
+        ]
         snr_db, tickets = self._place(0.0, [[ticket(0, 0, 0, 0, 0)] * per_call] * len(devices))
 
         # Each program compiles in the pool while the next is traced.
         flags = platform.compiler_options(platform.of(devices[0]))
-        fixed = channel.static, size, experiment.csi_error, mesh
-        draw = _draw.lower(self._sender, snr_db, tickets, *fixed)
+        draw = Lowered(_draw, *self._sender, snr_db, tickets)
         programs = [pool.submit(draw.compile, flags)]
         drawn = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=tickets.sharding),
-            draw.out_info,
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=tickets.sharding), draw.shapes
         )
-        for detector in detectors:
-            options = detector.static, experiment.ml_bound, experiment.soft, mesh
-            count = _count.lower((detector.arrays, points), drawn, tickets, *options)
-            programs.append(pool.submit(count.compile, flags))
+        for receiver in self._receivers:
+            programs.append(pool.submit(Lowered(_count, *receiver, drawn, tickets).compile, flags))
         self._draw, *counts = (program.result() for program in programs)
         self._counts = [
             _one_at_a_time(count) if entry.calls_lapack else count
@@ -103,23 +100,15 @@ class Counter:
             # The programs place these themselves, faster than `device_put` would.
             snr, placed = np.array(snr_db), np.array(tickets, np.uint32)
             placed = placed.reshape(self._mesh.size, -1, placed.shape[-1])
-            drawn = self._draw(self._sender, snr, placed)
+            drawn = self._draw(*self._sender, snr, placed)
             pairs = zip(self._counts, self._receivers, strict=True)
-            tallies = jax.device_get([count(receiver, drawn, placed) for count, receiver in pairs])
+            tallies = jax.device_get([count(*given, drawn, placed) for count, given in pairs])
         joined = np.concatenate([np.concatenate(tally, -1, dtype=float) for tally in tallies], -2)
         return joined.reshape(len(tickets), *joined.shape[2:])
 
     def _place(self, snr_db: float, tickets: list[list[list[int]]]) -> tuple[Array, Array]:
         shardings = tuple(NamedSharding(self._mesh, spec) for spec in (_ALL, _EACH))
         return jax.device_put((np.array(snr_db), np.array(tickets, np.uint32)), shardings)
-
-
-class _Split:
-    """A tree's arrays, copied to every device, and its hashable remainder."""
-
-    def __init__(self, tree: Any, mesh: Mesh) -> None:
-        arrays, self.static = eqx.partition(tree, eqx.is_array)
-        self.arrays = jax.device_put(arrays, NamedSharding(mesh, _ALL))
 
 
 def _one_at_a_time(program: Callable[..., Tally]) -> Callable[..., Tally]:
@@ -141,34 +130,22 @@ def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[A
     return mapped(shared, own)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _draw(
-    sender: tuple[Any, Modulation],
-    snr_db: Array,
-    tickets: Array,
-    static: Any,
-    size: int,
-    csi_error: float,
-    mesh: Mesh,
+    sender: Parted, size: int, csi_error: float, mesh: Mesh, snr_db: Array, tickets: Array
 ) -> Transmission:
-    def draw(channel: Any, points: Modulation, snr_db: Array, tickets: Array) -> Transmission:
-        return draw_chunks(eqx.combine(channel, static), snr_db, tickets, points, size, csi_error)
+    def draw(sender: Parted, snr_db: Array, tickets: Array) -> Transmission:
+        channel, points = sender.joined()
+        return draw_chunks(channel, snr_db, tickets, points, size, csi_error)
 
-    return _per_device(draw, mesh, (*sender, snr_db), (tickets,))
+    return _per_device(draw, mesh, (sender, snr_db), (tickets,))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _count(
-    receiver: tuple[Any, Modulation],
-    drawn: Any,
-    tickets: Array,
-    static: Any,
-    ml_bound: bool,
-    soft: bool,
-    mesh: Mesh,
+    receiver: Parted, ml_bound: bool, soft: bool, mesh: Mesh, drawn: Transmission, tickets: Array
 ) -> Tally:
-    def count(detector: Any, points: Modulation, drawn: Any, tickets: Array) -> Tally:
-        return count_chunks(eqx.combine(detector, static), drawn, tickets, points, ml_bound, soft)
+    def count(receiver: Parted, drawn: Transmission, tickets: Array) -> Tally:
+        detector, points = receiver.joined()
+        return count_chunks(detector, drawn, tickets, points, ml_bound, soft)
 
     with platform.assume(platform.of(mesh.devices.flat[0])):
-        return _per_device(count, mesh, receiver, (drawn, tickets))
+        return _per_device(count, mesh, (receiver,), (drawn, tickets))

@@ -46,6 +46,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_inside_jit() -> bool:
+    """There even a constant's first operation is traced, as it is not under `grad` or `vmap`."""
+    return is_traced(jnp.negative(0))
+
+
 def all_alike(*arrays: Array) -> list[Array]:
     """The arrays, all made complex if one is."""
     dtype = next((x.dtype for x in arrays if jnp.iscomplexobj(x)), arrays[0].dtype)

@@ -19,17 +19,27 @@ def progress_bar(
     total: int, label: str, unit: str, is_shown: bool = True, done: int = 0, delay: float = 0
 ) -> Any:
     """It appears after `delay` seconds. `TQDM_DISABLE=1` in the environment hides it."""
-    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         total=total,
         initial=done,
         desc=label,
         unit=unit,
         unit_scale=total > 9999,
-        mininterval=0.2 if is_watched else 10,
+        mininterval=0.2 if _is_watched() else 10,
         delay=delay,
         **({} if is_shown and not _is_silenced.get() else {"disable": True}),
     )
+
+
+def status_line(text: str) -> Any:
+    """A line for a terminal or a notebook alone, which `close` removes."""
+    is_shown = _is_watched() and not _is_silenced.get()
+    options = {} if is_shown else {"disable": True}
+    return tqdm(desc=text, bar_format="{desc}", leave=False, **options)
+
+
+def _is_watched() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
 
 
 @contextlib.contextmanager

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..chain.temperature import Constant, Temperature
 from ..engine.loops import for_any_shard_map
+from ..engine.programs import program
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
 from ..model.status import warn_about
@@ -43,7 +43,7 @@ def evaluate(
     return value
 
 
-@eqx.filter_jit
+@program
 @precise
 @for_any_shard_map
 def _evaluate(

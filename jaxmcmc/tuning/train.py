@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..chain.temperature import Constant, Policy, Schedule, Temperature
 from ..channels import Channel, transmit
 from ..detectors.gibbs import Gibbs
+from ..engine.programs import program
 from ..engine.tiles import VECTOR
 from ..model.modulation import Modulation
 from ..simulation.experiment import Experiment
@@ -129,7 +130,7 @@ def tune_alpha(
     )
 
 
-@eqx.filter_jit
+@program
 def train_step(
     temperature: Temperature,
     state: Any,
