@@ -11,7 +11,6 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.detection import function
 
 
 def mmse(y, h, noise_var, prior=0):
@@ -79,20 +78,38 @@ def test_white_noise_leaves_it_the_callers_units():
     np.testing.assert_allclose(found.llr, expected, rtol=1e-5)
 
 
-def test_a_large_batch_goes_in_chunks_and_the_function_is_traced_once(monkeypatch):
-    monkeypatch.setattr(function, "_CHUNK_BYTES", 2**12)
-    y, h, noise_var, *_ = truth.draw(11, 3, 2, 10, "qpsk")
+def test_all_large_batches_share_one_trace_of_the_function():
     batches = []
 
     def counting(y, h, noise_var):
         batches.append(len(y))
         return mmse(y, h, noise_var)
 
-    for scale in (1, 2):
-        found = detect(y, h, scale * noise_var, detector=counting)
-        expected = expected_llr(y, h, scale * noise_var * np.eye(3))
-        np.testing.assert_allclose(found.llr, expected, atol=1e-4)
-    assert batches == [4]
+    for count in (1000, 1001, 2500):
+        y, h, noise_var, *_ = truth.draw(count, 3, 2, 10, "qpsk")
+        found = detect(y, h, noise_var, detector=counting)
+        np.testing.assert_allclose(found.llr, expected_llr(y, h, noise_var * np.eye(3)), atol=1e-3)
+    assert len(batches) == 1
+
+
+@pytest.mark.slow
+def test_it_may_close_over_weights_that_grad_traces():
+    y, h, noise_var, *_ = truth.draw(4, 3, 2, 10, "qpsk")
+
+    def loss(gain):
+        return detect(y, h, noise_var, detector=lambda *given: Scaled(gain)(*given)).llr.sum()
+
+    expected = expected_llr(y, h, noise_var * np.eye(3)).sum()
+    np.testing.assert_allclose(jax.grad(loss)(1.0), expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(4, 2), (3, 2)])
+def test_it_gets_the_problems_in_the_callers_order_even_if_they_share_channels(shape):
+    signs = np.random.default_rng(0).choice([-1.0, 1], (*shape, 5))
+    y, h = np.ones((*shape, 5)), np.tile(np.eye(5), (shape[0], 1, 1, 1))
+    found = jm.detect(y, h, 10, detector=lambda y, h, noise_var: y * signs.reshape(-1, 5))
+    np.testing.assert_array_equal(found.symbols, signs)
 
 
 @pytest.mark.core

@@ -1,5 +1,6 @@
 """`detect`: check the input, run a detector in bounded memory, and warn of any trouble."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -8,20 +9,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..detectors.base import Detector
 from ..detectors.beam_gibbs import BeamGibbs
+from ..detectors.function import AnyDetector, FunctionDetector, is_function
 from ..diagnostics import Answers, diagnose, noise_fault
 from ..engine.autodiff import warns_if_differentiated
 from ..engine.sharding import Split
 from ..model.inputs import Inputs, given_inputs
 from ..model.status import Status, warn_about
-from ..support.arrays import as_key, is_traced
-from .batch import bytes_per_problem, footprint, variant_axes
+from ..support import compiling
+from ..support.arrays import as_key, is_inside_jit, is_traced
+from .batch import bytes_per_problem, checked_plan, footprint, variant_axes
 from .eager import detect_eagerly, redone_in_float64
-from .function import detect_with_function, is_function
 from .tile import Detection
 from .traced import detect_sharded, detect_traced
 
@@ -29,6 +30,7 @@ __all__ = [
     "Detection",
     "bytes_per_problem",
     "checked_detector",
+    "checked_plan",
     "detect",
     "detect_traced",
     "footprint",
@@ -83,32 +85,27 @@ def detect(
     detector = checked_detector(detector)
     if noise_var is None and noise_cov is None:
         raise ValueError("noise_var is missing: give the noise power per antenna, or noise_cov")
-    key, soft = as_key(key), bool(soft)
-    given = given_inputs(
-        y,
-        h,
-        1.0 if noise_var is None else noise_var,
-        constellation,
-        soft,
-        prior=prior,
-        noise_cov=noise_cov,
-        init=detector.given_start if isinstance(detector, Detector) else None,
-    )
+    key, soft, is_ours = as_key(key), bool(soft), isinstance(detector, Detector)
+    detector, start = detector.split_start() if isinstance(detector, Detector) else (detector, None)
+    noise_var = 1.0 if noise_var is None else noise_var
+    optional = {"prior": prior, "noise_cov": noise_cov, "init": start}
+    given = given_inputs(y, h, noise_var, constellation, soft, **optional)
     inputs = given.in_working_precision()
-    if isinstance(detector, Detector):
-        result = _run(_without_gradients(detector), given, inputs, key, soft)
-        optimality, nonfinite = detector.optimality, None
-    else:
-        run = functools.partial(detect_with_function, detector, soft=soft)
-        result = run(inputs) if inputs.size else _nothing_found(run, inputs, ())
-        optimality, nonfinite = Detector.optimality, _NONFINITE_WITH_FUNCTION
+    run = functools.partial(_run, given=given, inputs=inputs, key=key, soft=soft)
+    with compiling.announced(_described(inputs, soft)):
+        if isinstance(detector, Detector):
+            result = run(_without_gradients(detector))
+        else:
+            result = _with_function(run, detector)
 
     if _is_readable(result):
         fault = noise_fault(noise_cov, result.status)
+        nonfinite = None if is_ours else _NONFINITE_WITH_FUNCTION
         causes = {Status.INVALID_NOISE: fault, Status.NONFINITE_INPUT: nonfinite}
         warn_about(result.status, advice=causes)
         if inputs.size and not is_traced((inputs, result)):
             answers = Answers(result.symbols, result.cost, result.status, result.implausible)
+            optimality = (detector if isinstance(detector, Detector) else Detector).optimality
             if advice := diagnose(inputs, answers, optimality):
                 warnings.warn(advice, RuntimeWarning, stacklevel=2)
     return result
@@ -125,23 +122,37 @@ def checked_detector(detector: Any) -> Detector | Callable[..., Any]:
     return detector
 
 
-def _run(detector: Detector, given: Inputs, inputs: Inputs, key: Array, soft: bool) -> Detection:
+def _run(detector: AnyDetector, given: Inputs, inputs: Inputs, key: Array, soft: bool) -> Detection:
     """`inputs` are those that were `given`, in the working precision."""
-    bytes_per_problem(detector, inputs.real_shape, soft)
     if not inputs.size:
-        run = functools.partial(detect_traced, detector, key=key, soft=soft)
-        return _nothing_found(run, inputs, variant_axes(detector))
-    # Inside a jit, even a constant's first operation is traced.
-    is_traced_call = is_traced((inputs, detector, key, jnp.negative(0)))
+        return _nothing_found(detector, inputs, key, soft)
+    is_traced_call = is_traced((inputs, detector, key)) or is_inside_jit()
     if split := Split.of(inputs):
-        result = detect_sharded(_without_start(detector), inputs, key, soft, split)
+        result = detect_sharded(detector, inputs, key, soft, split)
     elif is_traced_call:
         result = detect_traced(detector, inputs, key, soft)
     else:
-        result = detect_eagerly(detector, inputs, key, soft, _device(inputs))
+        try:
+            result = detect_eagerly(detector, inputs, key, soft, _device(inputs))
+        except jax.errors.TracerArrayConversionError:  # a function closes over what `grad` traces
+            result = detect_traced(detector, inputs, key, soft)
     if is_traced_call or not _is_readable(result):
         return result
     return redone_in_float64(result, detector, given, key, soft)
+
+
+def _with_function(
+    run: Callable[[FunctionDetector], Detection], function: Callable[..., Any]
+) -> Detection:
+    """Like `jax.jit`, it traces a function once for a shape."""
+    with contextlib.suppress(ValueError):  # it may hold an array with a row for each problem
+        return run(FunctionDetector(function, is_kept=True))
+    return run(FunctionDetector(function, is_kept=True, takes_whole_batch=True))
+
+
+def _described(inputs: Inputs, soft: bool) -> str:
+    (rx, tx), name = inputs.arrays["h"].shape[-2:], getattr(inputs.constellation, "name", None)
+    return f"{rx}x{tx}" + f" {name}" * isinstance(name, str) + " LLRs" * soft
 
 
 def _is_readable(result: Detection) -> bool:
@@ -150,9 +161,8 @@ def _is_readable(result: Detection) -> bool:
 
 
 def _without_gradients(detector: Detector) -> Detector:
-    """A detector's only arrays are its temperature and its start, and neither has a gradient."""
-    start = detector.given_start
-    temperature, rest = eqx.partition(detector, lambda x: is_traced(x) and x is not start)
+    """Without its start, a detector's only arrays are its temperature, which has no gradient."""
+    temperature, rest = eqx.partition(detector, is_traced)
     advice = (
         "jm.detect has no gradient with respect to alpha, since its chains make discrete draws, so "
         "this one is zero. The objectives of jm.tuning, such as sampled_loss, have true ones. If "
@@ -161,19 +171,12 @@ def _without_gradients(detector: Detector) -> Detector:
     return eqx.combine(jax.lax.stop_gradient(warns_if_differentiated(temperature, advice)), rest)
 
 
-def _nothing_found(
-    run: Callable[[Inputs], Detection], inputs: Inputs, front: tuple[int, ...]
-) -> Detection:
-    one = eqx.filter_eval_shape(lambda: run(inputs.blank()))
+def _nothing_found(detector: AnyDetector, inputs: Inputs, key: Array, soft: bool) -> Detection:
+    one = eqx.filter_eval_shape(lambda: detect_traced(detector, inputs.blank(), key, soft))
+    front = variant_axes(detector)
     return jax.tree.map(
         lambda x: jnp.zeros(front + inputs.batch_shape + x.shape[len(front) :], x.dtype), one
     )
-
-
-def _without_start(detector: Detector) -> Detector:
-    """The start is among the inputs, so the detector's own copy need not go to every device."""
-    start = detector.given_start
-    return jax.tree.map(lambda x: np.zeros(()) if x is start else x, detector)
 
 
 def _device(inputs: Inputs) -> Any:

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 from jaxtyping import Int
 
-from ..detectors.base import Detector
+from ..detectors.base import Plan
+from ..detectors.function import AnyDetector, FunctionDetector
+from ..engine.platform import Platform
 from ..engine.tiles import Footprint, Tiling
 from ..model.inputs import Inputs
 from ..model.shape import Shape
@@ -26,13 +28,20 @@ class Batch:
     has_variants: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(detector: Detector, inputs: Inputs) -> "Batch":
+    def of(detector: AnyDetector, inputs: Inputs) -> "Batch":
         shape = variant_axes(detector) + inputs.batch_shape
         return Batch(Inputs(inputs.arrays, inputs.constellation, shape), bool(detector.variants))
 
-    @property
-    def tiling(self) -> Tiling:
-        return Tiling.whole(self.inputs.batch_shape, self.inputs.channel_axes)
+    def tiling(
+        self, detector: AnyDetector, needs: Footprint, platform: Platform, is_eager: bool = False
+    ) -> Tiling:
+        shape = self.inputs.batch_shape
+        if not isinstance(detector, FunctionDetector):
+            return Tiling.whole(shape, self.inputs.channel_axes).within(needs, platform, is_eager)
+        in_order = Tiling.whole(shape, tuple(range(len(shape))))  # a function shares no channel
+        if detector.takes_whole_batch:
+            return in_order
+        return in_order.within(needs, platform, is_eager)
 
     def cut(self, tiling: Tiling, index: Any) -> Tile:
         coordinates = tiling.coordinates(index)
@@ -60,20 +69,24 @@ class Chosen:
         return Tile(inputs, self.positions[lanes], places < 0)
 
 
-def bytes_per_problem(detector: Detector, shape: Shape, soft: bool = False) -> int:
-    """One problem's working memory. Past the limit, this raises."""
-    needed = _matrix_bytes(shape) + 4 * shape.parts * detector.workspace(shape, soft)
-    if needed > MAX_BYTES_PER_PROBLEM:
+def checked_plan(detector: AnyDetector, shape: Shape, soft: bool) -> Plan:
+    plan = detector.plan(shape, soft)
+    if (needed := bytes_per_problem(plan, shape)) > MAX_BYTES_PER_PROBLEM:
         raise ValueError(
             f"{type(detector).__name__} with these options would need {in_bytes(needed)} for one "
             f"problem; the limit is {in_bytes(MAX_BYTES_PER_PROBLEM)}"
         )
-    return needed
+    return plan
 
 
-def footprint(detector: Detector, inputs: Inputs, soft: bool) -> Footprint:
-    shape, names = inputs.real_shape, detector.matrices_depend_on
-    needed = bytes_per_problem(detector, shape, soft)
+def bytes_per_problem(plan: Plan, shape: Shape) -> int:
+    return _matrix_bytes(shape) + 4 * shape.parts * plan.workspace
+
+
+def footprint(detector: AnyDetector, inputs: Inputs, soft: bool) -> Footprint:
+    shape = inputs.real_shape
+    plan = checked_plan(detector, shape, soft)
+    needed, names = bytes_per_problem(plan, shape), plan.matrices_depend_on
     is_shared = names is not None and set(inputs.axes_of(*names)) <= set(inputs.channel_axes)
     shared = _matrix_bytes(shape) if is_shared else 0
     own = needed - shared + 16 * (shape.rows + shape.dimensions)
@@ -81,10 +94,10 @@ def footprint(detector: Detector, inputs: Inputs, soft: bool) -> Footprint:
         covariance = inputs.arrays["noise_cov" if "noise_cov" in inputs.arrays else "whitener"]
         shared += _COVARIANCE_COPIES * shape.rows * covariance.shape[-1] * 4
     doubling = inputs.arrays["noise_var"].dtype.itemsize // 4
-    return Footprint(doubling * shared, doubling * own, detector.paths(shape))
+    return Footprint(doubling * shared, doubling * own, plan.paths)
 
 
-def variant_axes(detector: Detector) -> tuple[int, ...]:
+def variant_axes(detector: AnyDetector) -> tuple[int, ...]:
     return () if detector.variants is None else (detector.variants,)
 
 

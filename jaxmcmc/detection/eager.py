@@ -6,24 +6,27 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, Key
 
-from ..detectors.base import UNSETTLED, Detector
+from ..detectors.base import UNSETTLED
+from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine import platform
 from ..engine.dispatch import run_tiles
 from ..engine.sharding import without_mesh
 from ..engine.tiles import Tiling
 from ..model.inputs import Inputs
 from ..model.status import Status
-from .batch import Batch, Chosen, footprint
+from .batch import Batch, Chosen, checked_plan, footprint
 from .tile import Detection, solve_tile
 
 
 def detect_eagerly(
-    detector: Detector, inputs: Inputs, key: Key[Array, ""], soft: bool, device: Any
+    detector: AnyDetector, inputs: Inputs, key: Key[Array, ""], soft: bool, device: Any
 ) -> Detection:
-    first = detector.first_pass(inputs.real_shape, soft) or detector
+    first = checked_plan(detector, inputs.real_shape, soft).first_pass or detector
     batch, needs = Batch.of(first, inputs), footprint(first, inputs, soft)
-    tiling = batch.tiling.within(needs, platform.of(device), is_eager=True)
-    found = run_tiles(solve_tile, (first, key, soft), Batch.cut, batch, tiling, needs, device)
+    tiling = batch.tiling(first, needs, platform.of(device), is_eager=True)
+    # A user's function may call LAPACK on a batch, and two such calls at once can deadlock.
+    threads, options = 1 if isinstance(detector, FunctionDetector) else None, (first, key, soft)
+    found = run_tiles(solve_tile, options, Batch.cut, batch, tiling, needs, device, threads)
     if first is not detector:
         found = _solve_again(found, UNSETTLED, (detector, key, soft), inputs, device)
     with jax.default_device(device):
@@ -31,13 +34,13 @@ def detect_eagerly(
 
 
 def redone_in_float64(
-    found: Detection, detector: Detector, given: Inputs, key: Key[Array, ""], soft: bool
+    found: Detection, detector: AnyDetector, given: Inputs, key: Key[Array, ""], soft: bool
 ) -> Detection:
     """Solve again, from the caller's own numbers, the problems for which float32 was too coarse."""
     is_imprecise = np.any(np.asarray(found.status) == Status.INSUFFICIENT_PRECISION)
     if not is_imprecise or found.cost.dtype != np.float32:
         return found
-    first, status = detector.first_pass(given.real_shape, soft) or detector, found.status
+    first, status = detector.plan(given.real_shape, soft).first_pass or detector, found.status
     with platform.with_true_float64(), without_mesh():
         device = platform.with_float64(min(status.devices(), key=lambda device: device.id))
         key, on_host = jax.device_put(key, device), jax.tree.map(np.asarray, given)
@@ -51,7 +54,7 @@ def redone_in_float64(
 def _solve_again(
     found: Detection,
     status: int,
-    options: tuple[Detector, Array, bool],
+    options: tuple[AnyDetector, Array, bool],
     inputs: Inputs,
     device: Any,
     in_float64: bool = False,

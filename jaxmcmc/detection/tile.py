@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 from scipy.special import chdtri
 
-from ..detectors.base import Detector, Solution
+from ..detectors.base import Solution
+from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine import costs
 from ..engine.autodiff import saved_for_backward
 from ..engine.lanes import lanes_first, materialized
@@ -67,20 +68,24 @@ class Tile(NamedTuple):
 
 
 @precise
-def solve_tile(options: tuple[Detector, Array, bool], tile: Tile) -> Detection:
+def solve_tile(options: tuple[AnyDetector, Array, bool], tile: Tile) -> Detection:
     """One tile's answer, with its lanes first."""
     detector, key, soft = options
     inputs, points = tile.inputs, jax.lax.stop_gradient(tile.inputs.constellation)
-    if tile.variant is not None:
-        detector = detector.variant(tile.variant)
     problem, status = whiten_differentiably(inputs)
     is_valid, dtype = status == Status.OK.value, problem.real_dtype
-    problem = dataclasses.replace(problem, is_idle=tile.is_padding | ~is_valid)
-    seeds = problem_seeds(key, tile.positions)
-    solution = detector.solve(problem if soft else jax.lax.stop_gradient(problem), seeds, soft)
+    if isinstance(detector, FunctionDetector):
+        solution = detector.solve(inputs.only_for(is_valid), soft)
+    else:
+        own = detector if tile.variant is None else detector.variant(tile.variant)
+        problem = dataclasses.replace(problem, is_idle=tile.is_padding | ~is_valid)
+        seeds = problem_seeds(key, tile.positions)
+        solution = own.solve(problem if soft else jax.lax.stop_gradient(problem), seeds, soft)
     chex.assert_shape(solution.indices, (problem.sites, *problem.lanes))
     if solution.status is not None:
         status = jnp.where(is_valid, solution.status, status)
+    if isinstance(detector, FunctionDetector):
+        is_valid = status == Status.OK.value
 
     # The reported cost is not whitened.
     plain = whiten_differentiably(inputs.without(*COLOURED))[0] if inputs.is_coloured else problem
@@ -94,13 +99,13 @@ def solve_tile(options: tuple[Detector, Array, bool], tile: Tile) -> Detection:
         cost = inputs.in_callers_units(jnp.where(cost == 0, 0, cost * plain.unit * plain.unit))
         indices = materialized(lanes_first(indices, 2))
         symbols, bits = points.symbols(indices, dtype), points.bits(indices)
-        cost, implausible = jnp.where(is_valid, cost, jnp.nan), is_implausible(problem, white)
+        cost, implausible = jnp.where(is_valid, cost, jnp.nan), _is_implausible(problem, white)
         return Detection(symbols, bits, cost, status, implausible=is_valid & implausible), white
 
     (found, energy), llr, history, samples = as_detection(solution.indices), None, None, None
     if soft:
-        assert solution.logits is not None
-        llr = points.per_bit(bit_llrs, solution.logits)
+        llr = solution.llr if solution.logits is None else points.per_bit(bit_llrs, solution.logits)
+        assert llr is not None
         is_finite = jnp.isfinite(llr).all((-2, -1))
         status = jnp.where(is_valid & ~is_finite, Status.INSUFFICIENT_PRECISION.value, status)
         llr = jnp.where((is_valid & is_finite)[..., None, None], llr, 0)
@@ -113,7 +118,7 @@ def solve_tile(options: tuple[Detector, Array, bool], tile: Tile) -> Detection:
     return dataclasses.replace(found, llr=llr, history=history, samples=samples)
 
 
-def is_implausible(problem: Problem, energy: Float[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
+def _is_implausible(problem: Problem, energy: Float[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
     """The χ² test of a residual's energy, with room for rounding where there is no noise."""
     rounding = (32 * float(jnp.finfo(energy.dtype).eps)) ** 2 * (
         squared_norm(problem.y) + problem.dimensions

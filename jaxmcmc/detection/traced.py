@@ -11,16 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Key, UInt32
 
-from ..detectors.base import UNSETTLED, Detector
+from ..detectors.base import UNSETTLED
+from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine import platform
 from ..engine.autodiff import differentiated_as, rematerialized
 from ..engine.loops import for_any_shard_map, fori_loop
 from ..engine.programs import program
 from ..engine.random import problem_seeds
 from ..engine.sharding import Split
+from ..engine.tiles import Tiling
 from ..model.inputs import Inputs
 from ..model.table import Table
-from .batch import Batch, Chosen, footprint, variant_axes
+from .batch import Batch, Chosen, checked_plan, footprint, variant_axes
 from .tile import Detection, solve_tile
 
 Summarize = Callable[[Detection, Array], Any]
@@ -32,27 +34,29 @@ def _whole(found: Detection, positions: Array) -> Detection:
 
 @program
 def detect_sharded(
-    detector: Detector, inputs: Inputs, key: Key[Array, ""], soft: bool, split: Split
+    detector: AnyDetector, inputs: Inputs, key: Key[Array, ""], soft: bool, split: Split
 ) -> Detection:
     """Each device detects its own share, with the seeds that those have in the whole batch."""
 
-    def on_device(options: tuple[Detector, Array], share: Inputs, positions: Array) -> Detection:
+    def on_device(options: tuple[AnyDetector, Array], share: Inputs, positions: Array) -> Detection:
         return detect_traced(options[0], share, problem_seeds(options[1], positions), soft)
 
-    return split.map(on_device, (detector, key), inputs, len(variant_axes(detector)))
+    # A user's loops do not say which of their values differ between devices.
+    check_vma = not isinstance(detector, FunctionDetector)
+    return split.map(on_device, (detector, key), inputs, len(variant_axes(detector)), check_vma)
 
 
 @program
 @for_any_shard_map
 def detect_traced(
-    detector: Detector,
+    detector: AnyDetector,
     inputs: Inputs,
     key: Key[Array, ""] | UInt32[Array, "2 batch"],
     soft: bool,
     summarize: Summarize = _whole,
 ) -> Any:
     """`summarize` can shrink the answers of problems on two lane axes, before they are joined."""
-    first = detector.first_pass(inputs.real_shape, soft)
+    first = checked_plan(detector, inputs.real_shape, soft).first_pass
     if first is None:
         return platform.for_each(lambda: _one_pass(detector, inputs, key, soft, summarize))
 
@@ -70,10 +74,10 @@ def detect_traced(
 
 
 def _one_pass(
-    detector: Detector, inputs: Inputs, key: Array, soft: bool, summarize: Summarize
+    detector: AnyDetector, inputs: Inputs, key: Array, soft: bool, summarize: Summarize
 ) -> Any:
     batch = Batch.of(detector, inputs)
-    tiling = batch.tiling.within(footprint(detector, inputs, soft), platform.current())
+    tiling = batch.tiling(detector, footprint(detector, inputs, soft), platform.current())
 
     @rematerialized
     def one_tile(index: Array) -> Any:
@@ -83,11 +87,11 @@ def _one_pass(
     return tiling.map(one_tile)
 
 
-def _second_pass(detector: Detector, inputs: Inputs, key: Array, found: Detection) -> Detection:
+def _second_pass(detector: AnyDetector, inputs: Inputs, key: Array, found: Detection) -> Detection:
     """Gather the unsettled problems of all tiles, so that the lanes are full again."""
     size, rank, needs = inputs.size, len(inputs.batch_shape), footprint(detector, inputs, False)
     # With no spare place, a lone tile's work is the same in every pass, and XLA does it up front.
-    tiling = Batch.of(detector, inputs).tiling.for_some(size + 1, needs, platform.current())
+    tiling = Tiling.whole(inputs.batch_shape, ()).for_some(size + 1, needs, platform.current())
     is_open = found.status.ravel() == UNSETTLED
     (places,) = jnp.nonzero(is_open, size=tiling.batch_shape[0], fill_value=-1)
     chosen = Chosen(inputs, *[places.astype(jnp.int32)] * 2)

@@ -18,6 +18,7 @@ class Solution(NamedTuple):
     indices: Int[Array, "sites *lanes"]  # into the problem's levels
     logits: Float[Array, "levels sites *lanes"] | None = None  # log-posteriors, up to a constant
     status: Int[Array, "*lanes"] | None = None
+    llr: Float[Array, "*lanes tx bits"] | None = None  # in place of logits, from a user's function
     history: Int[Array, "records sites *lanes"] | None = None
     samples: Int[Array, "samples sites *lanes"] | None = None
     # From a detector that seeks the least cost. `detect` checks both against the rounding.
@@ -28,6 +29,18 @@ class Solution(NamedTuple):
     def likeliest(logits: Float[Array, "levels sites *lanes"]) -> "Solution":
         """Each site decided by itself."""
         return Solution(lax.argmax(logits, 0, "int32"), logits)
+
+
+class Plan(NamedTuple):
+    """What a detector needs for one kind of problem."""
+
+    workspace: int  # about how many numbers one problem takes, beyond a few copies of its matrix
+    paths: int = 1  # the width of a beam that every problem gets. A tile then needs fewer problems
+    # The inputs beside h that its matrices depend on. Problems that share those share the matrices,
+    # so more of them fit a tile. None means that each problem has its own.
+    matrices_depend_on: tuple[str, ...] | None = None
+    # A cheaper detector for the whole batch. `solve` then gets what that leaves `UNSETTLED`.
+    first_pass: "Detector | None" = None
 
 
 class Detector(eqx.Module):
@@ -42,32 +55,13 @@ class Detector(eqx.Module):
         They need derivatives in the problem, so search on `stop_gradient(problem)`.
         """
 
-    def first_pass(self, shape: Shape, soft: bool) -> "Detector | None":
-        """A cheaper detector for the whole batch. `solve` then gets what it leaves `UNSETTLED`."""
-        return None
+    def plan(self, shape: Shape, soft: bool) -> Plan:
+        """It is asked before anything is allocated, and raises if the job is past a limit."""
+        return Plan(shape.sites * shape.levels)
 
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...] | None:
-        """The inputs beside h that its matrices depend on. Problems that share those share the
-        matrices, so more of them fit a tile. None means that each problem has its own.
-        """
-        return None
-
-    def workspace(self, shape: Shape, soft: bool) -> int:
-        """About how many numbers one problem needs, beyond a few copies of its matrix.
-
-        It is asked before anything is allocated, and raises if the job is past a limit.
-        """
-        return shape.sites * shape.levels
-
-    def paths(self, shape: Shape) -> int:
-        """The width of a beam that every problem gets. A tile then needs fewer problems."""
-        return 1
-
-    @property
-    def given_start(self) -> Any:
-        """Symbols that `detect` should broadcast with the batch and pass as `problem.start`."""
-        return None
+    def split_start(self) -> tuple["Detector", Any]:
+        """Itself without any given symbols, and those. They come back as `problem.start`."""
+        return self, None
 
     @property
     def variants(self) -> int | None:

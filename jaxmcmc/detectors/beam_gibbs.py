@@ -28,7 +28,7 @@ from ..search.thresholds import Thresholds
 from ..search.tree import Tree, sorted_qr_tree
 from ..search.wide_beam import WideBeams
 from ..support.checks import one_of, positive, whole_number
-from .base import Detector, Solution
+from .base import Detector, Plan, Solution
 from .first_pass import FirstPass
 
 _CHAINS = 64  # at an effort of one
@@ -85,7 +85,7 @@ class BeamGibbs(Detector):
         self.decision = one_of("decision", decision, ("symbol", "vector"))
         self.thresholds = thresholds or Thresholds()
 
-    def workspace(self, shape: Shape, soft: bool) -> int:
+    def plan(self, shape: Shape, soft: bool) -> Plan:
         length, sites, levels = self._length(shape), shape.sites, shape.levels
         narrow = beam_workspace(self._narrow_width(shape), sites, levels) + 2 * length * shape.rows
         # Wide beams run a few at a time, so only a huge one counts against each problem.
@@ -94,13 +94,11 @@ class BeamGibbs(Detector):
         weighing = soft_output.list_workspace(2 * length, sites, levels if soft else 2) // 2
         exact = proof.stack_workspace(sites, levels) if self.decision == "vector" else 0
         weighing += soft * counter_workspace(shape, self.thresholds)
-        return narrow + weighing + exact + (wide if wide > 2**22 else 0)
-
-    def paths(self, shape: Shape) -> int:
-        return self._length(shape)
-
-    def first_pass(self, shape: Shape, soft: bool) -> Detector | None:
-        return None if soft else FirstPass(self._length(shape), self.decision, self.thresholds)
+        return Plan(
+            narrow + weighing + exact + (wide if wide > 2**22 else 0),
+            paths=length,
+            first_pass=None if soft else FirstPass(length, self.decision, self.thresholds),
+        )
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         ep_may_end = is_tall(problem) and self.decision == "symbol"

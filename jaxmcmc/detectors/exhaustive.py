@@ -14,7 +14,7 @@ from ..engine.sums import logsumexp_by
 from ..model.problem import Problem
 from ..model.shape import Shape
 from ..search.enumeration import BLOCK, Blocks, masses_with_jvp
-from .base import Detector, Solution
+from .base import Detector, Plan, Solution
 
 MAX_STATES = 2**30
 
@@ -27,17 +27,14 @@ class Exhaustive(Detector):
 
     optimality: ClassVar[str] = "always"
 
-    def workspace(self, shape: Shape, soft: bool) -> int:
+    def plan(self, shape: Shape, soft: bool) -> Plan:
         if shape.vectors > MAX_STATES:
             raise ValueError(
                 f"Exhaustive would try 2^{math.log2(shape.vectors):.4g} vectors a problem; the "
                 "limit is 2^30. SphereDecoder is exact too, and goes further"
             )
-        return min(shape.vectors, BLOCK) * (2 * shape.rows + soft * 8 * shape.levels)
-
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return ()
+        workspace = min(shape.vectors, BLOCK) * (2 * shape.rows + soft * 8 * shape.levels)
+        return Plan(workspace, matrices_depend_on=())
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed, shape = lax.stop_gradient(problem), problem.shape

@@ -21,7 +21,7 @@ from ..search.missing_mass import cautious_log_growth, dropped_log_weight
 from ..search.proof import Optimum
 from ..search.thresholds import Thresholds
 from ..search.tree import Tree, sorted_qr_tree
-from .base import UNSETTLED, Detector, Solution
+from .base import UNSETTLED, Detector, Plan, Solution
 
 
 class FirstPass(Detector):
@@ -37,15 +37,10 @@ class FirstPass(Detector):
     decision: str = eqx.field(static=True)
     thresholds: Thresholds = eqx.field(static=True, default=Thresholds())
 
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return ("noise_var",)
-
-    def workspace(self, shape: Shape, soft: bool) -> int:
-        return beam_workspace(1, shape.sites, shape.levels)  # the beams run a few at a time
-
-    def paths(self, shape: Shape) -> int:
-        return 2  # the Babai point's own, and the nearest that it drops
+    def plan(self, shape: Shape, soft: bool) -> Plan:
+        # The beams run a few at a time. All get the Babai point's path, and the nearest it drops.
+        workspace = beam_workspace(1, shape.sites, shape.levels)
+        return Plan(workspace, paths=2, matrices_depend_on=("noise_var",))
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         if problem.dimensions <= self.thresholds.few_sites:

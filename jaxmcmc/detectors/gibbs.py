@@ -19,7 +19,7 @@ from ..search.soft_output import list_logits
 from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import one_of, whole_number
 from ..support.names import ENERGIES, FORMS, SCANS, STARTS
-from .base import Detector, Solution
+from .base import Detector, Plan, Solution
 from .lmmse import LMMSE
 from .zero_forcing import ZeroForcing
 
@@ -92,13 +92,10 @@ class Gibbs(Detector):
     def rule(self) -> Rule:
         return Rule(self.scan, self.energy, self.form)
 
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return ("noise_var", "prior") if self.given_start is None and self.init == "lmmse" else ()
-
-    @property
-    def given_start(self) -> Any:
-        return None if isinstance(self.init, str) else self.init
+    def split_start(self) -> tuple["Gibbs", Any]:
+        if isinstance(self.init, str):
+            return self, None
+        return eqx.tree_at(lambda gibbs: gibbs.init, self, "given"), self.init
 
     @property
     def variants(self) -> int | None:
@@ -107,10 +104,12 @@ class Gibbs(Detector):
     def variant(self, index: Array) -> "Gibbs":
         return eqx.tree_at(lambda gibbs: gibbs.alpha, self, jnp.asarray(self.alpha)[index])
 
-    def workspace(self, shape: Shape, soft: bool) -> int:
+    def plan(self, shape: Shape, soft: bool) -> Plan:
         whole_number("sweeps × sites", self.sweeps * shape.sites, 0, random.MAX_UPDATES)
         kept = len(self._stops(soft)) * (4 * shape.levels if soft else 4)
-        return self.chains * (shape.rows + shape.sites) * (kept + 4)
+        workspace = self.chains * (shape.rows + shape.sites) * (kept + 4)
+        filters = ("noise_var", "prior") if self.init == "lmmse" else ()
+        return Plan(workspace, matrices_depend_on=filters)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = jax.lax.stop_gradient(problem)
@@ -138,9 +137,9 @@ class Gibbs(Detector):
     ) -> tuple[Inexact[Array, "sites chains *lanes"], UInt32[Array, "2 chains *lanes"]]:
         """The chains' first states and their seeds."""
         seeds, start = random.chain_seeds(seed, self.chains), problem.start
-        if isinstance(self.init, str):
-            if self.init == "random":
-                return random_start(problem, seeds), seeds
+        if self.init == "random":
+            return random_start(problem, seeds), seeds
+        if self.init in _STARTS:
             indices = _STARTS[self.init].solve(problem, seed, False).indices
             start = problem.levels.at(indices, problem.y.dtype)
         assert start is not None

@@ -12,7 +12,7 @@ from ..search.ep import Gaussians
 from ..search.soft_output import list_logits, list_workspace
 from ..search.tree import sorted_qr_tree
 from ..support.checks import whole_number
-from .base import Detector, Solution
+from .base import Detector, Plan, Solution
 
 
 class KBest(Detector):
@@ -27,16 +27,10 @@ class KBest(Detector):
     def __init__(self, k: int = 64) -> None:
         self.k = whole_number("k", k, 1, 2**20)
 
-    def workspace(self, shape: Shape, soft: bool) -> int:
+    def plan(self, shape: Shape, soft: bool) -> Plan:
         k, sites, levels = min(self.k, shape.vectors), shape.sites, shape.levels
-        return beam_workspace(k, sites, levels) + soft * list_workspace(k, sites, levels)
-
-    def paths(self, shape: Shape) -> int:
-        return min(self.k, shape.vectors)
-
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return "noise_var", "prior"
+        workspace = beam_workspace(k, sites, levels) + soft * list_workspace(k, sites, levels)
+        return Plan(workspace, paths=k, matrices_depend_on=("noise_var", "prior"))
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = lax.stop_gradient(problem)

@@ -20,9 +20,7 @@ class LMMSE(LinearDetector):
             accurate for real symbols on a complex channel, and for square QAM with a prior.
     """
 
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return "noise_var", "prior"
+    filter_depends_on = "noise_var", "prior"
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         model, mean, variance = linear_model(problem, self.widely_linear)

@@ -15,7 +15,7 @@ from ..search.tree import sorted_qr_tree
 from ..search.wide_beam import WideBeams
 from ..support.arrays import as_numbers
 from ..support.checks import whole_number
-from .base import Detector, Solution
+from .base import Detector, Plan, Solution
 from .first_pass import FirstPass
 
 _FIRST_WIDTH = 16
@@ -50,28 +50,26 @@ class SphereDecoder(Detector):
         if isinstance(init, Detector) and init.variants is not None:
             raise ValueError("init must be a detector with one alpha; got a vector of them")
 
-    @property
-    def given_start(self) -> Any:
-        return self.init.given_start if isinstance(self.init, Detector) else self.init
-
-    def workspace(self, shape: Shape, soft: bool) -> int:
+    def plan(self, shape: Shape, soft: bool) -> Plan:
         if soft:
             raise ValueError(
                 "soft=True is not available from SphereDecoder, which prunes the rival vectors; "
                 "use Exhaustive for exact LLRs, or the default detector"
             )
-        own = proof.stack_workspace(shape.sites, shape.levels)
-        is_detector = isinstance(self.init, Detector)
-        return own + (self.init.workspace(shape, False) if is_detector else 0)
-
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...] | None:
-        others = self.init.matrices_depend_on if isinstance(self.init, Detector) else ()
-        return None if others is None else ("noise_var", *others)
-
-    def first_pass(self, shape: Shape, soft: bool) -> Detector | None:
+        inner = self.init.plan(shape, False) if isinstance(self.init, Detector) else Plan(0, 1, ())
+        others = inner.matrices_depend_on
         is_affordable = self.max_nodes >= (1 + _FIRST_WIDTH) * shape.sites
-        return FirstPass(_FIRST_WIDTH, "vector") if is_affordable else None
+        return Plan(
+            proof.stack_workspace(shape.sites, shape.levels) + inner.workspace,
+            matrices_depend_on=None if others is None else ("noise_var", *others),
+            first_pass=FirstPass(_FIRST_WIDTH, "vector") if is_affordable else None,
+        )
+
+    def split_start(self) -> tuple[Detector, Any]:
+        if not isinstance(self.init, Detector):
+            return SphereDecoder(self.max_nodes), self.init
+        inner, start = self.init.split_start()
+        return SphereDecoder(self.max_nodes, inner), start
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         tree, levels, given = sorted_qr_tree(problem), problem.levels, problem.start

@@ -18,7 +18,7 @@ from ..model.shape import Shape
 from ..search.soft_output import list_workspace, rao_blackwellize
 from ..support.arrays import as_alpha, is_traced
 from ..support.checks import whole_number
-from .base import Detector, Solution
+from .base import Detector, Plan, Solution
 from .kbest import KBest
 
 _RUNGS = 8
@@ -53,16 +53,13 @@ class ParallelTempering(Detector):
             "samples", min(most, 64) if samples is None else samples, 1, most
         )
 
-    def workspace(self, shape: Shape, soft: bool) -> int:
+    def plan(self, shape: Shape, soft: bool) -> Plan:
         sites, levels = shape.sites, shape.levels
         rungs = _RUNGS if self.alphas is None else len(self.alphas)
         whole_number("sweeps × sites", self.sweeps * max(sites, rungs), 1, random.MAX_UPDATES)
         kept = list_workspace(self.samples, sites, levels) if soft else 4 * self.samples * sites
-        return kept + (8 * rungs + 64) * (shape.rows + sites)
-
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return _SCOUT.matrices_depend_on
+        workspace = kept + (8 * rungs + 64) * (shape.rows + sites)
+        return Plan(workspace, matrices_depend_on=_SCOUT.plan(shape, False).matrices_depend_on)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = jax.lax.stop_gradient(problem)

@@ -24,10 +24,6 @@ class ZeroForcing(LinearDetector):
             accurate for real symbols on a complex channel.
     """
 
-    @property
-    def matrices_depend_on(self) -> tuple[str, ...]:
-        return ()
-
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         model, mean, variance = linear_model(problem, self.widely_linear)
         filters = pseudoinverse(model.h)

@@ -35,6 +35,7 @@ def run_tiles(
     tiling: Tiling,
     footprint: Footprint,
     device: Any,
+    threads: int | None = None,
 ) -> T:
     """`function(options, cut(data, tiling, index))` for every tile, joined.
 
@@ -50,17 +51,23 @@ def run_tiles(
         room = how_many(_PROBLEMS_PER_CALL, math.prod(tiling.lanes))
         room = min(room, how_many(_BYTES_PER_CALL, tile_bytes))
         room = room if tiling.is_large and target.is_serial else 1
-        return _from_host(run, cut, data, tiling, room, device)
+        return _from_host(run, cut, data, tiling, room, device, threads or callers([device]))
     data = jax.device_put(data, device)
     tiles = [run(_cut(cut, tiling, data, np.int32(index))) for index in range(tiling.count)]
     return _join(tiling, tiles)
 
 
 def _from_host(
-    run: Callable[..., T], cut: Cut, data: PyTree, tiling: Tiling, room: int, device: Any
+    run: Callable[..., T],
+    cut: Cut,
+    data: PyTree,
+    tiling: Tiling,
+    room: int,
+    device: Any,
+    threads: int,
 ) -> T:
     """NumPy cuts and joins, which needs no compiling, and a thread for each core makes calls."""
-    data, is_x64, threads = jax.tree.map(np.asarray, data), has_float64(), callers([device])
+    data, is_x64 = jax.tree.map(np.asarray, data), has_float64()
     calls = min(-(-tiling.count // (room * threads)) * threads, tiling.count)
     share = -(-tiling.count // calls)
 

@@ -13,7 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,7 +22,6 @@ from jaxtyping import PyTree
 from ..support import compiling
 from ..support.arrays import has_float64, is_inside_jit
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 _MOST = 256  # for their memory, on any system
@@ -87,11 +86,11 @@ class _Kept:
 _kept = _Kept()
 
 
-def program(function: Callable[P, T], **compiler_options: Any) -> Callable[P, T]:
+def program(function: Callable[..., T], **compiler_options: Any) -> Callable[..., T]:
     """`eqx.filter_jit`: arrays are traced, and all else is static."""
 
     @functools.wraps(function)
-    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+    def run(*args: Any, **kwargs: Any) -> T:
         given = Parted.of((args, kwargs))
         entry = _entry(function, given, compiler_options)
         use = has_float64(), *map(type, given.arrays)  # `grad` and `vmap` have their own tracers

@@ -2,16 +2,19 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..model import scaling
+from ..model.alphabet import Alphabet
 from ..model.covariance import HERMITIAN_WITHIN
 from ..model.inputs import COLOURED, Inputs
 from ..model.problem import MIN_VARIANCE, Problem
+from ..model.shape import Shape
 from ..model.status import Status
 from ..support.arrays import all_alike, precise
 from . import platform
@@ -25,6 +28,24 @@ MAX_PRIOR_LLR = 1e4
 _PLAIN_ENERGY = 1e6  # a channel within this factor of one needs no search for its exponent
 
 
+class _White(NamedTuple):
+    """y and h with white noise. They are divided by column_norm·2^h_exponent, and the noise power
+    is noise_var·2^noise_exponent. Powers of two add up as integers, so nothing overflows.
+    """
+
+    y: Inexact[Array, "*batch rx"]
+    h: Inexact[Array, "*batch rx tx"]
+    column_norm: Float[Array, "*batch"]
+    h_exponent: Int[Array, "*batch"]
+    noise_var: Float[Array, "*batch"]
+    noise_exponent: Int[Array, "*batch"]
+    noise_ok: Bool[Array, "*batch"]
+    # Rounding is relative to the numbers as given, and whitening then amplifies it.
+    given_y: Inexact[Array, "*batch rx"]
+    amplification: Float[Array, "*batch"] | None = None
+    condition: Float[Array, "*batch"] | None = None  # of a covariance that was factored here
+
+
 @precise
 def whiten(inputs: Inputs, in_fixed_units: bool = False) -> tuple[Problem, Int[Array, "*lanes"]]:
     """The model and its status, with the batch axes as lanes. Every array must have them all.
@@ -32,89 +53,21 @@ def whiten(inputs: Inputs, in_fixed_units: bool = False) -> tuple[Problem, Int[A
     A bad value becomes a harmless one in its own array, so that shared arrays stay shared.
     `in_fixed_units` gives the scale no derivative. The posterior needs none, but the SNR does.
     """
-    points, shape, lanes = inputs.constellation, inputs.real_shape, inputs.batch_shape
+    points, shape, rank = inputs.constellation, inputs.real_shape, len(inputs.batch_shape)
     arrays = {name: jnp.asarray(x) for name, x in inputs.arrays.items()}
-    rank, dtype = len(lanes), arrays["noise_var"].dtype
-
-    # Powers of two are added up as integers, so nothing on the way overflows or underflows.
-    noise_exponent = scaling.exponent(arrays["noise_var"])
-    noise_var = scaling.scaled(arrays["noise_var"], -noise_exponent)
-    noise_ok = jnp.isfinite(noise_var) & (noise_var >= 0)
-    y, h, column_norm, h_exponent = _normalize(arrays["y"], arrays["h"], in_fixed_units)
-    # Rounding is relative to the numbers as given, and whitening then amplifies it.
-    given_y, amplification, condition = y, None, None
-    if "noise_cov" in arrays:
-        cov_exponent = scaling.exponent(arrays["noise_cov"], (-2, -1))
-        covariance = scaling.scaled(arrays["noise_cov"], -cov_exponent[..., None, None])
-        y, h, least_pivot = _decorrelate(y, h, covariance)
-        noise_ok &= jnp.isfinite(least_pivot)
-        noise_exponent += cov_exponent
-        amplification, condition = 1 / least_pivot, least_pivot**-2
-    elif "whitener" in arrays:
-        y, h, whitener = all_alike(y, h, arrays["whitener"])
-        y, h = (whitener @ y[..., None])[..., 0], whitener @ h
-        if "white_y" in arrays:
-            y = scaling.scaled(
-                arrays["white_y"], -h_exponent[..., None], 1 / column_norm[..., None]
-            )
-            given_y = jnp.zeros_like(y)
-        noise_ok &= jnp.isfinite(whitener).all((-2, -1))
-        amplification = jnp.linalg.norm(whitener, axis=(-2, -1)) / math.sqrt(whitener.shape[-1])
-    if amplification is not None:
-        y, h, factor, power = _normalize(y, h, in_fixed_units)
-        amplification = scaling.scaled(amplification / factor, -power)
-        column_norm, h_exponent = column_norm * factor, h_exponent + power
-
-    levels, unit = points.alphabet(dtype, rank)
-    mantissa, unit_exponent = math.frexp(unit) if isinstance(unit, float) else jnp.frexp(unit)
-    power = jnp.clip(noise_exponent + 2 * (unit_exponent - h_exponent), -120, 120)
-    variance = noise_var * (mantissa / column_norm) ** 2 * scaling.two_to(power, dtype)
-    y, h = lanes_last(y, rank) * unit, lanes_last(h, rank)
-    variance = variance / 2 if inputs.noise_is_complex else variance
-    if shape.parts == 2:
-        y, h = (x.astype(np.result_type(dtype, 1j)) for x in (y, h))
-    elif inputs.noise_is_complex:
-        y = jnp.concatenate([y.real, y.imag])
-        real, imag = materialized_on_cpu(h.real), materialized_on_cpu(h.imag)
-        halves = [real, -imag][: points.parts], [imag, real][: points.parts]
-        h = jnp.concatenate([jnp.concatenate(half, 1) for half in halves])
-    y, h = materialized(y), points.columns(h)
+    white, tx = _scaled_and_white(arrays, in_fixed_units), arrays["h"].shape[-1]
+    levels, unit = points.alphabet(white.noise_var.dtype, rank)
+    variance = _variance(white, unit, inputs.noise_is_complex)
+    y, h = _by_site(inputs, lanes_last(white.y, rank) * unit, lanes_last(white.h, rank))
     y_energy = squared_norm(y)
-    data_ok = jnp.isfinite(column_norm) & jnp.isfinite(y_energy)
-    is_usable = noise_ok & jnp.isfinite(column_norm)
-    clipped = lax.stop_gradient(jnp.clip(variance, MIN_VARIANCE, 1 / MIN_VARIANCE))
-    variance = jnp.where(is_usable, jnp.where(clipped == variance, variance, clipped), 1)
-
-    if not isinstance(unit, float):  # traced points have had no check
-        data_ok &= jnp.isfinite(unit) & (unit > 0)
-    penalty, start, tx = None, None, arrays["h"].shape[-1]
-    greatest_signal = math.sqrt(shape.sites) * levels.greatest_magnitude  # roughly, of ‖h @ x‖
-    size = jnp.sqrt(y_energy) + greatest_signal
-    if amplification is not None:
-        size = jnp.maximum(
-            size, amplification * (unit * jnp.linalg.norm(given_y, axis=-1) + greatest_signal)
-        )
-    if condition is not None:  # the factor's own error, which is in proportion to the noise
-        size += condition * jnp.sqrt(shape.rows * variance) / 4
-    rounding = lax.stop_gradient(2 * float(jnp.finfo(dtype).eps) * size)
-
-    if "prior" in arrays:
-        data_ok &= ~jnp.isnan(arrays["prior"]).any((-2, -1))
-        llr = jnp.clip(jnp.nan_to_num(arrays["prior"]), -MAX_PRIOR_LLR, MAX_PRIOR_LLR)
-        surprisal = points.surprisal(lanes_last(llr, rank))
-        is_barred = shape.is_barred[..., *[None] * rank]
-        penalty = 2 * variance[None, None] * jnp.where(is_barred, 0, surprisal)
-        penalty = jnp.where(is_barred, jnp.inf, penalty)
-    elif shape.is_barred.any():
-        penalty = jnp.asarray(np.where(shape.is_barred, np.inf, 0), dtype)[..., *[None] * rank]
+    rounding = _rounding(white, shape, levels, unit, y_energy, variance)
+    penalty, start = _penalty(inputs, arrays.get("prior"), variance), None
     if "init" in arrays:
-        data_ok &= jnp.isfinite(arrays["init"]).all(-1)
         start = levels.at(lanes_last(points.indices(arrays["init"]), rank), y.dtype)
 
-    ok = jnp.broadcast_to(noise_ok & data_ok, lanes)
-    fault = jnp.where(noise_ok, Status.NONFINITE_INPUT.value, Status.INVALID_NOISE.value)
-    status = jnp.where(ok, Status.OK.value, fault).astype(jnp.int32)
-    y, divisor = jnp.where(ok[None], y, 0), scaling.scaled(column_norm / unit, h_exponent)
+    status = jnp.broadcast_to(_status(arrays, white, unit, y_energy), inputs.batch_shape)
+    y = jnp.where((status == Status.OK.value)[None], y, 0)
+    divisor = scaling.scaled(white.column_norm / unit, white.h_exponent)
     alphabet = levels, shape.choices, points.site_streams(tx), shape.real_symbols
     labels = points.site_labels(tx) if shape.has_prior else ()
     return Problem(y, h, variance, penalty, start, divisor, rounding, *alphabet, labels), status
@@ -147,6 +100,112 @@ def with_white_noise(inputs: Inputs) -> Inputs:
         y, h = arrays.get("white_y", (whitener @ y[..., None])[..., 0]), whitener @ h
     changed = {"y": y, "h": h, "noise_var": noise_var}
     return dataclasses.replace(white, arrays=white.arrays | changed)
+
+
+def _scaled_and_white(arrays: dict[str, Array], in_fixed_units: bool) -> _White:
+    noise_exponent = scaling.exponent(arrays["noise_var"])
+    noise_var = scaling.scaled(arrays["noise_var"], -noise_exponent)
+    noise_ok = jnp.isfinite(noise_var) & (noise_var >= 0)
+    y, h, column_norm, h_exponent = _normalize(arrays["y"], arrays["h"], in_fixed_units)
+    given_y, condition = y, None
+    if "noise_cov" in arrays:
+        cov_exponent = scaling.exponent(arrays["noise_cov"], (-2, -1))
+        covariance = scaling.scaled(arrays["noise_cov"], -cov_exponent[..., None, None])
+        y, h, least_pivot = _decorrelate(y, h, covariance)
+        noise_ok &= jnp.isfinite(least_pivot)
+        noise_exponent += cov_exponent
+        amplification, condition = 1 / least_pivot, least_pivot**-2
+    elif "whitener" in arrays:
+        y, h, whitener = all_alike(y, h, arrays["whitener"])
+        y, h = (whitener @ y[..., None])[..., 0], whitener @ h
+        if "white_y" in arrays:
+            y = scaling.scaled(
+                arrays["white_y"], -h_exponent[..., None], 1 / column_norm[..., None]
+            )
+            given_y = jnp.zeros_like(y)
+        noise_ok &= jnp.isfinite(whitener).all((-2, -1))
+        amplification = jnp.linalg.norm(whitener, axis=(-2, -1)) / math.sqrt(whitener.shape[-1])
+    else:
+        return _White(y, h, column_norm, h_exponent, noise_var, noise_exponent, noise_ok, y)
+    y, h, factor, power = _normalize(y, h, in_fixed_units)
+    scale, noise = (column_norm * factor, h_exponent + power), (noise_var, noise_exponent, noise_ok)
+    amplification = scaling.scaled(amplification / factor, -power)
+    return _White(y, h, *scale, *noise, given_y, amplification, condition)
+
+
+def _variance(white: _White, unit: float | Array, is_complex: bool) -> Float[Array, "*lanes"]:
+    """Of each real part of the noise, for symbols that are multiplied by `unit`."""
+    mantissa, unit_exponent = math.frexp(unit) if isinstance(unit, float) else jnp.frexp(unit)
+    power = jnp.clip(white.noise_exponent + 2 * (unit_exponent - white.h_exponent), -120, 120)
+    variance = white.noise_var * (mantissa / white.column_norm) ** 2
+    variance *= scaling.two_to(power, white.noise_var.dtype)
+    variance = variance / 2 if is_complex else variance
+    is_usable = white.noise_ok & jnp.isfinite(white.column_norm)
+    clipped = lax.stop_gradient(jnp.clip(variance, MIN_VARIANCE, 1 / MIN_VARIANCE))
+    return jnp.where(is_usable, jnp.where(clipped == variance, variance, clipped), 1)
+
+
+def _by_site(
+    inputs: Inputs, y: Inexact[Array, "rx *lanes"], h: Inexact[Array, "rx tx *lanes"]
+) -> tuple[Inexact[Array, "rows *lanes"], Inexact[Array, "rows sites *lanes"]]:
+    """With a column for each site. That is the real form, unless a site is a complex symbol."""
+    points = inputs.constellation
+    if inputs.real_shape.parts == 2:
+        y, h = (x.astype(np.result_type(inputs.arrays["noise_var"].dtype, 1j)) for x in (y, h))
+    elif inputs.noise_is_complex:
+        y = jnp.concatenate([y.real, y.imag])
+        real, imag = materialized_on_cpu(h.real), materialized_on_cpu(h.imag)
+        halves = [real, -imag][: points.parts], [imag, real][: points.parts]
+        h = jnp.concatenate([jnp.concatenate(half, 1) for half in halves])
+    return materialized(y), points.columns(h)
+
+
+def _rounding(
+    white: _White,
+    shape: Shape,
+    levels: Alphabet,
+    unit: float | Array,
+    y_energy: Float[Array, "*lanes"],
+    variance: Float[Array, "*lanes"],
+) -> Float[Array, "*lanes"]:
+    """How far the working precision may move a residual."""
+    greatest_signal = math.sqrt(shape.sites) * levels.greatest_magnitude  # roughly, of ‖h @ x‖
+    size = jnp.sqrt(y_energy) + greatest_signal
+    if white.amplification is not None:
+        as_given = unit * jnp.linalg.norm(white.given_y, axis=-1) + greatest_signal
+        size = jnp.maximum(size, white.amplification * as_given)
+    if white.condition is not None:  # the factor's own error, which is in proportion to the noise
+        size += white.condition * jnp.sqrt(shape.rows * variance) / 4
+    return lax.stop_gradient(2 * float(jnp.finfo(variance.dtype).eps) * size)
+
+
+def _penalty(
+    inputs: Inputs, prior: Float[Array, "*batch tx bits"] | None, variance: Float[Array, "*lanes"]
+) -> Float[Array, "levels sites *lanes"] | None:
+    """What each level adds to the cost: the prior's share, or infinity if a site lacks it."""
+    rank = len(inputs.batch_shape)
+    is_barred = inputs.real_shape.is_barred[..., *[None] * rank]
+    if prior is None:
+        barrier = np.where(is_barred, np.inf, 0)
+        return jnp.asarray(barrier, variance.dtype) if is_barred.any() else None
+    llr = jnp.clip(jnp.nan_to_num(prior), -MAX_PRIOR_LLR, MAX_PRIOR_LLR)
+    surprisal = inputs.constellation.surprisal(lanes_last(llr, rank))
+    penalty = 2 * variance[None, None] * jnp.where(is_barred, 0, surprisal)
+    return jnp.where(is_barred, jnp.inf, penalty)
+
+
+def _status(
+    arrays: dict[str, Array], white: _White, unit: float | Array, y_energy: Float[Array, "*lanes"]
+) -> Int[Array, "*#lanes"]:
+    data_ok = jnp.isfinite(white.column_norm) & jnp.isfinite(y_energy)
+    if not isinstance(unit, float):  # traced points have had no check
+        data_ok &= jnp.isfinite(unit) & (unit > 0)
+    if "prior" in arrays:
+        data_ok &= ~jnp.isnan(arrays["prior"]).any((-2, -1))
+    if "init" in arrays:
+        data_ok &= jnp.isfinite(arrays["init"]).all(-1)
+    status = jnp.where(data_ok, Status.OK.value, Status.NONFINITE_INPUT.value)
+    return jnp.where(white.noise_ok, status, Status.INVALID_NOISE.value).astype(jnp.int32)
 
 
 def _normalize(y: Array, h: Array, is_fixed: bool) -> tuple[Array, Array, Array, Int[Array, "..."]]:

@@ -67,11 +67,9 @@ class Grid:
         return levels.ravel()[np.argsort(numbers, None)]
 
     def stream_moments(self, tx: int) -> tuple[Any, Any]:
-        """Each stream's mean, and its mean energy."""
         return np.full(tx, math.fsum(self.levels) / len(self.levels)), np.full(tx, self.energy)
 
     def alphabet(self, dtype: DTypeLike, rank: int) -> tuple[Levels, float]:
-        """The levels at a mean energy of one, and the factor that gives them that."""
         unit = math.sqrt(1 / np.mean(np.square(self.levels)))
         return Levels(tuple(unit * level for level in self.levels)), unit
 
@@ -94,22 +92,18 @@ class Grid:
         return code[..., None] >> shifts & 1
 
     def widths(self, tx: int) -> Int[np.ndarray, " tx"]:
-        """Each stream's bits."""
         return np.full(tx, self.bits_per_symbol)
 
     def shape(self, rows: int, tx: int) -> Shape:
         return Shape(rows, (len(self.levels),) * (self.parts * tx))
 
     def site_streams(self, tx: int) -> tuple[int, ...]:
-        """The stream that each site belongs to."""
         return tuple(range(tx)) * self.parts
 
     def site_labels(self, tx: int) -> tuple[tuple[int, ...], ...]:
-        """For each site, each level's bits as a number."""
         return (label_numbers(self.labels),) * (self.parts * tx)
 
     def columns(self, h: Float[Array, "rows parts_tx *lanes"]) -> Float[Array, "rows sites *lanes"]:
-        """The sites' columns, from those of all real parts and then all imaginary parts."""
         return h
 
     def symbols(
@@ -121,7 +115,6 @@ class Grid:
         return jax.lax.complex(*jnp.split(values, 2, -1)) if self.is_complex else values
 
     def indices(self, symbols: Inexact[Array, "*batch tx"]) -> Int[Array, "*batch sites"]:
-        """Those of the nearest symbols."""
         parts = [symbols.real, symbols.imag]
         return Levels(self.levels).nearest(jnp.concatenate(parts[: self.parts], -1))
 

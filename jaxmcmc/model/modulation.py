@@ -2,29 +2,93 @@
 
 import collections
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..support.arrays import as_numbers, as_real, is_traced
 from ..support.checks import one_of
 from ..support.names import CONSTELLATIONS, GRIDS, MAX_LEVELS
+from .alphabet import Alphabet
 from .constellation import Constellation, checked_points, named_points
-from .grid import Grid
+from .grid import Grid, PerBit
 from .mixed import Mixed
 from .relabelled import Relabelled
 from .shape import Shape
 from .table import Table
 
-# Each is a pytree that maps between a stream's bits and symbols and a detector's sites.
-Modulation = Grid | Mixed | Table | Relabelled
+
+class Modulation(Protocol):
+    """A pytree that maps between a stream's bits and symbols and a detector's sites."""
+
+    @property
+    def name(self) -> str | list[str | None] | None: ...
+
+    @property
+    def is_complex(self) -> bool: ...
+
+    @property
+    def parts(self) -> int:
+        """A symbol's real dimensions."""
+
+    @property
+    def bits_per_symbol(self) -> int:
+        """Those of the widest stream."""
+
+    @property
+    def energy(self) -> Any:
+        """A symbol's mean energy, over all streams."""
+
+    @property
+    def least_distance(self) -> Any: ...
+
+    def stream_moments(self, tx: int) -> tuple[Any, Any]:
+        """Each stream's mean, and its mean energy."""
+
+    def widths(self, tx: int) -> Int[np.ndarray, " tx"]:
+        """Each stream's bits."""
+
+    def of_streams(self, streams: Sequence[int]) -> "Modulation": ...
+
+    def shape(self, rows: int, tx: int) -> Shape: ...
+
+    def alphabet(self, dtype: DTypeLike, rank: int) -> tuple[Alphabet, Any]:
+        """A site's values at a mean energy of one for each part, and the factor that gives that."""
+
+    def site_streams(self, tx: int) -> tuple[int, ...]:
+        """The stream that each site belongs to."""
+
+    def site_labels(self, tx: int) -> tuple[tuple[int, ...], ...]:
+        """For each site, each level's bits as a number."""
+
+    def columns(self, h: Inexact[Array, "rows _ *lanes"]) -> Inexact[Array, "rows sites *lanes"]:
+        """The sites' columns. A real form has those of all real parts, and then the others."""
+
+    def symbols(
+        self, indices: Int[Array, "*batch sites"], dtype: DTypeLike
+    ) -> Inexact[Array, "*batch tx"]: ...
+
+    def indices(self, symbols: Inexact[Array, "*batch tx"]) -> Int[Array, "*batch sites"]:
+        """Those of the nearest symbols."""
+
+    def bits(self, indices: Int[Array, "*batch sites"]) -> Int[Array, "*batch tx bits"]: ...
+
+    def per_bit(
+        self, function: PerBit, by_level: Float[Array, "levels sites *lanes"]
+    ) -> Float[Array, "*lanes tx bits"]:
+        """`function(labels, by_level)` gives a number for each bit of a site, such as its LLR."""
+
+    def surprisal(self, llr: Float[Array, "tx bits *lanes"]) -> Float[Array, "levels sites *lanes"]:
+        """−ln P(level) under independent bits, up to a constant."""
 
 
 def as_modulation(value: Any) -> Modulation:
     """From a name or a caller's points, one of those for each stream, or real levels."""
-    if isinstance(value, Modulation):
+    if isinstance(value, Grid | Mixed | Table | Relabelled):
         return value
     is_per_stream = is_one_for_each_stream(value)
     if not (is_per_stream or _is_one_constellation(value)):

@@ -79,7 +79,6 @@ class Table:
         return xp.broadcast_to(moments[0], (tx,)), xp.broadcast_to(moments[1], (tx,))
 
     def alphabet(self, dtype: DTypeLike, rank: int) -> tuple[Points, Array]:
-        """The points at a mean energy of one for each part, and the factor that gives them that."""
         own = dataclasses.replace(self, values=self._typed(dtype))
         unit = lax.stop_gradient(jnp.sqrt(self.parts / own.energy))
         scaled, lanes = dataclasses.replace(self, values=own.values * unit), (..., *[None] * rank)

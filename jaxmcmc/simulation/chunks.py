@@ -31,7 +31,7 @@ _LAPACK = threading.Lock()  # two batched calls at once can deadlock jaxlib's th
 
 def chunk_size(experiment: Experiment, memory: int | None) -> int:
     """Trials per chunk. It ignores detectors and platforms, so that a seed's draws do too."""
-    each = bytes_per_problem(LMMSE(), experiment.real_shape)
+    each = _bytes_per_trial(experiment)
     usual = min(how_many(_CHUNK_BYTES, each), _CHUNK_TRIALS)
     size = usual if memory is None else how_many(memory, each)
     # The sum of squared bit errors must fit 32 bits.
@@ -46,8 +46,13 @@ def chunks_per_call(experiment: Experiment, chunk: int, trials: int, memory: int
     target = platform.of(jax.local_devices()[0])
     if target.is_serial or memory is not None:
         return 1
-    each = chunk * bytes_per_problem(LMMSE(), experiment.real_shape)
+    each = chunk * _bytes_per_trial(experiment)
     return min(how_many(target.memory, each), how_many(trials, _FEWEST_CALLS * chunk))
+
+
+def _bytes_per_trial(experiment: Experiment) -> int:
+    shape = experiment.real_shape
+    return bytes_per_problem(LMMSE().plan(shape, False), shape)
 
 
 def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[int]:
@@ -70,10 +75,11 @@ class Counter:
         on_all, points = NamedSharding(mesh, _ALL), experiment.constellation
         sender = jax.device_put(Parted.of((experiment.channel, points)), on_all)
         receivers = [Parted.of((entry.detector, points)) for entry in experiment.entries]
+        softs = [experiment.soft and entry.has_llr for entry in experiment.entries]
         self._sender = sender, size, experiment.csi_error, mesh
         self._receivers = [
-            (jax.device_put(receiver, on_all), experiment.ml_bound, experiment.soft, mesh)
-            for receiver in receivers
+            (jax.device_put(receiver, on_all), experiment.ml_bound, soft, mesh)
+            for receiver, soft in zip(receivers, softs, strict=True)
         ]
         snr_db, tickets = self._place(0.0, [[ticket(0, 0, 0, 0, 0)] * per_call] * len(devices))
 

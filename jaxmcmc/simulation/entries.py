@@ -9,9 +9,9 @@ import numpy as np
 
 from ..chain.temperature import Constant, Temperature
 from ..channels import Transmission
-from ..detection import bytes_per_problem
-from ..detection.function import FunctionDetector, is_function
+from ..detection import checked_plan
 from ..detectors.base import Detector
+from ..detectors.function import AnyDetector, FunctionDetector, is_function
 from ..detectors.gibbs import Gibbs
 from ..detectors.named import by_name, name_of
 from ..model.modulation import Modulation
@@ -22,7 +22,7 @@ from .inspection import inspect
 @dataclasses.dataclass(frozen=True)
 class Entry:
     label: str
-    detector: Detector | FunctionDetector
+    detector: AnyDetector
     fingerprint: dict[str, Any] | None = None  # of a user's function, whose options are unknown
     has_llr: bool = True
     calls_lapack: bool = False  # on a batch; ours never do
@@ -70,9 +70,9 @@ def checked_entries(
         detector = given if isinstance(given, Detector) else by_name(given, tx, points, soft)
         if label is None:
             label = given.lower() if isinstance(given, str) else name_of(detector)
-        bytes_per_problem(detector, shape, soft)
-        if detector.given_start is not None:
+        if detector.split_start()[1] is not None:
             raise ValueError(f"{label} has a given init, but simulate draws its own problems")
+        checked_plan(detector, shape, soft)
         return Entry(label, detector)
 
     if isinstance(detectors, str | Detector) or callable(detectors):

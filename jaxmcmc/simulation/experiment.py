@@ -20,6 +20,7 @@ from ..model.mixed import Mixed
 from ..model.modulation import Modulation, as_modulation, on_grid_if_possible, shape_of
 from ..model.relabelled import Relabelled
 from ..model.shape import Shape
+from ..model.table import Table
 from ..support.arrays import as_key, has_float64
 from .entries import Entry, checked_entries
 
@@ -144,6 +145,7 @@ def _describe_constellation(points: Modulation) -> Any:
     if isinstance(points, Grid | Mixed):
         return points.name or list(points.levels)
     table = points.table if isinstance(points, Relabelled) else points
+    assert isinstance(table, Table)
     streams = [
         name or _by_parts(column[:size])
         for name, size, column in zip(table.names, table.sizes, table.points.T, strict=True)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..channels import Transmission
-from ..detection.function import FunctionDetector
+from ..detectors.function import FunctionDetector
 from ..model.modulation import Modulation
 from ..support.storage import library_versions
 

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..detection.function import FunctionDetector
+from ..detectors.function import FunctionDetector
 from ..engine.sharding import apart_from_mesh
 from ..engine.threads import callers, serial_blas
 from ..model.status import Status

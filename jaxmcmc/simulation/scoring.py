@@ -11,8 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 from ..channels import Channel, Transmission, transmit
 from ..channels.transmission import with_estimated_channel
 from ..detection import Detection, detect_traced
-from ..detection.function import FunctionDetector
-from ..detectors.base import Detector
+from ..detectors.function import AnyDetector
 from ..engine import platform
 from ..engine.random import problem_seeds
 from ..engine.tiles import how_many
@@ -54,7 +53,7 @@ def draw_chunks(
 
 
 def count_chunks(
-    detector: Detector | FunctionDetector,
+    detector: AnyDetector,
     sent: Transmission,
     tickets: UInt32[Array, "chunks 6"],
     points: Modulation,
@@ -87,7 +86,7 @@ def count_chunks(
     return platform.for_each(count_in_parts)
 
 
-def _trials_at_once(detector: Detector | FunctionDetector) -> int:
+def _trials_at_once(detector: AnyDetector) -> int:
     """So that the tallies of every α, trial and recorded sweep stay a small part of the memory."""
     series = (getattr(detector, "variants", None) or 1) * (len(getattr(detector, "record", ())) + 1)
     return how_many(platform.current().memory // 16, _TALLY_BYTES * series)
@@ -103,7 +102,7 @@ def _summed(
 
 
 def _score(
-    detector: Detector | FunctionDetector,
+    detector: AnyDetector,
     sent: Transmission,
     seeds: UInt32[Array, "2 trials"],
     is_counted: Bool[Array, " trials"],
@@ -136,9 +135,6 @@ def _score(
             lambda x: jnp.where(is_counted[positions][..., None, None], x, 0), tally
         )
 
-    if isinstance(detector, FunctionDetector):
-        found = detector.detect(inputs, soft)
-        return score(*jax.tree.map(lambda x: x[None], (found, jnp.arange(inputs.size))))
     return detect_traced(detector, inputs, seeds, soft, score)
 
 

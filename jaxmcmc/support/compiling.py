@@ -49,13 +49,13 @@ class _Notice:
                 self._line = status_line(f"Compiling for {self._problem}{advice}")
 
 
-_notice: contextvars.ContextVar[_Notice] = contextvars.ContextVar("notice")
+_notice: contextvars.ContextVar[_Notice | None] = contextvars.ContextVar("notice", default=None)
 
 
 @contextlib.contextmanager
 def announced(problem: str) -> Iterator[None]:
     """Whatever compiles in this `with` block does so for `problem`, unless an outer one says."""
-    token = _notice.set(_notice.get(None) or _Notice(problem))
+    token = _notice.set(_notice.get() or _Notice(problem))
     try:
         yield
     finally:
@@ -64,4 +64,4 @@ def announced(problem: str) -> Iterator[None]:
 
 def under_way() -> contextlib.AbstractContextManager[None]:
     """For a `with` block around a program's first call."""
-    return _notice.get(contextlib.nullcontext())
+    return _notice.get() or _Notice("this kind of problem")

@@ -75,8 +75,8 @@ def sampled_loss(
         (2,)
     """
     replicas = whole_number("replicas", replicas, 2, 2**16)
-    gibbs = Gibbs(as_temperature(alpha), sweeps, replicas, scan, energy, init)
-    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, gibbs.given_start)
+    gibbs, start = Gibbs(as_temperature(alpha), sweeps, replicas, scan, energy, init).split_start()
+    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, start)
     return evaluate(_surrogate, lax.stop_gradient(inputs), gibbs, as_key(key), loss.lower())
 
 

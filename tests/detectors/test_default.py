@@ -30,6 +30,16 @@ def has_failed(found, drawn):
     return np.asarray(found.cost) > 1.1 * sent_cost
 
 
+def information_lost(drawn, name, reference, prior=None):
+    """By vector: how much less the default's LLRs carry than the reference's."""
+    options = {"constellation": name, "soft": True, "prior": prior}
+    ours, theirs = (
+        truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits, (1, 2))
+        for d in (None, reference)
+    )
+    return theirs - ours
+
+
 @slow
 @pytest.mark.parametrize(("rx", "snr_db"), [(4, 12), (16, 4)])
 def test_llrs_carry_the_exact_posteriors_information(rx, snr_db):
@@ -37,12 +47,7 @@ def test_llrs_carry_the_exact_posteriors_information(rx, snr_db):
     noise = np.random.default_rng(1).normal(size=drawn.bits.shape)
     for strength in (0, 2):
         prior = strength**2 / 2 * (2 * drawn.bits - 1) + strength * noise
-        options = {"constellation": "16qam", "soft": True, "prior": prior}
-        ours, exact = (
-            truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
-            for d in (None, jm.Exhaustive())
-        )
-        assert ours > exact - 0.005
+        truth.assert_mean_at_most(information_lost(drawn, "16qam", jm.Exhaustive(), prior), 0.003)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +68,7 @@ def test_it_meets_ml_on_the_papers_system_under_jit_and_vmap():
     mapped = jax.jit(jax.vmap(lambda y, h: jm.detect(y, h, drawn.noise_var).bits))
     found = mapped(drawn.y.reshape(8, -1, 10), drawn.h.reshape(8, -1, 10, 10)).reshape(ml.shape)
     ours, best = (np.sum(bits != drawn.bits, (1, 2)) for bits in (found, ml))
-    assert (ours - best).mean() <= truth.SIGMAS * (ours - best).std() / 4000**0.5
+    truth.assert_mean_at_most(ours - best)
 
 
 @slow
@@ -74,7 +79,7 @@ def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
         return np.any(found.bits != drawn.bits, -1).mean(-1)
 
     truth.assert_mean(errors(jm.EP(), 20), 0.0099, 0.002)
-    assert errors(None, 19).mean() < errors(jm.EP(), 19).mean() / 3
+    truth.assert_mean_at_most(errors(None, 19) - errors(jm.EP(), 19) / 5)
     assert [errors(None, snr_db).sum() for snr_db in (30, 45, 60)] == [0, 0, 0]
 
 
@@ -82,12 +87,7 @@ def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
 def test_a_system_too_large_for_lanes_gets_llrs_as_good_as_eps():
     drawn = truth.draw(300, 50, 33, 12, "16qam")
     prior = np.random.default_rng(1).normal(0.5 * (2 * drawn.bits - 1))
-    options = {"constellation": "16qam", "soft": True, "prior": prior}
-    ours, by_ep = (
-        truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
-        for d in (None, jm.EP())
-    )
-    assert ours > by_ep - 0.005
+    truth.assert_mean_at_most(information_lost(drawn, "16qam", jm.EP(), prior))
 
 
 @slow
@@ -99,7 +99,7 @@ def test_the_chains_repair_searches_that_fail():
         for detector in (jm.BeamGibbs(1 / 8, sweeps=n, **narrow) for n in (0, 4))
     )
     assert not np.any(whole & ~beams)
-    assert whole.sum() < beams.sum() / 2
+    truth.assert_mean_at_most(whole - beams / 3)
 
 
 @slow
@@ -143,19 +143,14 @@ def test_it_makes_mls_errors_on_correlated_channels_with_spare_antennas(soft):
         sent_cost = np.sum(np.abs(y - np.einsum("bij,bj->bi", h, x)) ** 2, 1)
         # Deciding by symbol may take a vector that costs a little more.
         is_failure = found.cost > sent_cost + 3 * noise_var
-        assert errors[is_failure].sum() <= 0.1 * errors[~is_failure].sum()
+        truth.assert_mean_at_most(errors * np.where(is_failure, 1, -0.02))
         assert soft or found.proved.mean() > 0.8
 
 
 @slow
 def test_at_a_low_snr_its_llrs_are_as_good_as_eps():
     drawn = truth.draw(1500, 8, 8, 14, "64qam")
-    options = {"constellation": "64qam", "soft": True}
-    ours, by_ep = (
-        truth.information(jm.detect(*drawn.problem, detector=d, **options).llr, drawn.bits)
-        for d in (None, jm.EP())
-    )
-    assert ours > by_ep - 0.002
+    truth.assert_mean_at_most(information_lost(drawn, "64qam", jm.EP()))
 
 
 @slow
@@ -177,23 +172,23 @@ def test_both_passes_give_the_same_under_jit_and_the_cost_has_its_gradient():
     np.testing.assert_allclose(slope, 2 * residual.conj(), atol=1e-4)
 
 
-def errors_over_mls(drawn, name, soft=False):
+def assert_makes_mls_errors(drawn, name, soft=False):
     ours, ml = (
-        np.any(jm.detect(*drawn.problem, constellation=name, **how).bits != drawn.bits, -1).sum()
+        np.any(jm.detect(*drawn.problem, constellation=name, **how).bits != drawn.bits, -1).sum(1)
         for how in ({"soft": soft}, {"detector": jm.SphereDecoder()})
     )
-    return ours / ml
+    truth.assert_mean_at_most(ours - ml)
 
 
 @slow
 def test_it_makes_mls_errors_where_the_channel_hides_a_stream_of_many_levels():
     h = truth.correlated(2, 2, 0.9, 2**18)
-    assert errors_over_mls(truth.draw(len(h), 2, 2, 50, "256qam", h=h), "256qam") < 1.05
+    assert_makes_mls_errors(truth.draw(len(h), 2, 2, 50, "256qam", h=h), "256qam")
 
 
 @slow
 def test_it_makes_mls_errors_where_problems_end_at_ep():
-    assert errors_over_mls(truth.draw(4096, 64, 16, 15.5, "64qam"), "64qam", soft=True) < 1.07
+    assert_makes_mls_errors(truth.draw(4096, 64, 16, 15.5, "64qam"), "64qam", soft=True)
 
 
 @slow

@@ -14,6 +14,7 @@ from jaxmcmc.detectors.named import by_name
 from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.chunks import ticket
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
+from jaxmcmc.support.arrays import float64
 from jaxmcmc.support.names import DETECTORS
 from jaxmcmc.tuning.train import train_step
 
@@ -32,7 +33,6 @@ def faults(function, *args):
     matmuls = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
     found = {
         "float64": re.search(r"[<x]f64>", text),
-        "callback": "callback" in text,
         "default precision": any("HIGHEST" not in line for line in matmuls),
         "LAPACK": "lapack" in text,
     }
@@ -41,6 +41,21 @@ def faults(function, *args):
 
 def test_the_check_catches_a_default_matmul():
     assert faults(lambda x: x @ x, jnp.ones((3, 3))) == ["default precision"]
+
+
+def test_the_check_catches_float64():
+    with float64():
+        assert faults(lambda x: x.astype(float) + 1, jnp.ones(3, "f4")) == ["float64"]
+
+
+def test_a_callback_does_not_pass_the_export():
+    with pytest.raises(NotImplementedError, match="callback"):
+        faults(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(3))
+
+
+def test_the_check_catches_lapack():
+    call = jax.ffi.ffi_call("lapack_spotrf_ffi", jax.ShapeDtypeStruct((3, 3), "f4"))
+    assert faults(call, jnp.ones((3, 3))) == ["LAPACK"]
 
 
 @pytest.mark.parametrize("name", [name for name in DETECTORS if name != "ml"])

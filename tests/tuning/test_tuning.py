@@ -155,8 +155,9 @@ def test_tuning_finds_the_best_alpha_from_afar(start):
         n=10, snr_db=14, sweeps=10, start=start, trials=50_000, progress=False
     )
     grid = jm.Gibbs([tuned.alpha, *np.arange(3, 5, 0.2)], 10)
-    ours, *others = (r["ber"] for r in jm.simulate(grid, 14, key=1, progress=False).rows)
-    assert ours < 1.05 * min(others)
+    ours, *others = jm.simulate(grid, 14, key=1, trials=200_000, progress=False).rows
+    best = min(others, key=lambda row: row["ber"])
+    truth.assert_ber(ours, best["ber"], (best["ber_high"] - best["ber_low"]) / 3.92)
     assert tuned.helped and "Tuning helped" in repr(tuned)
 
 

@@ -1,0 +1,163 @@
+"""A user's own detector: any JAX function, or Equinox module, of `(y, h, noise_var)`.
+
+The function always gets one batch axis, white noise and a scalar `noise_var`, whatever the caller
+of `detect`, `simulate` or a Sionna block gave.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from ..engine.lanes import lanes_last
+from ..engine.programs import Parted
+from ..engine.whitening import with_white_noise
+from ..model.inputs import Inputs
+from ..model.modulation import Modulation
+from ..model.shape import Shape
+from ..model.status import Status
+from ..support.arrays import precise
+from .base import Detector, Plan, Solution
+from .lmmse import LMMSE
+
+Answer = tuple[Inexact[Array, "batch tx"], Float[Array, "batch tx bits"] | None]
+
+
+def is_function(detector: Any) -> bool:
+    if isinstance(detector, type):
+        raise ValueError(f"detector must be an instance; write {detector.__name__}()")
+    return callable(detector) and not isinstance(detector, Detector)
+
+
+class FunctionDetector(eqx.Module):
+    """The adapter: it calls the function, checks its answer, and makes a `Solution` of it.
+
+    Args:
+        is_kept: Whether an earlier trace may serve, though the function's globals may have changed.
+        takes_whole_batch: For a function that fits only the caller's own batch, and no tile.
+    """
+
+    optimality: ClassVar[str] = Detector.optimality
+    variants: ClassVar[None] = None
+    weights: tuple[Any, ...]
+    call: Callable[..., Any] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    takes_whole_batch: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str | None = None,
+        is_kept: bool = False,
+        takes_whole_batch: bool = False,
+    ) -> None:
+        parted = Parted.of(function)
+        self.weights, call = tuple(jax.tree.leaves(parted)), _Call(jax.tree.structure(parted))
+        # A partial equals only itself. What has no hash may have changed since its last trace.
+        self.call = call if is_kept and _has_hash(parted.rest) else functools.partial(call)
+        self.name = getattr(function, "__name__", type(function).__name__) if name is None else name
+        self.takes_whole_batch = takes_whole_batch
+
+    def plan(self, shape: Shape, soft: bool) -> Plan:
+        """Its needs are unknown, so it gets as much room as LMMSE."""
+        return Plan(LMMSE().plan(shape, soft).workspace)
+
+    @precise
+    def answer(
+        self, points: Modulation, y: Array, h: Array, noise_var: Array, **prior: Array
+    ) -> Answer:
+        """The function's estimates and any LLRs, if they have the right shapes and types."""
+        try:
+            answer = self.call(self.weights, y, h, noise_var, **prior)
+        except Exception as error:
+            cause = str(error).split("\n")[0]
+            raise ValueError(
+                f"detector {self.name!r} must be a JAX function of "
+                f"(y, h, noise_var{', prior' * bool(prior)}) for any batch, but on "
+                f"y{list(y.shape)} and h{list(h.shape)} it raised {type(error).__name__}: {cause}"
+            ) from error
+        if hasattr(answer, "symbols") and hasattr(answer, "llr"):  # a `Detection`
+            answer = answer.symbols, answer.llr
+        symbols, llr = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
+        shape = len(h), h.shape[2]
+        self._check("symbols [batch, tx]", symbols, shape)
+        if points.is_complex and not jnp.iscomplexobj(symbols):
+            raise self._refusal("complex symbols", symbols.dtype)
+        if llr is not None:
+            self._check("LLRs [batch, tx, bits per symbol]", llr, (*shape, points.bits_per_symbol))
+            if jnp.iscomplexobj(llr):
+                raise self._refusal("real LLRs", llr.dtype)
+        return symbols, llr
+
+    def solve(self, inputs: Inputs, soft: bool) -> Solution:
+        """Its estimates for a tile of good values, moved to the nearest symbols.
+
+        A problem whose answer is not finite gets the status `NONFINITE_INPUT`.
+        """
+        lanes, real = inputs.batch_shape, inputs.arrays["noise_var"].dtype
+        answer = self._answer_to(with_white_noise(inputs))
+        estimate, llr = jax.tree.map(lambda x: x.reshape(lanes + x.shape[1:]), answer)
+        estimate = lax.stop_gradient(jnp.asarray(estimate, jnp.result_type(real, 1j)))
+        is_valid = jnp.isfinite(estimate).all(-1)
+        llr = jnp.asarray(llr, real) if soft and llr is not None else None
+        if llr is not None:
+            is_valid &= ~jnp.isnan(llr).any((-2, -1))
+            llr = jnp.nan_to_num(llr)  # an infinity, for a certain bit, becomes the largest number
+        elif soft:
+            raise ValueError(
+                f"soft output needs LLRs, so detector {self.name!r} must return (symbols, llr)"
+            )
+        status = jnp.where(is_valid, Status.OK.value, Status.NONFINITE_INPUT.value)
+        indices = lanes_last(lax.stop_gradient(inputs.constellation).indices(estimate), len(lanes))
+        return Solution(indices, status=status.astype(jnp.int32), llr=llr)
+
+    def _answer_to(self, inputs: Inputs) -> Answer:
+        def flat(x: Array) -> Array:
+            core = x.shape[len(inputs.batch_shape) :]
+            return jnp.broadcast_to(x, inputs.batch_shape + core).reshape(inputs.size, *core)
+
+        answer = functools.partial(self.answer, inputs.constellation)
+        noise_var, others = inputs.arrays["noise_var"], inputs.without("noise_var", "unit").arrays
+        each = {name: flat(x) for name, x in others.items()}
+        if noise_var.size == 1:
+            return answer(**each, noise_var=noise_var.reshape(()))
+        # Each problem is a batch of one. Scaling to one noise_var would mislead a trained network.
+        each = {name: x[:, None] for name, x in each.items()}
+        alone = jax.vmap(answer)(**each, noise_var=flat(noise_var))
+        return jax.tree.map(lambda x: x[:, 0], alone)
+
+    def _check(self, what: str, given: Any, shape: tuple[int, ...]) -> None:
+        if getattr(given, "shape", None) != shape:
+            got = jax.tree.map(lambda x: list(np.shape(x)), given)
+            raise self._refusal(f"{what} = {list(shape)}", got)
+
+    def _refusal(self, expected: str, got: Any) -> ValueError:
+        return ValueError(f"detector {self.name!r} must return {expected}; got {got}")
+
+
+AnyDetector = Detector | FunctionDetector
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """A function without its arrays."""
+
+    structure: Any
+
+    def __call__(self, weights: tuple[Any, ...], *args: Array, **kwargs: Array) -> Any:
+        return jax.tree.unflatten(self.structure, weights).joined()(*args, **kwargs)
+
+
+def _has_hash(value: Hashable) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True

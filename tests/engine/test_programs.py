@@ -1,0 +1,113 @@
+"""The budget for compiled programs, and the line that says that one is compiling."""
+
+import gc
+import io
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import truth
+
+import jaxmcmc as jm
+from jaxmcmc.engine import programs
+from jaxmcmc.support import compiling
+
+MAPS = Path("/proc/self/maps")
+
+
+@pytest.fixture(autouse=True)
+def _with_a_store_of_its_own(monkeypatch):
+    monkeypatch.setattr(programs, "_kept", programs._Kept())
+
+
+def mappings():
+    gc.collect()
+    return MAPS.read_bytes().count(b"\n")
+
+
+def detect(y=None, **options):
+    drawn = truth.draw(8, 3, 3, 10, "qpsk")
+    problem = drawn.y if y is None else y, drawn.h, drawn.noise_var
+    return jm.detect(*problem, constellation="qpsk", detector=jm.LMMSE(), **options)
+
+
+def traces_of(sizes):
+    """Which of these calls are traced."""
+    traced = []
+
+    @programs.program
+    def double(x):
+        traced.append(len(x))
+        return 2 * x
+
+    for size in sizes:
+        assert double(np.ones(size)).sum() == 2 * size
+    return traced
+
+
+def test_the_program_that_was_used_longest_ago_goes_first(monkeypatch):
+    monkeypatch.setattr(programs, "_MOST", 3)
+    assert traces_of([1, 2, 3, 1, 4, 1, 3, 2]) == [1, 2, 3, 4, 2]
+
+
+@pytest.mark.parametrize(("share", "again"), [(0.4, []), (0.6, [0]), (0.9, [0, 11])])
+def test_programs_go_as_mappings_run_short_but_the_users_own_stay(monkeypatch, share, again):
+    own_traces = []
+    own = jax.jit(lambda x: own_traces.append(x) or x + 1)
+    own(1)
+    monkeypatch.setattr(programs, "_share_in_use", lambda: share)
+    assert traces_of([*range(12), 0, 11])[12:] == again
+    assert own(1) == 2 and len(own_traces) == 1
+
+
+WORK = {
+    "detect": detect,
+    "grad": lambda: jax.grad(lambda y: detect(y, soft=True).llr.sum())(np.ones((8, 3))),
+    "vmap": lambda: jax.vmap(detect)(np.ones((2, 8, 3))),
+    "simulate": lambda: jm.simulate("lmmse", 10, tx=3, trials=100, progress=False),
+    "lattice": lambda: jm.lattice.closest([0.6, 0.4, 0.5], noise_cov=np.eye(3) + 5),
+    "mixing": lambda: jm.mixing.spectral_gap(np.ones(3), np.eye(3), 0.5, 2.0),
+}
+
+
+@pytest.mark.skipif(not MAPS.exists(), reason="only Linux lists a process's mappings")
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "detect")) for n in WORK]
+)
+def test_a_program_that_goes_gives_back_its_mappings(name):
+    def run_and_drop():
+        WORK[name]()
+        held = mappings()
+        programs._kept._entries.clear()
+        return held, mappings()
+
+    _, before = run_and_drop()  # JAX's own small programs stay
+    held, after = run_and_drop()
+    assert held - before > 20 and after - before < (held - before) / 4
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_a_long_compile_shows_a_line_in_a_terminal_and_nothing_in_a_pipe(monkeypatch, stream):
+    def slow_to_trace(y, h, noise_var):
+        time.sleep(0.5)
+        return y
+
+    def printed():
+        monkeypatch.setattr(sys, "stderr", stream())
+        jm.detect(np.ones(2), np.eye(2), 1, detector=slow_to_trace)
+        return sys.stderr.getvalue()
+
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(compiling, "_PATIENCE", 0)
+    first, second = printed(), printed()
+    line = "Compiling for 2x2 bpsk; jm.enable_compilation_cache() keeps the result"
+    assert first == (f"\r{line}\r{' ' * len(line)}\r" if stream is Terminal else "")
+    assert second == ""
