@@ -85,8 +85,11 @@ def detect(
     detector = checked_detector(detector)
     if noise_var is None and noise_cov is None:
         raise ValueError("noise_var is missing: give the noise power per antenna, or noise_cov")
-    key, soft, is_ours = as_key(key), bool(soft), isinstance(detector, Detector)
-    detector, start = detector.split_start() if isinstance(detector, Detector) else (detector, None)
+    key, soft = as_key(key), bool(soft)
+    if isinstance(detector, Detector):
+        (detector, start), optimality, nonfinite = detector.split_start(), detector.optimality, None
+    else:
+        start, optimality, nonfinite = None, Detector.optimality, _NONFINITE_WITH_FUNCTION
     noise_var = 1.0 if noise_var is None else noise_var
     optional = {"prior": prior, "noise_cov": noise_cov, "init": start}
     given = given_inputs(y, h, noise_var, constellation, soft, **optional)
@@ -100,12 +103,10 @@ def detect(
 
     if _is_readable(result):
         fault = noise_fault(noise_cov, result.status)
-        nonfinite = None if is_ours else _NONFINITE_WITH_FUNCTION
         causes = {Status.INVALID_NOISE: fault, Status.NONFINITE_INPUT: nonfinite}
         warn_about(result.status, advice=causes)
         if inputs.size and not is_traced((inputs, result)):
             answers = Answers(result.symbols, result.cost, result.status, result.implausible)
-            optimality = (detector if isinstance(detector, Detector) else Detector).optimality
             if advice := diagnose(inputs, answers, optimality):
                 warnings.warn(advice, RuntimeWarning, stacklevel=2)
     return result
