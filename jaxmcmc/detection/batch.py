@@ -9,13 +9,14 @@ from jaxtyping import Int
 from ..detectors.base import Plan
 from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine.platform import Platform
-from ..engine.tiles import Footprint, Tiling
+from ..engine.tiles import Footprint, Tiling, how_many
 from ..model.inputs import Inputs
 from ..model.shape import Shape
 from ..support.checks import in_bytes
 from .tile import Tile
 
 MAX_BYTES_PER_PROBLEM = 2**33
+_ENTRIES_PER_STACK, _PROBLEMS_PER_STACK = 2**19, 2**13
 _COVARIANCE_COPIES = 5  # while it is scaled, checked and factorized
 
 
@@ -94,7 +95,8 @@ def footprint(detector: AnyDetector, inputs: Inputs, soft: bool) -> Footprint:
         covariance = inputs.arrays["noise_cov" if "noise_cov" in inputs.arrays else "whitener"]
         shared += _COVARIANCE_COPIES * shape.rows * covariance.shape[-1] * 4
     doubling = inputs.arrays["noise_var"].dtype.itemsize // 4
-    return Footprint(doubling * shared, doubling * own, plan.paths)
+    stack = min(how_many(_ENTRIES_PER_STACK, shape.dimensions**2), _PROBLEMS_PER_STACK)
+    return Footprint(doubling * shared, doubling * own, plan.paths, stack if plan.has_stages else None)
 
 
 def variant_axes(detector: AnyDetector) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """An eager call. Each later pass is a program of its own, which compiles only if it is needed."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,9 +10,11 @@ from jaxtyping import Array, Int, Key
 from ..detectors.base import UNSETTLED
 from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine import platform
-from ..engine.dispatch import run_tiles
+from ..engine.autodiff import without_derivatives
+from ..engine.dispatch import Cut, run_tiles
 from ..engine.sharding import without_mesh
-from ..engine.tiles import Tiling
+from ..engine.stages import run_stage
+from ..engine.tiles import Footprint, Tiling
 from ..model.inputs import Inputs
 from ..model.status import Status
 from .batch import Batch, Chosen, checked_plan, footprint
@@ -24,9 +27,7 @@ def detect_eagerly(
     first = checked_plan(detector, inputs.real_shape, soft).first_pass or detector
     batch, needs = Batch.of(first, inputs), footprint(first, inputs, soft)
     tiling = batch.tiling(first, needs, platform.of(device), is_eager=True)
-    # A user's function may call LAPACK on a batch, and two such calls at once can deadlock.
-    threads, options = 1 if isinstance(detector, FunctionDetector) else None, (first, key, soft)
-    found = run_tiles(solve_tile, options, Batch.cut, batch, tiling, needs, device, threads)
+    found = _run((first, key, soft), Batch.cut, batch, tiling, needs, device)
     if first is not detector:
         found = _solve_again(found, UNSETTLED, (detector, key, soft), inputs, device)
     with jax.default_device(device):
@@ -72,8 +73,25 @@ def _solve_again(
     padding = 0, tiling.batch_shape[0] - len(positions)
     places = np.pad(np.arange(len(positions), dtype=np.int32), padding, constant_values=-1)
     chosen = Chosen(some, places, np.pad(positions, padding))
-    new = run_tiles(solve_tile, options, Chosen.cut, chosen, tiling, needs, device)
+    new = _run(options, Chosen.cut, chosen, tiling, needs, device)
     return jax.tree.map(lambda old, new: _replaced(old, positions, new, inputs.size), found, new)
+
+
+def _run(
+    options: tuple[AnyDetector, Array, bool],
+    cut: Cut,
+    data: Batch | Chosen,
+    tiling: Tiling,
+    needs: Footprint,
+    device: Any,
+) -> Detection:
+    whole = functools.partial(run_stage, solve_tile, *options)
+    if isinstance(options[0], FunctionDetector):
+        # It may call LAPACK on a batch, and two such calls at once can deadlock.
+        return run_tiles(whole, cut, data, tiling, needs, device, threads=1)
+    solve = whole if needs.stack is None else functools.partial(solve_tile, *options)
+    with without_derivatives():
+        return run_tiles(solve, cut, data, tiling, needs, device)
 
 
 def _gathered(inputs: Inputs, positions: Int[np.ndarray, " count"], is_on_host: bool) -> Inputs:

@@ -13,10 +13,11 @@ from scipy.special import chdtri
 from ..detectors.base import Solution
 from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine import costs
-from ..engine.autodiff import saved_for_backward
+from ..engine.autodiff import saved_for_backward, stop_gradient
 from ..engine.lanes import lanes_first, materialized
 from ..engine.random import problem_seeds
 from ..engine.rounding import needed_margin
+from ..engine.stages import run_stage, stage
 from ..engine.sums import squared_norm
 from ..engine.whitening import whiten_differentiably
 from ..model.inputs import COLOURED, Inputs
@@ -68,24 +69,35 @@ class Tile(NamedTuple):
 
 
 @precise
-def solve_tile(options: tuple[AnyDetector, Array, bool], tile: Tile) -> Detection:
+def solve_tile(detector: AnyDetector, key: Array | None, soft: bool, tile: Tile) -> Detection:
     """One tile's answer, with its lanes first."""
-    detector, key, soft = options
-    inputs, points = tile.inputs, jax.lax.stop_gradient(tile.inputs.constellation)
-    problem, status = whiten_differentiably(inputs)
-    is_valid, dtype = status == Status.OK.value, problem.real_dtype
+    problem, status = _whitened(tile.inputs, tile.is_padding)
     if isinstance(detector, FunctionDetector):
-        solution = detector.solve(inputs.only_for(is_valid), soft)
+        solution = detector.solve(tile.inputs.only_for(status == Status.OK.value), soft)
+        assert solution.status is not None
+        status = jnp.where(status == Status.OK.value, solution.status, status)
     else:
         own = detector if tile.variant is None else detector.variant(tile.variant)
-        problem = dataclasses.replace(problem, is_idle=tile.is_padding | ~is_valid)
-        seeds = problem_seeds(key, tile.positions)
-        solution = own.solve(problem if soft else jax.lax.stop_gradient(problem), seeds, soft)
+        seeds = None if key is None else run_stage(problem_seeds, key, tile.positions)
+        solution = own.solve(problem if soft else stop_gradient(problem), seeds, soft)
+    return _reported(tile.inputs, problem, status, solution, soft)
+
+
+@stage
+def _whitened(inputs: Inputs, is_padding: Bool[Array, "*lanes"]) -> tuple[Problem, Array]:
+    problem, status = whiten_differentiably(inputs)
+    return dataclasses.replace(problem, is_idle=is_padding | (status != Status.OK.value)), status
+
+
+@stage
+def _reported(
+    inputs: Inputs, problem: Problem, status: Int[Array, "*lanes"], solution: Solution, soft: bool
+) -> Detection:
+    points, dtype = jax.lax.stop_gradient(inputs.constellation), problem.real_dtype
+    is_valid = status == Status.OK.value
     chex.assert_shape(solution.indices, (problem.sites, *problem.lanes))
     if solution.status is not None:
         status = jnp.where(is_valid, solution.status, status)
-    if isinstance(detector, FunctionDetector):
-        is_valid = status == Status.OK.value
 
     # The reported cost is not whitened.
     plain = whiten_differentiably(inputs.without(*COLOURED))[0] if inputs.is_coloured else problem

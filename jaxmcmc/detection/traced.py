@@ -82,7 +82,7 @@ def _one_pass(
     @rematerialized
     def one_tile(index: Array) -> Any:
         tile = batch.cut(tiling, index)
-        return summarize(solve_tile((detector, key, soft), tile), tile.positions)
+        return summarize(solve_tile(detector, key, soft, tile), tile.positions)
 
     return tiling.map(one_tile)
 
@@ -98,7 +98,7 @@ def _second_pass(detector: AnyDetector, inputs: Inputs, key: Array, found: Detec
 
     def solve(index: Array, found: Detection) -> Detection:
         tile = chosen.cut(tiling, index)
-        new = solve_tile((detector, key, False), tile)
+        new = solve_tile(detector, key, False, tile)
         place = jnp.where(tile.positions < 0, size, tile.positions)
         return jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), found, new)
 

@@ -39,6 +39,7 @@ class Plan(NamedTuple):
     # The inputs beside h that its matrices depend on. Problems that share those share the matrices,
     # so more of them fit a tile. None means that each problem has its own.
     matrices_depend_on: tuple[str, ...] | None = None
+    has_stages: bool = False  # whether `solve` computes only through `engine.stages`
     # A cheaper detector for the whole batch. `solve` then gets what that leaves `UNSETTLED`.
     first_pass: "Detector | None" = None
 

@@ -6,22 +6,24 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..chain.repair import RepairRule, polish, repair
 from ..engine import costs
-from ..engine.autodiff import differentiated_as, saved_for_backward
+from ..engine.autodiff import differentiated_as, has_derivatives, saved_for_backward, stop_gradient
 from ..engine.gathering import where_needed
 from ..engine.regroup import one_by_one_if_huge, one_by_one_if_large
+from ..engine.stages import stage
 from ..engine.sums import log_softmax
 from ..model.problem import Problem
 from ..model.shape import Shape
 from ..search import escalation, proof, soft_output
 from ..search.beam import Beam, beam_workspace
-from ..search.candidates import CandidateList, GuidedTree, from_narrow_beam, from_wide_beam
+from ..search.candidates import CandidateList, Guide, GuidedTree, from_narrow_beam, from_wide_beam
 from ..search.counter_hypotheses import counter_workspace
 from ..search.decision import symbolwise_map
-from ..search.ep import EPState, ep_history
+from ..search.ep import ep_history
 from ..search.mixture import Mixture
 from ..search.tall import is_tall, square_equivalent
 from ..search.thresholds import Thresholds
@@ -39,6 +41,14 @@ _PATHS_PER_CHAIN = 16  # a group waits for its slowest problem, so the chains' g
 class _Answer(NamedTuple):
     solution: Solution
     mixture: Mixture | None  # from which its soft output came
+
+
+class _Ending(NamedTuple):
+    """EP's own answer, and the problems for which that is not enough."""
+
+    solution: Solution
+    is_due: Bool[Array, "*lanes"]
+    others: Problem
 
 
 class BeamGibbs(Detector):
@@ -97,42 +107,48 @@ class BeamGibbs(Detector):
         return Plan(
             narrow + weighing + exact + (wide if wide > 2**22 else 0),
             paths=length,
+            has_stages=True,
             first_pass=None if soft else FirstPass(length, self.decision, self.thresholds),
         )
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         ep_may_end = is_tall(problem) and self.decision == "symbol"
-
-        def with_ep(problem: Problem, seed: Array) -> Solution:
-            return self._solve_with_ep(costs.with_products(problem), seed, soft, ep_may_end)
-
+        with_ep = Partial(BeamGibbs._solve_with_ep, self, soft, ep_may_end)
         found = one_by_one_if_huge(with_ep, square_equivalent(problem), seed)
         if self.decision == "vector":
-            return self._proved(lax.stop_gradient(problem), found)
+            return self._proved(stop_gradient(problem), found)
         return found._replace(margin=None) if soft else found
 
     def _solve_with_ep(
-        self, problem: Problem, seed: Array, soft: bool, ep_may_end: bool
+        self, soft: bool, ep_may_end: bool, problem: Problem, seed: Array
     ) -> Solution:
-        schedule = self._ep_schedule(problem, ep_may_end)
-        states = one_by_one_if_large(lambda p: ep_history(p, *schedule), problem)
-        marginals = log_softmax(states[-1].tilted_logits)
-        fixed, states, fixed_marginals = lax.stop_gradient((problem, states, marginals))
-        inputs = states[1], fixed_marginals, seed  # the tree is built after one update
-
-        def search(problem: Problem, state: EPState, marginals: Array, seed: Array) -> _Answer:
-            found = self._search(problem, GuidedTree.of(problem, state), seed)
-            return self._decide(problem, found, marginals, soft)
-
-        if not ep_may_end:
-            return _with_derivatives(search(fixed, *inputs), problem, marginals)
-        length = self._length(problem.shape)
-        has_ended = escalation.ep_suffices(fixed, states[0], states[-1], length, self.thresholds)
-        is_due = problem.unless_idle(~has_ended)
-        by_ep = self._answer_of_ep(problem, fixed_marginals, soft)
-        due = dataclasses.replace(fixed, is_idle=~is_due)  # the others fill up a group
-        found = where_needed(is_due, search, (due, *inputs), by_ep, length)
+        if has_derivatives():  # otherwise, a stage that reads them forms them
+            problem = costs.with_products(problem)
+        marginals, guide, ending = self._run_ep(problem, ep_may_end)
+        search, given = Partial(BeamGibbs._search, self, soft), stop_gradient((guide, marginals))
+        if ending is None:
+            found = search(stop_gradient(problem), *given, seed)
+        else:
+            by_ep, length = self._answer_of_ep(problem, ending.solution, soft), self._length(problem.shape)
+            found = where_needed(ending.is_due, search, (ending.others, *given, seed), by_ep, length)
         return _with_derivatives(found, problem, marginals)
+
+    @stage
+    def _run_ep(
+        self, given: Problem, ep_may_end: bool
+    ) -> tuple[Float[Array, "levels sites *lanes"], Guide, _Ending | None]:
+        """EP's log-marginals, and its state after one update, from which the tree is built."""
+        problem, schedule = costs.with_products(given), self._ep_schedule(given, ep_may_end)
+        states = one_by_one_if_large(lambda p: ep_history(p, *schedule), problem)
+        marginals, guide = log_softmax(states[-1].tilted_logits), Guide.of(states[1])
+        if not ep_may_end:
+            return marginals, guide, None
+        problem, states, length = *stop_gradient((problem, states)), self._length(problem.shape)
+        has_ended = escalation.ep_suffices(problem, states[0], states[-1], length, self.thresholds)
+        is_due = problem.unless_idle(~has_ended)
+        no_rival = jnp.full(problem.lanes, jnp.inf, marginals.dtype)
+        by_ep = Solution.likeliest(stop_gradient(marginals))._replace(margin=no_rival)
+        return marginals, guide, _Ending(by_ep, is_due, _only(is_due, stop_gradient(given)))
 
     def _ep_schedule(
         self, problem: Problem, ep_may_end: bool
@@ -144,52 +160,73 @@ class BeamGibbs(Detector):
         later = thresholds.least_variance_if_tall if ep_may_end else thresholds.least_variance
         return steps, (thresholds.least_variance, *[later] * (len(steps) - 1))
 
-    def _search(self, problem: Problem, guided: GuidedTree, seed: Array) -> CandidateList:
-        thresholds, shape = self.thresholds, problem.shape
-        length, wide_beams = self._length(shape), self._wide_beams(shape)
-        has_chains = self.sweeps and problem.dimensions > thresholds.few_sites
-
-        def goes_on(problem: Problem, tree: Tree, found: CandidateList, rounds: Any) -> Array:
-            least_gain = (
-                thresholds.least_gain_before_chains
-                if has_chains
-                else escalation.affordable_loss(problem, tree, found.n0, thresholds)
-            )
-            return escalation.is_worth_widening(problem, found, rounds, least_gain, thresholds)
-
-        def update(
-            round_index: Array,
-            beam: Beam,
-            log_dropped: Array,
-            old: CandidateList,
-            tree: Tree,
-            problem: Problem,
-            *ep_marginals: Array,
-        ) -> tuple[CandidateList, Array]:
-            guided = GuidedTree(tree, *ep_marginals)
-            new = from_wide_beam(problem, guided, old, beam, log_dropped, thresholds)
-            return new, goes_on(problem, tree, new, round_index + 1)
-
-        found = from_narrow_beam(problem, guided, self._narrow_width(shape), length, thresholds)
+    def _search(
+        self,
+        soft: bool,
+        problem: Problem,
+        guide: Guide,
+        ep_log_marginals: Float[Array, "levels sites *lanes"],
+        seed: Array,
+    ) -> _Answer:
+        wide_beams, length = self._wide_beams(problem.shape), self._length(problem.shape)
+        (tree, *by_depth), found, is_due = self._narrow_beam(problem, guide)
         if wide_beams.rounds:
-            is_due = problem.unless_idle(goes_on(problem, guided.tree, found, 0))
-            found = wide_beams.search(
-                is_due, update, guided.tree, length, lambda old: old.n0, found, problem, *guided[1:]
-            )
-        if not has_chains:
-            return found
-        if problem.parts == 1:
-            return self._after_chains(problem, found, seed)
-        is_due = problem.unless_idle(found.missing_mass > thresholds.least_mass_for_complex_chains)
-        due = dataclasses.replace(problem, is_idle=~is_due)  # the others fill up a group
-        return where_needed(is_due, self._after_chains, (due, found, seed), found, length, length)
+            update = Partial(BeamGibbs._after_wide_beam, self)
+            found = wide_beams.search(is_due, update, tree, length, _n0, found, problem, *by_depth)
+        if self._has_chains(problem) and problem.parts == 1:
+            found = self._after_chains(problem, found, seed)
+        elif self._has_chains(problem):
+            is_due, due = self._lacks_mass(problem, found)
+            chains = Partial(BeamGibbs._after_chains, self)
+            found = where_needed(is_due, chains, (due, found, seed), found, length, length)
+        return self._decide(problem, found, ep_log_marginals, soft)
+
+    @stage
+    def _narrow_beam(
+        self, problem: Problem, guide: Guide
+    ) -> tuple[GuidedTree, CandidateList, Bool[Array, "*lanes"] | None]:
+        """The tree, its best leaves, and which problems need a wide beam."""
+        shape, guided = problem.shape, GuidedTree.of(costs.with_products(problem), guide)
+        width, length = self._narrow_width(shape), self._length(shape)
+        found = from_narrow_beam(problem, guided, width, length, self.thresholds)
+        if not self._wide_beams(shape).rounds:
+            return guided, found, None
+        return guided, found, problem.unless_idle(self._goes_on(problem, guided.tree, found, 0))
+
+    def _after_wide_beam(
+        self,
+        round_index: Array,
+        beam: Beam,
+        log_dropped: Array,
+        old: CandidateList,
+        tree: Tree,
+        problem: Problem,
+        *by_depth: Array,
+    ) -> tuple[CandidateList, Bool[Array, " problems"]]:
+        guided = GuidedTree(tree, *by_depth)
+        new = from_wide_beam(problem, guided, old, beam, log_dropped, self.thresholds)
+        return new, self._goes_on(problem, tree, new, round_index + 1)
+
+    def _goes_on(self, problem: Problem, tree: Tree, found: CandidateList, rounds: Any) -> Array:
+        least_gain = (
+            self.thresholds.least_gain_before_chains
+            if self._has_chains(problem)
+            else escalation.affordable_loss(problem, tree, found.n0, self.thresholds)
+        )
+        return escalation.is_worth_widening(problem, found, rounds, least_gain, self.thresholds)
+
+    @stage
+    def _lacks_mass(self, problem: Problem, found: CandidateList) -> tuple[Array, Problem]:
+        is_due = found.missing_mass > self.thresholds.least_mass_for_complex_chains
+        return problem.unless_idle(is_due), _only(problem.unless_idle(is_due), problem)
 
     def _after_chains(self, problem: Problem, found: CandidateList, seed: Array) -> CandidateList:
-        is_due = problem.unless_idle(escalation.has_failed(problem, found, self.thresholds))
+        is_due, repair = _has_failed(problem, found, self.thresholds), Partial(BeamGibbs._repair, self)
         inputs, chains = (problem, found, seed), _CHAINS_PER_CANDIDATE * len(found.cost)
-        best = where_needed(is_due, self._repair, inputs, found.x, _PATHS_PER_CHAIN, chains)
-        return found.joined(problem, polish(problem, best, seed))
+        best = where_needed(is_due, repair, inputs, found.x, _PATHS_PER_CHAIN, chains)
+        return _with_polished(problem, found, best, seed)
 
+    @stage
     def _repair(
         self, problem: Problem, found: CandidateList, seed: Array
     ) -> Inexact[Array, "sites k problems"]:
@@ -204,6 +241,7 @@ class BeamGibbs(Detector):
         shape = _CHAINS_PER_CANDIDATE, *found.cost.shape
         return costs.cheapest(problem, x.reshape(problem.sites, *shape), cost.reshape(shape))
 
+    @stage
     def _decide(
         self,
         problem: Problem,
@@ -225,18 +263,16 @@ class BeamGibbs(Detector):
             indices = symbolwise_map(
                 problem.streams, listed, (1 - missing_mass)[None] * shares, unlisted
             )
-        return _Answer(Solution(indices, logits, margin=found.margin), mixture)
+        solution = Solution(indices, logits, margin=found.margin)
+        return _Answer(solution, mixture if has_derivatives() else None)
 
-    def _answer_of_ep(
-        self, problem: Problem, log_marginals: Float[Array, "levels sites *lanes"], soft: bool
-    ) -> _Answer:
-        no_rival = jnp.full(problem.lanes, jnp.inf, log_marginals.dtype)
-        solution = Solution.likeliest(log_marginals)._replace(margin=no_rival)
-        if not soft:
-            return _Answer(solution._replace(logits=None), None)
+    def _answer_of_ep(self, problem: Problem, solution: Solution, soft: bool) -> _Answer:
+        if not (soft and has_derivatives()):
+            return _Answer(solution if soft else solution._replace(logits=None), None)
         length = self._length(problem.shape)
         return _Answer(solution, Mixture.ep_alone(problem, length, self.thresholds))
 
+    @stage
     def _proved(self, problem: Problem, found: Solution) -> Solution:
         """A sphere search, whose first radius is the cost of the vector found so far."""
         is_due = jnp.broadcast_to(escalation.may_be_proved(problem, self.thresholds), problem.lanes)
@@ -248,6 +284,9 @@ class BeamGibbs(Detector):
             problem, sorted_qr_tree(problem), best, is_due, nodes
         )
         return found._replace(indices=problem.levels.nearest(x), margin=margin, is_proved=is_proved)
+
+    def _has_chains(self, problem: Problem) -> bool:
+        return bool(self.sweeps) and problem.dimensions > self.thresholds.few_sites
 
     def _length(self, shape: Shape) -> int:
         """The list's length, and the least width of a beam."""
@@ -280,6 +319,25 @@ class BeamGibbs(Detector):
         # A strand must hold all of a path's children, in case y says nothing about their site.
         kept = max(-(-length // 2), min(shape.levels, length))
         return WideBeams.within(kept, 0 if is_needless else rounds, inner_nodes)
+
+
+def _only(is_due: Bool[Array, "*lanes"], problem: Problem) -> Problem:
+    """With the others idle, since they may fill up a group."""
+    return dataclasses.replace(problem, is_idle=~is_due)
+
+
+def _n0(found: CandidateList) -> Float[Array, "*lanes"]:
+    return found.n0
+
+
+@stage
+def _has_failed(problem: Problem, found: CandidateList, thresholds: Thresholds) -> Array:
+    return problem.unless_idle(escalation.has_failed(problem, found, thresholds))
+
+
+@stage
+def _with_polished(problem: Problem, found: CandidateList, x: Array, seed: Array) -> CandidateList:
+    return found.joined(problem, polish(problem, x, seed))
 
 
 def _with_derivatives(

@@ -1,8 +1,9 @@
 """Custom derivatives, defined on an answer and not through the steps that found it."""
 
+import contextlib
 import contextvars
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -19,12 +20,36 @@ T = TypeVar("T")
 LOG_ZERO = -1e30  # a log-probability of −∞ would turn derivatives into NaN
 _KEPT = "jaxmcmc"
 
+_has_derivatives = contextvars.ContextVar("has_derivatives", default=True)
+
+
+@contextlib.contextmanager
+def without_derivatives() -> Iterator[None]:
+    """For the stages of an eager call, which no one can differentiate."""
+    token = _has_derivatives.set(False)
+    try:
+        yield
+    finally:
+        _has_derivatives.reset(token)
+
+
+def has_derivatives() -> bool:
+    """Whether a stage must pass on what only derivatives read."""
+    return _has_derivatives.get()
+
+
+def stop_gradient(value: T) -> T:
+    """JAX's, for use between stages."""
+    return lax.stop_gradient(value) if has_derivatives() else value
+
 
 def with_jvp(value: T, jvp: Callable[[T, Any, Any], T], *args: PyTree) -> T:
     """`value`, whose tangent is `jvp(value, args, tangents of args)`.
 
     `jvp` must get every array through these. Without a derivative, it never runs.
     """
+    if not has_derivatives():
+        return value
     context = contextvars.copy_context()  # JAX may call the rule when the platform is forgotten
 
     @jax.custom_jvp
@@ -58,11 +83,13 @@ def saved_for_backward(value: T) -> T:
             return lax.complex(named(x.real), named(x.imag))
         return checkpoint_name(x, _KEPT)
 
-    return jax.tree.map(named, lax.stop_gradient(value))
+    return jax.tree.map(named, lax.stop_gradient(value)) if has_derivatives() else value
 
 
 def rematerialized(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.checkpoint`, which keeps only what is `saved_for_backward`. Use it in a loop."""
+    if not has_derivatives():
+        return function
     policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     return jax.checkpoint(function, policy=policy, prevent_cse=False)
 

@@ -1,7 +1,9 @@
 """Work for some of a tile's problems only, gathered side by side so that the lanes stay full."""
 
 import contextvars
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..support.arrays import precise
@@ -16,6 +19,8 @@ from . import platform
 from .lanes import lanes_first, lanes_last, materialized, put
 from .loops import cond, fori_loop, while_loop
 from .regroup import per_lane
+from .restacking import from_stack
+from .stages import Stacked, run_stage
 from .tiles import VECTOR, how_many
 
 S = TypeVar("S")
@@ -35,9 +40,18 @@ def where_needed(
     `function` gets a group of problems on a single lane axis, and must treat each by itself.
     It runs `strands` lanes of `paths` for each, which sets the size of a group. The last group is
     filled up with copies of a problem that does not need it, where there is one.
+
+    Between stages, `function` is one or more stages, and compiles only once a problem needs it.
     """
     group = _group_size(is_needed, paths, strands)
-    return _gathered(is_needed, lambda _, *x: (function(*x), None), inputs, otherwise, group, None)
+    if not isinstance(is_needed, Stacked):
+        return _gathered(
+            is_needed, lambda _, *x: (function(*x), None), inputs, otherwise, group, None
+        )
+    if platform.current().is_serial:
+        return from_stack(is_needed, function, inputs, otherwise, group)
+    given = is_needed, function, inputs, otherwise, paths, strands
+    return run_stage(where_needed, *given) if is_needed.on_host().any() else otherwise
 
 
 def either(
@@ -108,19 +122,7 @@ def in_rounds(
     All groups use one `scratch(group size)`, since clearing it could cost more than a round.
     """
 
-    def rounds(scratch: S, is_needed: Array, state: T, *inputs: PyTree) -> tuple[T, S]:
-        def one_round(carry: tuple[Array, Array, T, S]) -> tuple[Array, Array, T, S]:
-            done, is_active, old, scratch = carry
-            new, goes_on, scratch = function(done, scratch, old, *inputs)
-
-            # A problem that is through keeps its state, however long its neighbours take.
-            def chosen(new: Array, old: Array) -> Array:
-                return jnp.where(jnp.broadcast_to(is_active, old.shape), new, old)
-
-            return done + 1, is_active & goes_on, jax.tree.map(chosen, new, old), scratch
-
-        first = jnp.int32(0), is_needed, state, scratch
-        return while_loop(lambda c: (c[0] < most_rounds) & c[1].any(), one_round, first)[2:]
+    rounds = Partial(_rounds, function, most_rounds)
 
     def run(is_needed: Array, state: T, inputs: tuple[PyTree, ...]) -> T:
         group = _group_size(is_needed, paths, strands)
@@ -131,7 +133,36 @@ def in_rounds(
             lambda: state,
         )
 
-    return _with_vmap_as_lanes(run)(materialized(is_needed), state, inputs)
+    if not isinstance(is_needed, Stacked):
+        return _with_vmap_as_lanes(run)(materialized(is_needed), state, inputs)
+    if platform.current().is_serial:
+        group = _group_size(is_needed, paths, strands)
+        on_groups = functools.partial(run_stage, rounds, scratch=Partial(operator.call, scratch, group))
+        return from_stack(is_needed, on_groups, (is_needed, state, *inputs), state, group)
+    given = is_needed, function, inputs, state, most_rounds, scratch, paths, strands
+    return run_stage(in_rounds, *given) if is_needed.on_host().any() else state
+
+
+def _rounds(
+    function: Callable[..., tuple[T, Array, S]],
+    most: int,
+    scratch: S,
+    is_needed: Bool[Array, " group"],
+    state: T,
+    *inputs: PyTree,
+) -> tuple[T, S]:
+    def one_round(carry: tuple[Array, Array, T, S]) -> tuple[Array, Array, T, S]:
+        done, is_active, old, scratch = carry
+        new, goes_on, scratch = function(done, scratch, old, *inputs)
+
+        # A problem that is through keeps its state, however long its neighbours take.
+        def chosen(new: Array, old: Array) -> Array:
+            return jnp.where(jnp.broadcast_to(is_active, old.shape), new, old)
+
+        return done + 1, is_active & goes_on, jax.tree.map(chosen, new, old), scratch
+
+    first = jnp.int32(0), is_needed, state, scratch
+    return while_loop(lambda c: (c[0] < most) & c[1].any(), one_round, first)[2:]
 
 
 def _with_vmap_as_lanes(run: Callable[[Array, T, PyTree], T]) -> Callable[[Array, T, PyTree], T]:

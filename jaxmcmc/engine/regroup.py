@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from ..model.problem import Problem
 from . import platform
 from .loops import scan
+from .stages import run_stage
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -63,7 +64,7 @@ def one_by_one_if_large(function: Callable[[Problem], T], problem: Problem) -> T
 def one_by_one_if_huge(function: Callable[[Problem, Array], T], problem: Problem, seed: Array) -> T:
     """For a whole search: moving such matrices across the lanes costs more than lanes save."""
     if platform.current().is_serial and problem.dimensions > _SITES_ACROSS_LANES:
-        return per_lane(function, problem.lanes, problem, seed)
+        return run_stage(per_lane, function, problem.lanes, problem, seed)
     return function(problem, seed)
 
 

@@ -30,6 +30,10 @@ class Footprint(NamedTuple):
     per_channel: int
     per_problem: int
     paths: int = 1
+    stack: int | None = None  # the problems that each stage takes at once, if there are several
+
+    def per_tile(self, tiling: "Tiling") -> int:
+        return tiling.channels * (self.per_channel + tiling.uses * self.per_problem)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +63,7 @@ class Tiling:
             most = min(wanted, how_many(platform.memory, each))
             return most if is_full else min(most, 1 << (count - 1).bit_length())
 
-        (per_channel, per_problem, _), least = footprint, VECTOR
+        (per_channel, per_problem, *_), least = footprint, VECTOR
         if self._uses_go_last:
             # A costly channel is spread over more uses than the cache would ask for.
             cache = max(platform.cache, per_channel)

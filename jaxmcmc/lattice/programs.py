@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..engine import platform
-from ..engine.dispatch import compiled
+from ..engine.stages import compiled
 from ..engine.lanes import materialized
 from ..engine.loops import while_loop
 from ..engine.tiles import VECTOR, how_many

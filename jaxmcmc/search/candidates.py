@@ -14,11 +14,23 @@ from ..engine.sums import logsumexp, minimum
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .beam import Beam, beam_search
-from .ep import EPState
+from .ep import EPState, Gaussians
 from .missing_mass import dropped_log_weight
 from .soft_output import distinct_cost
 from .thresholds import Thresholds
 from .tree import Tree, by_depth, sorted_qr_tree
+
+
+class Guide(NamedTuple):
+    """What a tree takes from a state of EP."""
+
+    sites: Gaussians
+    mean: Inexact[Array, "sites *lanes"]
+    inverse_diagonal: Float[Array, "sites *lanes"]
+
+    @staticmethod
+    def of(state: EPState) -> "Guide":
+        return Guide(state.sites, state.mean, state.inverse_diagonal)
 
 
 class GuidedTree(NamedTuple):
@@ -29,7 +41,7 @@ class GuidedTree(NamedTuple):
     inverse_diagonal: Float[Array, "sites *lanes"]  # by depth: that site's variance, over σ²
 
     @staticmethod
-    def of(problem: Problem, state: EPState) -> "GuidedTree":
+    def of(problem: Problem, state: Guide) -> "GuidedTree":
         tree = sorted_qr_tree(problem, state.sites)
         by_order = take(state.mean, tree.order), take(state.inverse_diagonal, tree.order)
         return GuidedTree(tree, *by_order)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..engine import costs
-from ..engine.autodiff import saved_for_backward
+from ..engine.autodiff import has_derivatives, saved_for_backward
 from ..engine.linalg import regularized_qr
+from ..engine.stages import stage
 from ..model.problem import Problem
 
 
@@ -17,10 +18,13 @@ def is_tall(problem: Problem) -> bool:
 
 def square_equivalent(problem: Problem) -> Problem:
     """For a tall h = QR, the problem with R and Qᴴy. Its costs differ by a constant."""
-    if not is_tall(problem):
-        return problem
+    return _by_qr(problem) if is_tall(problem) else problem
+
+
+@stage
+def _by_qr(problem: Problem) -> Problem:
     y, h = lax.stop_gradient((problem.y, problem.h))
     ridge = jnp.full_like(h[0], 1e-24, problem.real_dtype)
     upper, z = saved_for_backward(regularized_qr(h, ridge, y)[:2])
     square = dataclasses.replace(problem, h=upper, y=z, gram=None, matched=None)
-    return costs.with_products(square, original=problem)
+    return costs.with_products(square, original=problem) if has_derivatives() else square

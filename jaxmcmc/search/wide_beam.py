@@ -6,12 +6,13 @@ other at every depth. They keep nearly the best K paths of all, without sorting 
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..engine.gathering import in_rounds
@@ -47,7 +48,7 @@ class WideBeams:
 
     def search(
         self,
-        is_due: Bool[Array, "*lanes"],
+        is_due: Bool[Any, "*lanes"],
         update: Callable[..., tuple[T, Bool[Array, " problems"]]],
         tree: Tree,
         k: int,
@@ -61,23 +62,33 @@ class WideBeams:
         which problems go on.
         """
         words, blocks = Packing(tree.levels, len(tree.z)).words, 4 ** (self.rounds - 1)
-
-        def new_store(problems: int) -> Paths:
-            """It has two halves, for the paths of one depth and for their children."""
-            shape = self.kept, problems, STRANDS
-            packed = jnp.zeros((2 * blocks, words, *shape), jnp.uint32)
-            return Paths(packed, jnp.zeros((2 * blocks, *shape), tree.pivots.dtype))
-
-        def one_round(
-            round_index: Array, store: Paths, state: T, tree: Tree, *inputs: PyTree
-        ) -> tuple:
-            beam, log_dropped, store = _search(tree, store, 1 << 2 * round_index, k, n0(state))
-            return *update(round_index, beam, log_dropped, state, tree, *inputs), store
-
+        one_round = Partial(_one_round, update, k, n0)
+        new_store = Partial(_new_store, blocks, words, self.kept, tree.pivots.dtype)
         # The widest beam's store counts too, so that an accelerator's group stays within memory.
         paths = max(self.kept * blocks // 64, 16)
         given = tree, *inputs
         return in_rounds(is_due, one_round, given, state, self.rounds, new_store, paths, STRANDS)
+
+
+def _new_store(blocks: int, words: int, kept: int, dtype: np.dtype, problems: int) -> Paths:
+    """It has two halves, for the paths of one depth and for their children."""
+    shape = kept, problems, STRANDS
+    packed = jnp.zeros((2 * blocks, words, *shape), jnp.uint32)
+    return Paths(packed, jnp.zeros((2 * blocks, *shape), dtype))
+
+
+def _one_round(
+    update: Callable[..., tuple[T, Array]],
+    k: int,
+    n0: Callable[[T], Array],
+    round_index: Array,
+    store: Paths,
+    state: T,
+    tree: Tree,
+    *inputs: PyTree,
+) -> tuple[T, Array, Paths]:
+    beam, log_dropped, store = _search(tree, store, 1 << 2 * round_index, k, n0(state))
+    return *update(round_index, beam, log_dropped, state, tree, *inputs), store
 
 
 def _search(
