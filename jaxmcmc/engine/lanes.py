@@ -99,11 +99,18 @@ def materialized(x: Array) -> Array:
         if not platform.current().is_serial:
             return lax.optimization_barrier(x)
         never = lax.optimization_barrier(np.False_)
-        return lax.while_loop(
-            lambda c: c[0], lambda c: (np.False_, lax.optimization_barrier(c[1])), (never, x)
-        )[1]
+        return lax.while_loop(_goes_on, _last_pass, (never, x))[1]
 
     return platform.for_each(keep)
+
+
+# These stay the same objects, so that JAX traces them once for each shape.
+def _goes_on(carry: tuple[Array, Array]) -> Array:
+    return carry[0]
+
+
+def _last_pass(carry: tuple[Array, Array]) -> tuple[Any, Array]:
+    return np.False_, lax.optimization_barrier(carry[1])
 
 
 def materialized_on_cpu(x: Array) -> Array:

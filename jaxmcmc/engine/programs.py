@@ -57,6 +57,7 @@ class Parted:
 class _Entry:
     jitted: Any
     uses: set[Hashable] = dataclasses.field(default_factory=set)  # each of which has compiled
+    first_call: Any = dataclasses.field(default_factory=threading.RLock)  # or two threads compile
 
 
 class _Kept:
@@ -96,7 +97,7 @@ def program(function: Callable[..., T], **compiler_options: Any) -> Callable[...
         use = has_float64(), *map(type, given.arrays)  # `grad` and `vmap` have their own tracers
         if use in entry.uses or is_inside_jit():
             return entry.jitted(given).joined()
-        with compiling.under_way():
+        with compiling.under_way(), entry.first_call:
             found = entry.jitted(given)
         entry.uses.add(use)
         return found.joined()

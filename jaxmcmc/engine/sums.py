@@ -244,24 +244,27 @@ def _fold(
     count, dtype = arrays[0].shape[axis], arrays[0].dtype if dtype is None else dtype
     size = max(size for size in range(1, _TERMS + 1) if count % size == 0)
 
-    def written_out(row: Callable[[Array, int], Array]) -> Array:
-        terms = [term(*(row(x, k) for x in arrays)) for k in range(size)]
-        strands = (terms[first::_STRANDS] for first in range(min(size, _STRANDS)))
-        return functools.reduce(combine, (functools.reduce(combine, s) for s in strands))
+    def in_turn(*arrays: Array, rows: int) -> Array:
+        """The terms of the first `rows` rows, combined with those of the next, and so on."""
+        sizes = [rows] * (arrays[0].shape[axis] // rows)
+        blocks = zip(*(lax.split(x, sizes, axis) for x in arrays), strict=True)
+        return functools.reduce(combine, (term(*block) for block in blocks))
+
+    def written_out(*arrays: Array) -> Array:
+        strands = math.gcd(size, _STRANDS) if size > _STRANDS else 1
+        partial = in_turn(*arrays, rows=strands)
+        return functools.reduce(combine, lax.split(partial, [1] * strands, axis)).squeeze(axis)
 
     def add_terms(index: Array, partial: Array) -> Array:
-        def row(x: Array, k: int) -> Array:
-            split = x.reshape(*x.shape[:axis], -1, size, *x.shape[axis + 1 :])
-            return at(split, index, k, axis=axis)
-
-        return combine(partial, written_out(row))
+        split = (x.reshape(*x.shape[:axis], -1, size, *x.shape[axis + 1 :]) for x in arrays)
+        return combine(partial, written_out(*(at(x, index, axis=axis) for x in split)))
 
     def fold() -> Array:
         shape = jnp.broadcast_shapes(*(x.shape[:axis] + x.shape[axis + 1 :] for x in arrays))
         if math.prod(shape) == 1 or (count > _FEW_TERMS and not platform.current().is_serial):
             return reduce(term(*arrays), axis).astype(dtype)
         if size == count:
-            return written_out(lambda x, k: lax.index_in_dim(x, k, axis, keepdims=False))
+            return written_out(*arrays)
         return loop(count // size, add_terms, jnp.full(shape, identity, dtype))
 
     return platform.for_each(fold)
