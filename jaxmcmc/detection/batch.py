@@ -16,7 +16,7 @@ from ..support.checks import in_bytes
 from .tile import Tile
 
 MAX_BYTES_PER_PROBLEM = 2**33
-_ENTRIES_PER_STACK, _PROBLEMS_PER_STACK = 2**19, 2**13
+_ENTRIES_PER_STACK, _PROBLEMS_PER_STACK = 2**20, 2**13
 _COVARIANCE_COPIES = 5  # while it is scaled, checked and factorized
 
 
@@ -96,7 +96,9 @@ def footprint(detector: AnyDetector, inputs: Inputs, soft: bool) -> Footprint:
         shared += _COVARIANCE_COPIES * shape.rows * covariance.shape[-1] * 4
     doubling = inputs.arrays["noise_var"].dtype.itemsize // 4
     stack = min(how_many(_ENTRIES_PER_STACK, shape.dimensions**2), _PROBLEMS_PER_STACK)
-    return Footprint(doubling * shared, doubling * own, plan.paths, stack if plan.has_stages else None)
+    return Footprint(
+        doubling * shared, doubling * own, plan.paths, stack if plan.has_stages else None
+    )
 
 
 def variant_axes(detector: AnyDetector) -> tuple[int, ...]:

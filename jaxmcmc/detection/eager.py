@@ -13,7 +13,7 @@ from ..engine import platform
 from ..engine.autodiff import without_derivatives
 from ..engine.dispatch import Cut, run_tiles
 from ..engine.sharding import without_mesh
-from ..engine.stages import run_stage
+from ..engine.stages import stage
 from ..engine.tiles import Footprint, Tiling
 from ..model.inputs import Inputs
 from ..model.status import Status
@@ -21,17 +21,41 @@ from .batch import Batch, Chosen, checked_plan, footprint
 from .tile import Detection, solve_tile
 
 
+class _Job(NamedTuple):
+    detector: AnyDetector
+    key: Array | None
+    soft: bool
+    device: Any
+    threads: int | None = None
+
+    def run(self, cut: Cut, data: Batch | Chosen, tiling: Tiling, needs: Footprint) -> Detection:
+        plan = self.detector.plan(data.inputs.real_shape, self.soft)
+        options = self.detector, self.key if plan.is_random else None, self.soft
+        solve = functools.partial(solve_tile if plan.has_stages else stage(solve_tile), *options)
+        if isinstance(self.detector, FunctionDetector):
+            # It may call LAPACK on a batch, and two such calls at once can deadlock.
+            return run_tiles(solve, cut, data, tiling, needs, self.device, threads=1)
+        with without_derivatives():
+            return run_tiles(solve, cut, data, tiling, needs, self.device, self.threads)
+
+
 def detect_eagerly(
-    detector: AnyDetector, inputs: Inputs, key: Key[Array, ""], soft: bool, device: Any
+    detector: AnyDetector,
+    inputs: Inputs,
+    key: Key[Array, ""] | UInt32[Array, "2 batch"] | None,
+    soft: bool,
+    device: Any,
+    threads: int | None = None,
 ) -> Detection:
+    """Its arrays may be on the host. A detector that draws no random numbers needs no key."""
     first = checked_plan(detector, inputs.real_shape, soft).first_pass or detector
     batch, needs = Batch.of(first, inputs), footprint(first, inputs, soft)
     tiling = batch.tiling(first, needs, platform.of(device), is_eager=True)
-    found = _run((first, key, soft), Batch.cut, batch, tiling, needs, device)
-    if first is not detector:
-        found = _solve_again(found, UNSETTLED, (detector, key, soft), inputs, device)
-    with jax.default_device(device):
-        return jax.device_put(found)
+    job = _Job(first, key, soft, device, threads)
+    found = job.run(Batch.cut, batch, tiling, needs)
+    if first is detector:
+        return found
+    return _solve_again(found, UNSETTLED, job._replace(detector=detector), inputs)
 
 
 def redone_in_float64(
@@ -45,53 +69,30 @@ def redone_in_float64(
     with platform.with_true_float64(), without_mesh():
         device = platform.with_float64(min(status.devices(), key=lambda device: device.id))
         key, on_host = jax.device_put(key, device), jax.tree.map(np.asarray, given)
-        new = _solve_again(
-            found, Status.INSUFFICIENT_PRECISION, (first, key, soft), on_host, device, True
-        )
-        new = _solve_again(new, UNSETTLED, (detector, key, soft), on_host, device, True)
+        job = _Job(first, key, soft, device)
+        new = _solve_again(found, Status.INSUFFICIENT_PRECISION, job, on_host, True)
+        new = _solve_again(new, UNSETTLED, job._replace(detector=detector), on_host, True)
     return jax.device_put(new, jax.tree.map(lambda x: x.sharding if x.committed else None, found))
 
 
 def _solve_again(
-    found: Detection,
-    status: int,
-    options: tuple[AnyDetector, Array, bool],
-    inputs: Inputs,
-    device: Any,
-    in_float64: bool = False,
+    found: Detection, status: int, job: _Job, inputs: Inputs, in_float64: bool = False
 ) -> Detection:
     """With new answers for the problems that have this status."""
     positions = np.flatnonzero(np.asarray(found.status) == status).astype(np.int32)
     if not len(positions):
         return found
-    (detector, _, soft), target = options, platform.of(device)
+    target = platform.of(job.device)
     some = _gathered(inputs, positions, is_on_host=target.is_serial)
     if in_float64:
         some = jax.tree.map(lambda x: x.astype(np.result_type(x, float)), some)
-    needs = footprint(detector, some, soft)
+    needs = footprint(job.detector, some, job.soft)
     tiling = Tiling.whole(inputs.batch_shape, ()).for_some(len(positions), needs, target)
     padding = 0, tiling.batch_shape[0] - len(positions)
     places = np.pad(np.arange(len(positions), dtype=np.int32), padding, constant_values=-1)
     chosen = Chosen(some, places, np.pad(positions, padding))
-    new = _run(options, Chosen.cut, chosen, tiling, needs, device)
+    new = job.run(Chosen.cut, chosen, tiling, needs)
     return jax.tree.map(lambda old, new: _replaced(old, positions, new, inputs.size), found, new)
-
-
-def _run(
-    options: tuple[AnyDetector, Array, bool],
-    cut: Cut,
-    data: Batch | Chosen,
-    tiling: Tiling,
-    needs: Footprint,
-    device: Any,
-) -> Detection:
-    whole = functools.partial(run_stage, solve_tile, *options)
-    if isinstance(options[0], FunctionDetector):
-        # It may call LAPACK on a batch, and two such calls at once can deadlock.
-        return run_tiles(whole, cut, data, tiling, needs, device, threads=1)
-    solve = whole if needs.stack is None else functools.partial(solve_tile, *options)
-    with without_derivatives():
-        return run_tiles(solve, cut, data, tiling, needs, device)
 
 
 def _gathered(inputs: Inputs, positions: Int[np.ndarray, " count"], is_on_host: bool) -> Inputs:

@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     # so more of them fit a tile. None means that each problem has its own.
     matrices_depend_on: tuple[str, ...] | None = None
     has_stages: bool = False  # whether `solve` computes only through `engine.stages`
+    is_random: bool = True  # if not, its seed may be None
     # A cheaper detector for the whole batch. `solve` then gets what that leaves `UNSETTLED`.
     first_pass: "Detector | None" = None
 

@@ -40,7 +40,7 @@ class FirstPass(Detector):
     def plan(self, shape: Shape, soft: bool) -> Plan:
         # The beams run a few at a time. All get the Babai point's path, and the nearest it drops.
         workspace = beam_workspace(1, shape.sites, shape.levels)
-        return Plan(workspace, paths=2, matrices_depend_on=("noise_var",))
+        return Plan(workspace, paths=2, matrices_depend_on=("noise_var",), is_random=False)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         if problem.dimensions <= self.thresholds.few_sites:

@@ -1,5 +1,6 @@
 """Running tiles from Python, so that the compiled programs never learn the size of the batch."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from jaxtyping import PyTree
 from ..support.arrays import float64, has_float64
 from . import platform
 from .programs import program
-from .stages import Stacked
+from .stages import Stacked, empty_stack
 from .threads import callers, in_threads
 from .tiles import VECTOR, Footprint, Tiling, how_many
 
@@ -56,13 +57,14 @@ def run_tiles(
 
 
 def _room(tiling: Tiling, footprint: Footprint) -> int:
-    """The tiles in a stack."""
+    """The tiles in a stack. Stages must not let that depend on the batch or on rx."""
     lanes = math.prod(tiling.lanes)
-    if footprint.stack is not None:
-        is_stacked, problems, each = lanes >= VECTOR, footprint.stack, footprint.per_tile(tiling)
-        return min(how_many(problems, lanes), how_many(4 * _BYTES_PER_STACK, each)) if is_stacked else 1
-    room = how_many(_PROBLEMS_PER_STACK, lanes)
-    return min(room, how_many(_BYTES_PER_STACK, footprint.per_tile(tiling))) if tiling.is_large else 1
+    is_stacked = tiling.is_large or tiling.count > 1
+    problems, memory = _PROBLEMS_PER_STACK, _BYTES_PER_STACK
+    if footprint.stack is not None:  # only a small part of a footprint passes between stages
+        is_stacked, problems, memory = is_stacked or lanes >= VECTOR, footprint.stack, 8 * memory
+    room = min(how_many(problems, lanes), how_many(memory, footprint.per_tile(tiling)))
+    return room if is_stacked else 1
 
 
 def _from_host(
@@ -75,13 +77,32 @@ def _from_host(
 
     def call(index: int) -> tuple[list[np.ndarray], Any]:
         first = index * share
-        found = run(cut(data, tiling, first + np.arange(room)), min(share, tiling.count - first))
-        leaves, structure = jax.tree.flatten(found)
+        count = min(share, tiling.count - first)
+        # With two tiles or more, only what they share has a first axis of one.
+        tiles = cut(data, tiling, first + np.arange(min(max(count, 2), room)))
+        leaves, structure = jax.tree.flatten(run(jax.tree.map(with_room, tiles), count))
         return [x.on_host() for x in leaves], structure
 
+    def with_room(x: np.ndarray) -> np.ndarray:
+        if len(x) in (1, room):
+            return x
+        stack = empty_stack((room, *x.shape[1:]), x.dtype)
+        stack[: len(x)] = x
+        return stack
+
+    _keep_freed_memory()
     parts, structures = zip(*in_threads(call, -(-tiling.count // share), threads), strict=True)
     joined = [tiling.join(np.concatenate(leaf)) for leaf in zip(*parts, strict=True)]
     return jax.tree.unflatten(structures[0], joined)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc keeps twice the largest block that it has freed, up to 64 MiB, and returns the rest.
+
+    Without such a block, every stack would have its pages mapped anew, which costs up to a third.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 @program

@@ -137,7 +137,9 @@ def in_rounds(
         return _with_vmap_as_lanes(run)(materialized(is_needed), state, inputs)
     if platform.current().is_serial:
         group = _group_size(is_needed, paths, strands)
-        on_groups = functools.partial(run_stage, rounds, scratch=Partial(operator.call, scratch, group))
+        on_groups = functools.partial(
+            run_stage, rounds, scratch=Partial(operator.call, scratch, group)
+        )
         return from_stack(is_needed, on_groups, (is_needed, state, *inputs), state, group)
     given = is_needed, function, inputs, state, most_rounds, scratch, paths, strands
     return run_stage(in_rounds, *given) if is_needed.on_host().any() else state

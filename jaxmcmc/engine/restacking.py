@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .stages import Stacked
+from .stages import Stacked, empty_stack
 
 T = TypeVar("T")
 
-_MOST_GROUPS = 128  # in a stack
-_ALIGNMENT = 64  # JAX copies an array that does not start at such an address
+_MOST_GROUPS = 512  # in a stack
 
 
 def from_stack(
@@ -48,7 +47,7 @@ def _picked(
     if own != lanes:
         lane = np.broadcast_to(np.arange(math.prod(own)).reshape(own), lanes).ravel()[lane]
     rows = x.on_host().reshape(x.count, math.prod(core), -1)[tile, :, lane]
-    stack = _empty((room, *core, members.shape[1]), x.dtype)
+    stack = empty_stack((room, *core, members.shape[1]), x.dtype)
     stack.reshape(room, -1, members.shape[1])[: len(members)] = rows.swapaxes(1, 2)
     return Stacked(stack, len(members))
 
@@ -60,12 +59,6 @@ def _put(x: Stacked, lanes: tuple[int, ...], places: Int[np.ndarray, " due"], ne
 
 
 def _copied(x: Stacked) -> Stacked:
-    tiles = _empty(x.tiles.shape, x.dtype)
+    tiles = empty_stack(x.tiles.shape, x.dtype)
     tiles[: x.count] = x.on_host()
     return Stacked(tiles, x.count)
-
-
-def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)

@@ -27,6 +27,8 @@ from .programs import Parted, program
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_ALIGNMENT = 64  # JAX copies an array that does not start at such an address
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stacked:
@@ -57,6 +59,13 @@ class Stacked:
     def on_host(self) -> np.ndarray:
         used = np.asarray(self.tiles)[: self.count]
         return used if len(used) == self.count else np.broadcast_to(used, (self.count, *self.shape))
+
+
+def empty_stack(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Host memory that a program reads in place."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def stage(function: Callable[P, T]) -> Callable[P, T]:

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..engine import platform
-from ..engine.stages import compiled
 from ..engine.lanes import materialized
 from ..engine.loops import while_loop
+from ..engine.stages import compiled
 from ..engine.tiles import VECTOR, how_many
 from ..search import depth_first
 from ..search.children import Integers

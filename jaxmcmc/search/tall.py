@@ -10,15 +10,16 @@ from ..engine.autodiff import has_derivatives, saved_for_backward
 from ..engine.linalg import regularized_qr
 from ..engine.stages import stage
 from ..model.problem import Problem
+from ..model.shape import Shape
 
 
-def is_tall(problem: Problem) -> bool:
-    return 2 * problem.rows >= 3 * problem.dimensions
+def is_tall(shape: Shape) -> bool:
+    return 2 * shape.rows >= 3 * shape.dimensions
 
 
 def square_equivalent(problem: Problem) -> Problem:
     """For a tall h = QR, the problem with R and Qᴴy. Its costs differ by a constant."""
-    return _by_qr(problem) if is_tall(problem) else problem
+    return _by_qr(problem) if is_tall(problem.shape) else problem
 
 
 @stage

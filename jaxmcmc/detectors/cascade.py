@@ -1,0 +1,261 @@
+"""The default detector's stages: EP, a narrow beam, wide beams, chains, and the decision.
+
+Each is a program of its own in an eager call. None depends on the receive antennas of a tall
+problem, and only the last on whether LLRs are wanted.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Inexact
+
+from ..chain.repair import RepairRule, polish, repair
+from ..engine import costs
+from ..engine.autodiff import differentiated_as, has_derivatives, saved_for_backward, stop_gradient
+from ..engine.gathering import where_needed
+from ..engine.regroup import one_by_one_if_large
+from ..engine.stages import run_stage, stage
+from ..engine.sums import log_softmax
+from ..model.problem import Problem
+from ..search import escalation, soft_output
+from ..search.beam import Beam
+from ..search.candidates import CandidateList, Guide, GuidedTree, from_narrow_beam, from_wide_beam
+from ..search.decision import symbolwise_map
+from ..search.ep import EPState, ep_history
+from ..search.mixture import Logits, Mixture
+from ..search.thresholds import Thresholds
+from ..search.tree import Tree
+from ..search.wide_beam import WideBeams
+from .base import Solution
+
+CHAINS_PER_CANDIDATE = 4
+_PATHS_PER_CHAIN = 16  # a group waits for its slowest problem, so the chains' groups are small
+
+
+class _Due(NamedTuple):
+    """The problems that need a stage. The others are idle, since they may fill up a group."""
+
+    is_due: Bool[Array, "*lanes"]
+    problem: Problem
+
+    @staticmethod
+    def of(is_wanted: Bool[Array, "*lanes"], problem: Problem) -> "_Due":
+        is_due = problem.unless_idle(is_wanted)
+        return _Due(is_due, dataclasses.replace(problem, is_idle=~is_due))
+
+
+class _Narrow(NamedTuple):
+    """What the narrow beam found."""
+
+    guided: GuidedTree | None  # for the wide beams, if there are any
+    found: CandidateList
+    goes_on: Bool[Array, "*lanes"] | None
+
+
+class _Answer(NamedTuple):
+    solution: Solution
+    mixture: Mixture | None  # from which its soft output came, for the derivatives
+
+
+@dataclasses.dataclass(frozen=True)
+class Cascade:
+    """`BeamGibbs`, for one shape of problem."""
+
+    length: int  # of the list, and the least width of a beam
+    narrow_width: int
+    wide_beams: WideBeams
+    sweeps: int  # zero for no chains
+    by_symbol: bool
+    ep_may_end: bool
+    thresholds: Thresholds
+
+    def solve(self, soft: bool, problem: Problem, seed: Array | None) -> Solution:
+        if has_derivatives() or self.sweeps:  # otherwise, only EP's stage reads them
+            problem = run_stage(costs.with_products, problem)
+        if not self.ep_may_end:
+            marginals, narrow = self._ep_and_narrow_beam(problem)
+            found = self._go_on(
+                soft, stop_gradient(problem), narrow, stop_gradient(marginals), seed
+            )
+            return _with_derivatives(found, problem, marginals)
+        marginals, guide, by_ep, (is_due, due) = self._ep_alone(problem)
+        search, inputs = Partial(Cascade._search, self, soft), (due, guide, marginals, seed)
+        otherwise = self._of_ep(problem, by_ep, marginals if soft else None)
+        found = where_needed(is_due, search, stop_gradient(inputs), otherwise, self.length)
+        return _with_derivatives(found, problem, marginals)
+
+    # --- EP
+
+    def _ep(self, problem: Problem) -> list[EPState]:
+        """LMMSE's state, and that after each update. The tree is built after the first."""
+        thresholds = self.thresholds
+        is_small = problem.dimensions <= thresholds.few_sites
+        steps = thresholds.ep_steps if is_small else thresholds.ep_steps_if_large
+        later = thresholds.least_variance_if_tall if self.ep_may_end else thresholds.least_variance
+        floors = thresholds.least_variance, *[later] * (len(steps) - 1)
+        return one_by_one_if_large(lambda problem: ep_history(problem, steps, floors), problem)
+
+    @stage
+    def _ep_alone(self, given: Problem) -> tuple[Logits, Guide, Solution, _Due]:
+        """EP's log-marginals, guide and answer, and the problems for which that is not enough."""
+        problem = costs.with_products(given)
+        states = self._ep(problem)
+        marginals = log_softmax(states[-1].tilted_logits)
+        problem, (lmmse, first, *_), last = stop_gradient((problem, states, states[-1]))
+        has_ended = escalation.ep_suffices(problem, lmmse, last, self.length, self.thresholds)
+        no_rival = jnp.full(problem.lanes, jnp.inf, marginals.dtype)
+        by_ep = Solution.likeliest(stop_gradient(marginals))._replace(logits=None, margin=no_rival)
+        return marginals, Guide.of(first), by_ep, _Due.of(~has_ended, given)
+
+    @stage
+    def _ep_and_narrow_beam(self, problem: Problem) -> tuple[Logits, _Narrow]:
+        """Every problem needs both."""
+        problem = costs.with_products(problem)
+        states = self._ep(problem)
+        narrow = self._narrow_beam(*stop_gradient((problem, Guide.of(states[1]))))
+        return log_softmax(states[-1].tilted_logits), narrow
+
+    # --- The beams
+
+    def _search(
+        self, soft: bool, problem: Problem, guide: Guide, ep_log_marginals: Logits, seed: Any
+    ) -> _Answer:
+        return self._go_on(soft, problem, self._narrow_beam(problem, guide), ep_log_marginals, seed)
+
+    @stage
+    def _narrow_beam(self, problem: Problem, guide: Guide) -> _Narrow:
+        guided = GuidedTree.of(costs.with_products(problem), guide)
+        found = from_narrow_beam(problem, guided, self.narrow_width, self.length, self.thresholds)
+        if not self.wide_beams.rounds:
+            return _Narrow(None, found, None)
+        goes_on = problem.unless_idle(self._is_worth_widening(problem, guided.tree, found, 0))
+        return _Narrow(guided, found, goes_on)
+
+    def _go_on(
+        self,
+        soft: bool,
+        problem: Problem,
+        narrow: _Narrow,
+        ep_log_marginals: Logits,
+        seed: Array | None,
+    ) -> _Answer:
+        guided, found, is_due = narrow
+        if guided is not None:
+            update, (tree, *by_depth) = Partial(Cascade._after_wide_beam, self), guided
+            given = tree, self.length, _n0, found, problem, *by_depth
+            found = self.wide_beams.search(is_due, update, *given)
+        if self.sweeps and problem.parts == 1:
+            found = self._after_chains(problem, found, seed)
+        elif self.sweeps:
+            is_due, due = self._lacks_mass(problem, found)
+            chains, length = Partial(Cascade._after_chains, self), self.length
+            found = where_needed(is_due, chains, (due, found, seed), found, length, length)
+        return self._decide(problem, found, ep_log_marginals, soft)
+
+    def _after_wide_beam(
+        self,
+        round_index: Array,
+        beam: Beam,
+        log_dropped: Array,
+        old: CandidateList,
+        tree: Tree,
+        problem: Problem,
+        *by_depth: Array,
+    ) -> tuple[CandidateList, Bool[Array, " problems"]]:
+        guided = GuidedTree(tree, *by_depth)
+        new = from_wide_beam(problem, guided, old, beam, log_dropped, self.thresholds)
+        return new, self._is_worth_widening(problem, tree, new, round_index + 1)
+
+    def _is_worth_widening(
+        self, problem: Problem, tree: Tree, found: CandidateList, rounds: Any
+    ) -> Bool[Array, "*lanes"]:
+        least_gain = (
+            self.thresholds.least_gain_before_chains
+            if self.sweeps
+            else escalation.affordable_loss(problem, tree, found.n0, self.thresholds)
+        )
+        return escalation.is_worth_widening(problem, found, rounds, least_gain, self.thresholds)
+
+    # --- The chains
+
+    @stage
+    def _lacks_mass(self, problem: Problem, found: CandidateList) -> _Due:
+        return _Due.of(found.missing_mass > self.thresholds.least_mass_for_complex_chains, problem)
+
+    def _after_chains(self, problem: Problem, found: CandidateList, seed: Any) -> CandidateList:
+        is_due, chains = self._has_failed(problem, found), CHAINS_PER_CANDIDATE * self.length
+        run, inputs = Partial(Cascade._repair, self), (problem, found, seed)
+        best = where_needed(is_due, run, inputs, found.x, _PATHS_PER_CHAIN, chains)
+        return _with_polished(problem, found, best, seed)
+
+    @stage
+    def _has_failed(self, problem: Problem, found: CandidateList) -> Bool[Array, "*lanes"]:
+        return problem.unless_idle(escalation.has_failed(problem, found, self.thresholds))
+
+    @stage
+    def _repair(
+        self, problem: Problem, found: CandidateList, seed: Array
+    ) -> Inexact[Array, "sites k problems"]:
+        """The best that the chains from each candidate have seen."""
+
+        def goes_on(rounds: Array, least_cost: Array) -> Bool[Array, " problems"]:
+            so_far = found._replace(cost=least_cost[None])
+            return escalation.has_failed(problem, so_far, self.thresholds, rounds)
+
+        starts = jnp.tile(found.x, (1, CHAINS_PER_CANDIDATE, 1))
+        x, cost = repair(problem, starts, seed, RepairRule().alpha(problem), self.sweeps, goes_on)
+        shape = CHAINS_PER_CANDIDATE, *found.cost.shape
+        return costs.cheapest(problem, x.reshape(problem.sites, *shape), cost.reshape(shape))
+
+    # --- The answer
+
+    @stage
+    def _decide(
+        self, problem: Problem, found: CandidateList, ep_log_marginals: Logits, soft: bool
+    ) -> _Answer:
+        missing_mass = found.missing_mass
+        weights, mixture, logits = soft_output.log_weights(problem, found.cost), None, None
+        if soft:
+            mixture = Mixture.of(problem, found, weights, self.thresholds)
+            logits = mixture.logits(problem, ep_log_marginals)
+        if self.by_symbol:
+            is_best = found.cost == found.least_cost[None]
+            shares = jnp.exp(weights) + jnp.where(is_best, self.thresholds.clear_margin, 0)
+            listed, unlisted = problem.levels.nearest(found.x), (missing_mass, ep_log_marginals)
+            indices = symbolwise_map(
+                problem.streams, listed, (1 - missing_mass)[None] * shares, unlisted
+            )
+        else:
+            indices = problem.levels.nearest(costs.cheapest(problem, found.x, found.cost))
+        solution = Solution(indices, logits, margin=found.margin)
+        return _Answer(solution, mixture if has_derivatives() else None)
+
+    def _of_ep(self, problem: Problem, solution: Solution, marginals: Logits | None) -> _Answer:
+        solution = solution._replace(logits=stop_gradient(marginals))
+        if marginals is None or not has_derivatives():
+            return _Answer(solution, None)
+        return _Answer(solution, Mixture.ep_alone(problem, self.length, self.thresholds))
+
+
+def _n0(found: CandidateList) -> Float[Array, "*lanes"]:
+    return found.n0
+
+
+@stage
+def _with_polished(problem: Problem, found: CandidateList, x: Array, seed: Array) -> CandidateList:
+    return found.joined(problem, polish(problem, x, seed))
+
+
+def _with_derivatives(found: _Answer, problem: Problem, ep_log_marginals: Logits) -> Solution:
+    if found.mixture is None:
+        return found.solution
+    logits = differentiated_as(
+        saved_for_backward(found.solution.logits),
+        Mixture.differentiable_logits,
+        found.mixture,
+        problem,
+        ep_log_marginals,
+    )
+    return found.solution._replace(logits=logits)
