@@ -13,6 +13,7 @@ import time
 # The TPU library asks a cloud metadata address when it loads, so the run cuts off its own network.
 OFFLINE = {
     "JAX_PLATFORMS": "cpu",
+    "JAXMCMC_CROSS_COMPILE": "1",
     "TPU_SKIP_MDS_QUERY": "1",
     "TPU_ACCELERATOR_TYPE": "v5litepod-4",
     "TPU_WORKER_HOSTNAMES": "localhost",

@@ -32,6 +32,7 @@ __all__ = [
     "checked_detector",
     "checked_plan",
     "detect",
+    "detect_eagerly",
     "detect_traced",
     "footprint",
 ]
@@ -134,7 +135,9 @@ def _run(detector: AnyDetector, given: Inputs, inputs: Inputs, key: Array, soft:
         result = detect_traced(detector, inputs, key, soft)
     else:
         try:
-            result = detect_eagerly(detector, inputs, key, soft, _device(inputs))
+            result = detect_eagerly(detector, inputs, key, soft, device := _device(inputs))
+            with jax.default_device(device):
+                result = jax.device_put(result)
         except jax.errors.TracerArrayConversionError:  # a function closes over what `grad` traces
             result = detect_traced(detector, inputs, key, soft)
     if is_traced_call or not _is_readable(result):

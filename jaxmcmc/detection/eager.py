@@ -1,11 +1,11 @@
 """An eager call. Each later pass is a program of its own, which compiles only if it is needed."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, Key
+from jaxtyping import Array, Int, Key, UInt32
 
 from ..detectors.base import UNSETTLED
 from ..detectors.function import AnyDetector, FunctionDetector

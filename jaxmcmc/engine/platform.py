@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -96,8 +97,13 @@ def with_float64(device: Any) -> Any:
     return device if device.platform in ("cpu", "gpu") else jax.local_devices(backend="cpu")[0]
 
 
+def may_run_on_accelerator() -> bool:
+    """A trace cannot see where it will be compiled, so it goes by what the process has."""
+    return jax.default_backend() != "cpu" or os.environ.get("JAXMCMC_CROSS_COMPILE", "0") != "0"
+
+
 def for_each(function: Callable[[], T]) -> T:
-    """Trace `function` for every platform, unless that is known. Only one branch is compiled."""
+    """Trace `function` for every platform that it may run on. Only one branch is compiled."""
     if _current.get(None):
         return function()
 
@@ -105,6 +111,8 @@ def for_each(function: Callable[[], T]) -> T:
         with assume(platform):
             return function()
 
+    if not may_run_on_accelerator():
+        return branch(CPU)
     return lax.platform_dependent(cpu=lambda: branch(CPU), default=lambda: branch(ACCELERATOR))
 
 

@@ -21,6 +21,7 @@ from jaxtyping import PyTree
 
 from ..support import compiling
 from ..support.arrays import has_float64, is_inside_jit
+from .platform import may_run_on_accelerator
 
 T = TypeVar("T")
 
@@ -131,7 +132,9 @@ def _entry(function: Callable[..., Any], given: Parted, options: dict[str, Any])
         return jax.jit(call, compiler_options=options or None)
 
     kinds = [(x.shape, x.dtype) for x in given.arrays if x is not None]
-    return _kept.get((function, given.rest, *kinds, *options.items()), build)
+    return _kept.get(
+        (function, given.rest, may_run_on_accelerator(), *kinds, *options.items()), build
+    )
 
 
 def _is_array(x: Any) -> bool:

@@ -26,6 +26,7 @@ class Entry:
     fingerprint: dict[str, Any] | None = None  # of a user's function, whose options are unknown
     has_llr: bool = True
     calls_lapack: bool = False  # on a batch; ours never do
+    has_stages: bool = False
 
     def series(self) -> list[dict[str, Any]]:
         """One per curve, in the order of the counts."""
@@ -72,8 +73,7 @@ def checked_entries(
             label = given.lower() if isinstance(given, str) else name_of(detector)
         if detector.split_start()[1] is not None:
             raise ValueError(f"{label} has a given init, but simulate draws its own problems")
-        checked_plan(detector, shape, soft)
-        return Entry(label, detector)
+        return Entry(label, detector, has_stages=checked_plan(detector, shape, soft).has_stages)
 
     if isinstance(detectors, str | Detector) or callable(detectors):
         detectors = [detectors]

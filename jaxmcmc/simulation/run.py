@@ -22,7 +22,8 @@ from ..model.status import Status
 from ..support.checks import whole_number
 from ..support.progress import progress_bar
 from . import hosts, signals, store
-from .chunks import Counter, chunks_per_call
+from .chunks import chunks_per_call
+from .counter import Counter
 from .experiment import Experiment
 from .grid import checked_rate, grid
 from .results import Point, Results
@@ -147,7 +148,6 @@ def simulate(
             done = total - schedule.remaining()
             with progress_bar(total, "compiling", " trials", is_shown, done) as bar:
                 counter = Counter(experiment, chunk, per_call, local, pool)
-                bar.unpause()  # compiling should not count in the estimate of the time left
                 _collect(schedule, counter, pool, workers, bar, save, received)
         save()
         results = run.results()
@@ -175,7 +175,7 @@ def _collect(
     rounds, rank, processes = schedule.rounds(), jax.process_index(), jax.process_count()
     share = schedule.width // processes
     queue: collections.deque[tuple[Point, list[list[int]], Future[np.ndarray]]]
-    queue, saved_at = collections.deque(), time.monotonic()
+    queue, saved_at, at_first = collections.deque(), time.monotonic(), bar.n
     try:
         while schedule.remaining():
             for point, tickets in itertools.islice(rounds, 2 * workers + 1 - len(queue)):
@@ -192,6 +192,8 @@ def _collect(
             # A signal to any process rides along, so that all stop at the same round.
             gathered = hosts.gather(np.append(tallies, received[0] if received else 0))
             schedule.accept(point, tickets, gathered[:, :-1].reshape(-1, *tallies.shape[1:]))
+            if bar.n == at_first:
+                bar.unpause()  # compiling should not count in the estimate of the time left
             bar.set_description(point.place, refresh=False)
             bar.update(bar.total - schedule.remaining() - bar.n)
             if gathered[:, -1].any():

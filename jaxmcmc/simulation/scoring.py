@@ -1,6 +1,7 @@
 """Chunks of trials on one device: draw them, detect, and count the errors."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from ..detectors.function import AnyDetector
 from ..engine import platform
 from ..engine.random import problem_seeds
 from ..engine.tiles import how_many
-from ..model.inputs import check_inputs
+from ..model.inputs import Inputs
 from ..model.modulation import Modulation, own_places
 from ..support.arrays import as_key, precise
 
@@ -62,9 +63,8 @@ def count_chunks(
 ) -> Tally:
     """Each chunk's tally, `[chunks, series, ...]`."""
     trials, size = len(sent.y), len(sent.y) // len(tickets)
-    place = jnp.arange(size, dtype=jnp.uint32)
-    is_counted = ((tickets[:, 4:5] <= place[None]) & (place[None] < tickets[:, 5:])).ravel()
-    seeds = jax.vmap(lambda key: problem_seeds(as_key(key), place), 0, 1)(tickets[:, 2:4])
+    seeds, is_counted = trial_seeds(tickets, size), _is_counted(tickets, size)
+    has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
 
     def count_in_parts() -> Tally:
         part = min(trials, _trials_at_once(detector))
@@ -74,8 +74,9 @@ def count_chunks(
                 is_whole = part == trials or not x.ndim
                 return x if is_whole else lax.dynamic_slice_in_dim(x, index * part, part, axis)
 
-            given = jax.tree.map(some, sent), some(seeds.reshape(2, trials), 1), some(is_counted)
-            each = _score(detector, *given, points, ml_bound, soft)
+            these = jax.tree.map(some, sent)
+            score = _scorer(these, some(is_counted), points, ml_bound, has_final)
+            each = detect_traced(detector, received(these, points), some(seeds, 1), soft, score)
             return jax.tree.map(lambda x: _summed(x, min(part, size)), each)
 
         by_part = lax.map(count, jnp.arange(trials // part, dtype=jnp.int32))
@@ -84,6 +85,37 @@ def count_chunks(
         )
 
     return platform.for_each(count_in_parts)
+
+
+def tally_chunk(
+    found: Detection,
+    sent: Transmission,
+    tickets: UInt32[Array, "1 6"],
+    points: Modulation,
+    ml_bound: bool,
+) -> Tally:
+    """`count_chunks`, for one chunk whose answers are there already."""
+    size = len(sent.y)
+    score = _scorer(sent, _is_counted(tickets, size), points, ml_bound, False)
+    each = score(jax.tree.map(lambda x: x[None], found), jnp.arange(size)[None])
+    return jax.tree.map(lambda x: _summed(x, size), each)
+
+
+def received(sent: Transmission, points: Modulation) -> Inputs:
+    """All that a detector sees. What was sent only scores its answer."""
+    arrays = {"y": sent.y, "h": sent.h, "noise_var": sent.noise_var}
+    return Inputs(arrays, points, (len(sent.y),)).in_working_precision()
+
+
+def trial_seeds(tickets: UInt32[Array, "chunks 6"], size: int) -> UInt32[Array, "2 trials"]:
+    place = jnp.arange(size, dtype=jnp.uint32)
+    seeds = jax.vmap(lambda key: problem_seeds(as_key(key), place), 0, 1)(tickets[:, 2:4])
+    return seeds.reshape(2, -1)
+
+
+def _is_counted(tickets: UInt32[Array, "chunks 6"], size: int) -> Bool[Array, " trials"]:
+    place = jnp.arange(size, dtype=jnp.uint32)[None]
+    return ((tickets[:, 4:5] <= place) & (place < tickets[:, 5:])).ravel()
 
 
 def _trials_at_once(detector: AnyDetector) -> int:
@@ -101,19 +133,15 @@ def _summed(
     return sums.swapaxes(0, 1).reshape(trials // size, -1, columns)
 
 
-def _score(
-    detector: AnyDetector,
+def _scorer(
     sent: Transmission,
-    seeds: UInt32[Array, "2 trials"],
     is_counted: Bool[Array, " trials"],
     points: Modulation,
     ml_bound: bool,
-    soft: bool,
-) -> Tally:
-    """The detector sees y, h and the noise variance; what was sent only scores its answer."""
-    inputs = check_inputs(sent.y, sent.h, sent.noise_var, points)
-    has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
-    sent_cost = precise(inputs.cost)(sent.symbols) if ml_bound else None
+    has_final: bool,
+) -> Callable[[Detection, Int[Array, "a b"]], Tally]:
+    """With `has_final`, the history ends with the answer itself."""
+    sent_cost = precise(received(sent, points).cost)(sent.symbols) if ml_bound else None
 
     def score(found: Detection, positions: Int[Array, "a b"]) -> Tally:
         records = [] if found.history is None else [(found.history.bits, found.history.cost)]
@@ -135,7 +163,7 @@ def _score(
             lambda x: jnp.where(is_counted[positions][..., None, None], x, 0), tally
         )
 
-    return detect_traced(detector, inputs, seeds, soft, score)
+    return score
 
 
 def _loss(

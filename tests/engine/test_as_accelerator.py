@@ -10,7 +10,7 @@ import truth
 import jaxmcmc as jm
 from jaxmcmc.detectors.base import Detector, Solution
 from jaxmcmc.engine import platform
-from jaxmcmc.simulation import chunks
+from jaxmcmc.simulation import counter
 from jaxmcmc.support.arrays import float64
 
 pytestmark = pytest.mark.slow
@@ -80,9 +80,9 @@ def test_a_short_run_makes_enough_calls_for_every_device_and_counts_as_a_cpu_doe
         calls.append(len(tickets))
         return count(counter, snr_db, tickets)
 
-    expected, calls, count = run(), [], chunks.Counter.__call__
+    expected, calls, count = run(), [], counter.Counter.__call__
     accelerate(platform.ACCELERATOR)
-    monkeypatch.setattr(chunks.Counter, "__call__", counted)
+    monkeypatch.setattr(counter.Counter, "__call__", counted)
     (row,) = run()
     assert len(calls) >= 16 and min(calls) > 1
     assert row["ber"] == pytest.approx(expected[0]["ber"], rel=1e-4)

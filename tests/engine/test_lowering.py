@@ -23,6 +23,11 @@ pytestmark = pytest.mark.slow
 QAM = as_modulation("16qam")
 
 
+@pytest.fixture(autouse=True)
+def _for_another_machine(monkeypatch):
+    monkeypatch.setenv("JAXMCMC_CROSS_COMPILE", "1")
+
+
 def lowered(function, *args):
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
     return re.sub(r"#loc.*|loc\(.*", "", text)

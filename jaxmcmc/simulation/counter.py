@@ -1,0 +1,166 @@
+"""The devices' share of a run: draw chunks of trials, and count each detector's errors."""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, UInt32
+
+from ..channels import Transmission
+from ..detection import detect_eagerly
+from ..engine import platform
+from ..engine.programs import Lowered, Parted, program
+from ..engine.threads import in_threads
+from ..support.arrays import float64, has_float64
+from ..support.progress import silenced
+from .chunks import ticket
+from .entries import Entry
+from .experiment import Experiment
+from .scoring import Tally, count_chunks, draw_chunks, received, tally_chunk, trial_seeds
+
+_EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
+_LAPACK = threading.Lock()  # two batched calls at once can deadlock jaxlib's thread pool
+
+
+class _Drawn(NamedTuple):
+    """What one call of the drawing program gave, with the devices on the first axis."""
+
+    sent: Transmission
+    tickets: UInt32[Any, "devices chunks 6"]
+
+
+Count = Callable[[list[_Drawn]], Tally]  # `[devices, chunks, ...]`
+
+
+class Counter:
+    """The compiled programs of a run: one that draws, and one per detector.
+
+    On a CPU they take one chunk at a time, and a detector with stages runs those of `detect`.
+    """
+
+    def __init__(
+        self, experiment: Experiment, size: int, per_call: int, devices: list[Any], pool: Executor
+    ) -> None:
+        self._mesh = mesh = Mesh(np.array(devices), ("devices",))
+        self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
+        target, points = platform.of(devices[0]), experiment.constellation
+        self._calls = per_call if target.is_serial else 1
+        on_all, on_each = (NamedSharding(mesh, spec) for spec in (_ALL, _EACH))
+        sender = jax.device_put(Parted.of((experiment.channel, points)), on_all)
+        self._sender = sender, size, experiment.csi_error, mesh
+        blank = [[ticket(0, 0, 0, 0, 0)] * (per_call // self._calls)] * len(devices)
+        snr_db = jax.device_put(np.array(0.0), on_all)
+        tickets = jax.device_put(np.array(blank, np.uint32), on_each)
+
+        # Each program compiles in the pool while the next is traced.
+        flags, draw = (
+            platform.compiler_options(target),
+            Lowered(_draw, *self._sender, snr_db, tickets),
+        )
+        drawing = pool.submit(draw.compile, flags)
+        sent = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_each), draw.shapes
+        )
+
+        def count_of(entry: Entry) -> Count:
+            if entry.has_stages and target.is_serial:
+                return functools.partial(_by_stages, experiment, entry, devices)
+            receiver = jax.device_put(Parted.of((entry.detector, points)), on_all)
+            given = receiver, experiment.ml_bound, experiment.soft and entry.has_llr, mesh
+            compiling = pool.submit(Lowered(_count, *given, sent, tickets).compile, flags)
+            count = functools.partial(_by_program, lambda *x: compiling.result()(*given, *x))
+            return _one_at_a_time(count) if entry.calls_lapack else count
+
+        self._counts = [count_of(entry) for entry in experiment.entries]
+        self._draw = drawing.result()
+
+    def __call__(
+        self, snr_db: float, tickets: list[list[int]]
+    ) -> Float[np.ndarray, "chunks series columns"]:
+        """Count these chunks, an equal share on each device: the counts, then the losses."""
+        with float64(self._is_x64):
+            # The programs place these themselves, faster than `device_put` would.
+            snr, placed = np.array(snr_db), np.array(tickets, np.uint32)
+            placed = placed.reshape(self._mesh.size, -1, placed.shape[-1])
+            parts = np.split(placed, self._calls, axis=1)
+            drawn = [_Drawn(self._draw(*self._sender, snr, part), part) for part in parts]
+            tallies = [count(drawn) for count in self._counts]
+        joined = np.concatenate([np.concatenate(tally, -1, dtype=float) for tally in tallies], -2)
+        return joined.reshape(len(tickets), *joined.shape[2:])
+
+
+def _by_program(count: Callable[..., Tally], drawn: list[_Drawn]) -> Tally:
+    return jax.tree.map(lambda *x: np.concatenate(x, 1), *[count(*part) for part in drawn])
+
+
+def _one_at_a_time(count: Count) -> Count:
+    def run(drawn: list[_Drawn]) -> Tally:
+        with _LAPACK:
+            return count(drawn)
+
+    return run
+
+
+def _by_stages(
+    experiment: Experiment, entry: Entry, devices: list[Any], drawn: list[_Drawn]
+) -> Tally:
+    """A device detects all its chunks as one batch, so that the later stages have full lanes."""
+    points, soft, is_x64 = experiment.constellation, experiment.soft, has_float64()
+
+    def on_device(index: int) -> Tally:
+        chunks = jax.tree.map(lambda x: np.asarray(x)[index], drawn)
+        all_sent, tickets = jax.tree.map(
+            lambda *x: np.concatenate(x) if x[0].ndim else x[0], *chunks
+        )
+        size, seeds = len(chunks[0].sent.y), None
+        with float64(is_x64), jax.default_device(devices[index]):
+            if entry.detector.plan(experiment.real_shape, soft).is_random:
+                seeds = np.hstack([program(trial_seeds)(one[None], size) for one in tickets])
+            inputs = received(all_sent, points)
+            found = detect_eagerly(entry.detector, inputs, seeds, soft, devices[index], threads=1)
+
+            def tally(place: int) -> Tally:
+                own = jax.tree.map(lambda x: x[place * size :][:size], found)
+                return program(tally_chunk)(own, *chunks[place], points, experiment.ml_bound)
+
+            return jax.tree.map(lambda *x: np.concatenate(x), *map(tally, range(len(chunks))))
+
+    with silenced(True):  # the run's own bar says that it is compiling
+        return jax.tree.map(lambda *x: np.stack(x), *in_threads(on_device, len(devices)))
+
+
+def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+    def local(shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+        result = function(*shared, *jax.tree.map(lambda x: x[0], own))
+        return jax.tree.map(lambda x: x[None], result)
+
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=(_ALL, _EACH), out_specs=_EACH, check_vma=False
+    )
+    return mapped(shared, own)
+
+
+def _draw(
+    sender: Parted, size: int, csi_error: float, mesh: Mesh, snr_db: Array, tickets: Array
+) -> Transmission:
+    def draw(sender: Parted, snr_db: Array, tickets: Array) -> Transmission:
+        channel, points = sender.joined()
+        return draw_chunks(channel, snr_db, tickets, points, size, csi_error)
+
+    return _per_device(draw, mesh, (sender, snr_db), (tickets,))
+
+
+def _count(
+    receiver: Parted, ml_bound: bool, soft: bool, mesh: Mesh, drawn: Transmission, tickets: Array
+) -> Tally:
+    def count(receiver: Parted, drawn: Transmission, tickets: Array) -> Tally:
+        detector, points = receiver.joined()
+        return count_chunks(detector, drawn, tickets, points, ml_bound, soft)
+
+    with platform.assume(platform.of(mesh.devices.flat[0])):
+        return _per_device(count, mesh, (receiver,), (drawn, tickets))
