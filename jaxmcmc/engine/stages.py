@@ -1,4 +1,4 @@
-"""Stages: the steps of a tile's work, each a program that calls share and that compiles on first use.
+"""Stages: the steps of a tile's work, each a program that calls share and that compiles on demand.
 
 Under a trace, a stage is a plain function. An eager call instead hands it a *stack* of tiles, since
 a call from Python costs more than one tile's work. The Python between two stages can pass the

@@ -26,7 +26,7 @@ def lists(inputs):
     with platform.assume(platform.CPU):
         problem = costs.with_products(whiten(inputs)[0])
         state = ep_history(problem, (0.4,), (THRESHOLDS.least_variance,))[1]
-        guided = candidates.GuidedTree.of(problem, state)
+        guided = candidates.GuidedTree.of(problem, candidates.Guide.of(state))
         narrow = candidates.from_narrow_beam(problem, guided, 16, 16, THRESHOLDS)
 
         def update(round_index, beam, log_dropped, old, tree, problem, *ep_marginals):
