@@ -47,7 +47,7 @@ def test_no_large_batch_compiles_again_and_a_single_problem_gets_no_wide_tile(ca
             )
         assert "Compiling" not in caplog.text
         alone = jm.detect(y[0], h[0], noise_var, detector=detector)
-    assert "float32[1,1,10,10]" in caplog.text
+    assert "float32[1,1,1,10,10]" in caplog.text
     np.testing.assert_array_equal(alone.bits, first.bits[0])
 
 

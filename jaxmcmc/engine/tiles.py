@@ -98,8 +98,11 @@ class Tiling:
     def coordinates(self, index: Any) -> Coordinates:
         """Where tile `index` lies in the batch. Past the end, it repeats the last problem.
 
-        An array of indices gives each coordinate those leading axes.
+        An array of indices gives each coordinate those leading axes. A lone problem counts as a
+        batch of one.
         """
+        if not self.batch_shape:
+            return (self._places(index)[0] * 0,)
         xp, found = jnp if isinstance(index, jax.Array) else np, {}
         for axes, total, flat in zip(self._axes, self._totals, self._places(index), strict=True):
             flat, sizes = xp.minimum(flat, total - 1), [self.batch_shape[axis] for axis in axes]
@@ -116,7 +119,7 @@ class Tiling:
     def positions(self, coordinates: Coordinates, skip: int = 0) -> Int[Any, "... outer inner"]:
         """Each lane's place in the flattened batch, as if its first `skip` axes were not there."""
         flat = np.zeros(np.broadcast_shapes(self.lanes, *(x.shape for x in coordinates)), np.int32)
-        for size, along in zip(self.batch_shape[skip:], coordinates[skip:], strict=True):
+        for size, along in zip((self.batch_shape or (1,))[skip:], coordinates[skip:], strict=True):
             flat = flat * size + along
         return flat
 

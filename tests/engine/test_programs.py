@@ -59,6 +59,7 @@ def test_programs_go_as_mappings_run_short_but_the_users_own_stay(monkeypatch, s
     own = jax.jit(lambda x: own_traces.append(x) or x + 1)
     own(1)
     monkeypatch.setattr(programs, "_share_in_use", lambda: share)
+    monkeypatch.setattr(gc, "collect", lambda: 0)  # a second each, late in a run of tests
     assert traces_of([*range(12), 0, 11])[12:] == again
     assert own(1) == 2 and len(own_traces) == 1
 
