@@ -1,8 +1,14 @@
 import os
+import tempfile
 
 os.environ["MPLBACKEND"] = "agg"
 # Compiling is most of the tests' time, and LLVM's first level spares a third of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# All workers and their subprocesses share one cache. CI names one for its whole run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 import hypothesis
 import jax
@@ -26,6 +32,20 @@ hypothesis.settings.load_profile("quick")
 def _in_a_scratch_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture
+def without_the_tests_cache(monkeypatch):
+    from jaxmcmc.support import caching
+
+    folder = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
+    caching._configure(jax_compilation_cache_dir=None, jax_persistent_cache_min_compile_time_secs=1)
+    yield
+    caching._configure(
+        jax_compilation_cache_dir=folder, jax_persistent_cache_min_compile_time_secs=0
+    )
 
 
 @pytest.fixture

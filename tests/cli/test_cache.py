@@ -12,7 +12,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cache is mo
 
 
 @pytest.fixture(autouse=True)
-def _own_cache(_in_a_scratch_folder, monkeypatch):
+def _own_cache(_in_a_scratch_folder, without_the_tests_cache, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").resolve()))
 
 

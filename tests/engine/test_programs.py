@@ -95,6 +95,7 @@ class Terminal(io.StringIO):
         return True
 
 
+@pytest.mark.usefixtures("without_the_tests_cache")
 @pytest.mark.parametrize("stream", [Terminal, io.StringIO])
 def test_a_long_compile_shows_a_line_in_a_terminal_and_nothing_in_a_pipe(monkeypatch, stream):
     def slow_to_trace(y, h, noise_var):
