@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -20,6 +21,7 @@ install_import_hook(
     ["jaxmcmc.model.problem", "jaxmcmc.search", "jaxmcmc.engine.linalg", "jaxmcmc.engine.costs"],
     "beartype.beartype",
 )
+gc.set_threshold(100_000)  # tracing leaves many objects, and collecting them took a twentieth
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 hypothesis.settings.register_profile(

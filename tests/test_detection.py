@@ -51,15 +51,9 @@ def test_no_large_batch_compiles_again_and_a_single_problem_gets_no_wide_tile(ca
     np.testing.assert_array_equal(alone.bits, first.bits[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("detector", "tx"),
-    [
-        (jm.LMMSE(), 2),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(jm.LMMSE(), 17), (jm.Gibbs([2, 3], 3, 32), 2)]
-        ),
-    ],
+    ("detector", "tx"), [(jm.LMMSE(), 2), (jm.LMMSE(), 17), (jm.Gibbs([2, 3], 3, 32), 2)]
 )
 def test_a_channel_for_each_slot_gives_the_answers_of_its_copies(detector, tx):
     h = truth.gaussian(np.random.default_rng(0), (5, 1, tx + 1, tx), True)
@@ -137,6 +131,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_coloured", [False, True])
 def test_a_residual_is_implausible_where_the_noise_would_leave_it_once_in_a_hundred(is_coloured):
     drawn, mixer = truth.draw(20_000, 3, 2, 60, "qpsk"), np.eye(3) + is_coloured * 2j * np.tri(3)

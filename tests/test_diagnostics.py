@@ -26,6 +26,7 @@ def said(*problem, **options):
     return str(caught[0].message) if caught else ""
 
 
+@slow
 def test_a_noise_var_that_adds_an_axis_by_accident():
     y, h, noise_var, *_ = truth.draw(4, 3, 1, 10)
     assert "the batch's shape, (4,)" in said(y, h, np.full((4, 1), noise_var), **EXACT)

@@ -134,6 +134,7 @@ def test_a_stack_of_states_reads_like_each_state():
     np.testing.assert_array_equal(both.symbols, [first.symbols, second.symbols])
 
 
+@pytest.mark.slow
 def test_a_vector_of_alpha_equals_separate_calls_and_new_values_do_not_recompile(caplog):
     drawn = truth.draw(64, 6, 6, 8)
     both = jm.detect(*drawn.problem, detector=jm.Gibbs([1, 5], 2))

@@ -46,14 +46,15 @@ def plain_path(sites, levels, scan):
     return (y, h, variance), start, last, best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "scan", "form"),
     [
         ([-1, 1], "sequential", "gram"),  # in blocks
-        pytest.param([-3, -1, 1, 3], "sequential", "gram", marks=pytest.mark.slow),
+        ([-3, -1, 1, 3], "sequential", "gram"),
         ([-1, 0, 2], "random", "gram"),  # in single updates
-        pytest.param([-1, 1], "random", "residual", marks=pytest.mark.slow),
-        pytest.param([-3, -1, 1, 3], "sequential", "ql", marks=pytest.mark.slow),
+        ([-1, 1], "random", "residual"),
+        ([-3, -1, 1, 3], "sequential", "ql"),
     ],
 )
 def test_a_step_visits_the_same_states(levels, scan, form):

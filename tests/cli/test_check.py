@@ -12,6 +12,7 @@ def test_every_detector_has_a_check_that_the_command_offers():
     assert set(names.DETECTORS) - set(names.CHECKS) == {"ml"}
 
 
+@pytest.mark.slow
 def test_a_wrong_answer_or_an_error_fails_its_check_and_the_command(cli, monkeypatch):
     def broken(*args, detector, **options):
         if isinstance(detector, jm.EP):

@@ -48,7 +48,8 @@ def test_exhaustive_gives_the_exact_llrs(points):
     assert found.symbols.dtype.kind == points.dtype.kind
 
 
-@pytest.mark.parametrize("detector", roster.each(roster.ALL, quick=("exhaustive", "sphere")))
+@pytest.mark.slow
+@pytest.mark.parametrize("detector", roster.ALL.values(), ids=roster.ALL)
 def test_every_detector_takes_points_for_each_stream_and_a_prior(detector):
     problem, prior, bits, weight, sent = drawn_for_streams(512, 14)
     soft = not isinstance(detector, jm.SphereDecoder)
@@ -68,7 +69,8 @@ def test_every_detector_takes_points_for_each_stream_and_a_prior(detector):
         assert not np.any(found.llr[:, ~is_own])
 
 
-@pytest.mark.parametrize("tx", [3, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("tx", [3, 20])
 def test_lmmse_is_the_textbook_filter(tx):
     y, h, noise_var, *_ = truth.draw(16, tx + 1, tx, 10, UNEVEN)
     mean, variance, adjoint = UNEVEN.mean(), UNEVEN.var(), h.conj().mT
@@ -83,9 +85,10 @@ def test_lmmse_is_the_textbook_filter(tx):
     np.testing.assert_allclose(found.llr, due.reshape(found.llr.shape), 2e-3, 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rx", "tx", "points", "snr_db"),
-    [(4, 4, "8psk", 13), pytest.param(2, 3, UNEVEN, 22, marks=pytest.mark.slow)],
+    [(4, 4, "8psk", 13), (2, 3, UNEVEN, 22)],
 )
 def test_the_default_makes_mls_errors_and_proves_only_ml(rx, tx, points, snr_db):
     drawn = truth.draw(1000, rx, tx, snr_db, points)
@@ -111,12 +114,13 @@ def test_the_default_and_the_sphere_decoder_agree_on_many_streams():
     assert np.mean(found.cost <= 1.001 * exact.cost) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "form", "size"),
     [
         ("sequential", "gram", 8),
-        pytest.param("random", "ql", 2, marks=pytest.mark.slow),
-        pytest.param("sequential", "residual", 32, marks=pytest.mark.slow),
+        ("random", "ql", 2),
+        ("sequential", "residual", 32),
     ],
 )
 def test_a_chain_draws_whole_symbols_from_the_tempered_posterior(scan, form, size):
@@ -181,6 +185,7 @@ def test_the_defaults_gradient_in_the_points_is_nearly_exact():
     assert np.vdot(ours, exact).real > 0.95 * np.linalg.norm(ours) * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_new_points_do_not_compile_again(caplog):
     y, h, *_ = truth.draw(8, 2, 2, 10, UNEVEN)
 

@@ -77,6 +77,7 @@ def logits_by_parts(link, sites, estimate, variance):
     return logits
 
 
+@slow
 @pytest.mark.parametrize("detector", [jm.ZeroForcing, jm.LMMSE])
 @pytest.mark.parametrize(("kind", "is_complex"), CASES)
 def test_linear_detectors_are_the_textbook_filters(detector, kind, is_complex):
@@ -109,7 +110,8 @@ def test_with_a_prior_lmmse_cancels_whole_symbols(kind):
     link.assert_llrs(jm.LMMSE(), logits, prior=prior)
 
 
-@pytest.mark.parametrize("detector", [pytest.param(jm.ZeroForcing, marks=slow), jm.LMMSE])
+@slow
+@pytest.mark.parametrize("detector", [jm.ZeroForcing, jm.LMMSE])
 @pytest.mark.parametrize(
     ("kind", "is_complex"), [c for c in CASES if c.values[0] != "mixed points"]
 )
@@ -153,7 +155,8 @@ def test_k_best_with_room_for_every_path_is_ml(kind, is_complex):
     np.testing.assert_allclose(found.symbols, every[costs.argmin(1)], atol=1e-5)
 
 
-@pytest.mark.parametrize("widely_linear", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("widely_linear", [False, True])
 def test_zero_forcing_of_bpsk_in_rayleigh_fading_has_its_closed_form(widely_linear):
     """A stream keeps 2·(rx − tx + 1) real dimensions, or 2·rx − tx + 1 of the real model."""
     channel, detector = (

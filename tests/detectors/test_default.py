@@ -131,7 +131,8 @@ def test_the_fit_finds_the_rule_behind_its_responses():
     assert rule == pytest.approx((0.7, 0.3), rel=1e-3)
 
 
-@pytest.mark.parametrize("soft", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("soft", [False, True])
 def test_it_makes_mls_errors_on_correlated_channels_with_spare_antennas(soft):
     """A cut of the heat map. Only errors that cost less than the sent vector can be ML's."""
     for rho, snr_db in [(0.5, 14), (0.7, 19), (0.9, 28)]:

@@ -58,6 +58,7 @@ def test_real_noise_has_twice_the_variance_per_dimension():
     np.testing.assert_allclose(real.llr[..., 0], -2 * y / 0.3, atol=1e-4)
 
 
+@slow
 def test_exhaustive_llrs_are_exact_with_a_prior_and_coloured_noise():
     rng = np.random.default_rng(0)
     y, h, noise_var, _, bits = truth.draw(20, 3, 3, 10, "16qam")

@@ -92,13 +92,14 @@ def test_float64_inputs_beyond_the_range_of_float32_give_the_same_answer():
         np.testing.assert_allclose(found.llr, exact, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tx", "detector"),
     [
         (4, jm.LMMSE()),
         (4, jm.EP()),
-        pytest.param(17, jm.LMMSE(), marks=pytest.mark.slow),
-        pytest.param(17, jm.EP(), marks=pytest.mark.slow),
+        (17, jm.LMMSE()),
+        (17, jm.EP()),
     ],
 )
 def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detector):

@@ -135,6 +135,7 @@ def test_bad_and_noiseless_problems_spoil_no_other_gradient():
     assert np.abs(clean[1]).min() > 0
 
 
+@slow
 def test_the_cost_has_the_gradient_of_its_residual_and_the_symbols_none():
     y, h, noise_var, *_ = truth.draw(4, 2, 2, 8)
 

@@ -9,7 +9,7 @@ import pytest
 import truth
 from hypothesis import example, given
 from hypothesis import strategies as st
-from roster import SOFT, each
+from roster import SOFT
 from scipy import special
 
 import jaxmcmc as jm
@@ -37,9 +37,12 @@ def extrinsic(drawn, name, prior, detector=None):
 
 @functools.cache
 def with_gradient(name, points):
+    """Of the extrinsics' cross-entropy, if the weights are ∓1 for the bits."""
+
     def loss(arrays, weights):
         found = jm.detect(**arrays, constellation=points, detector=SOFT[name], soft=True)
-        return jnp.sum(weights * jnp.tanh((found.llr - arrays["prior"]) / 8)), found
+        clipped = 30 * jnp.tanh((found.llr - arrays["prior"]) / 30)
+        return jax.nn.softplus(weights * clipped).sum(), found
 
     return jax.jit(jax.grad(loss, has_aux=True))
 
@@ -59,7 +62,7 @@ def with_gradient(name, points):
 def test_finite_inputs_give_finite_llrs_and_gradients(
     name, rx, tx, points, seed, most_decades, most_db
 ):
-    rng, count = np.random.default_rng(seed), 64
+    rng, count = np.random.default_rng(seed), 128
     streams = [points] * tx if isinstance(points, str) else points
     x = np.stack([rng.choice(truth.alphabet(each)[0], count) for each in streams], 1)
     h = truth.gaussian(rng, (count, rx, tx), True) * 10 ** -rng.exponential(0.3, (count, 1, tx))
@@ -75,7 +78,8 @@ def test_finite_inputs_give_finite_llrs_and_gradients(
     assert [key for key, slope in slopes.items() if not np.isfinite(slope).all()] == []
 
 
-@pytest.mark.parametrize("detector", each({"auto": None, "ep": jm.EP(3, 0.0)}, ("ep",)))
+@slow
+@pytest.mark.parametrize("detector", [None, jm.EP(3, 0.0)])
 def test_a_full_step_of_ep_from_a_firm_prior_keeps_its_precision(detector):
     h = 1 - 1e-6 * np.arange(64.0)[:, None, None]
     y, prior = h[..., 0] * jm.modulate([[0] * 4], "16qam").item(), np.full((1, 4), -10.0)
@@ -106,14 +110,15 @@ def test_llrs_that_are_not_finite_never_have_the_status_ok():
     np.testing.assert_allclose(redone.llr.ravel(), [-2, -400], rtol=1e-5)
 
 
+@slow
 @pytest.mark.parametrize(
     ("rx", "tx", "name", "correlation", "snr_db"),
     [
         (2, 3, "16qam", 0, 22),
-        pytest.param(4, 4, "16qam", 0.9, 23, marks=slow),
-        pytest.param(8, 4, "16qam", 0.7, 12, marks=slow),
-        pytest.param(2, 2, "256qam", 0.9, 35, marks=slow),
-        pytest.param(3, 4, "8psk", 0.5, 16, marks=slow),
+        (4, 4, "16qam", 0.9, 23),
+        (8, 4, "16qam", 0.7, 12),
+        (2, 2, "256qam", 0.9, 35),
+        (3, 4, "8psk", 0.5, 16),
     ],
 )
 def test_extrinsics_are_those_of_enumeration(rx, tx, name, correlation, snr_db):
@@ -185,14 +190,9 @@ def test_the_gradient_follows_the_counter_hypotheses():
     drawn = truth.draw(128, 2, 3, 20, "16qam")
     prior = decoder_like(drawn.bits, 5, 0.05)
     arrays = {"y": drawn.y, "h": drawn.h, "noise_var": np.full(128, drawn.noise_var)}
-
-    def gradient(detector):
-        def loss(arrays):
-            llr = jm.detect(**arrays, constellation="16qam", detector=detector, soft=True).llr
-            return jax.nn.softplus((1 - 2 * drawn.bits) * (llr - arrays["prior"])).mean()
-
-        return jax.jit(jax.grad(loss))(arrays | {"prior": prior})
-
-    ours, exact = gradient(None), gradient(jm.Exhaustive())
+    ours, exact = (
+        with_gradient(name, "16qam")(arrays | {"prior": prior}, 1.0 - 2 * drawn.bits)[0]
+        for name in ("auto", "exhaustive")
+    )
     for key, slope in exact.items():
         assert np.linalg.norm(ours[key] - slope) < 0.1 * np.linalg.norm(slope), key

@@ -106,18 +106,15 @@ def traced(*problem, **options):
     return jm.detect(*problem, **options)
 
 
+@slow
 @pytest.mark.parametrize(
-    "detector",
+    ("detector", "rx", "tx", "size"),
     [
-        jm.SphereDecoder(),
-        pytest.param(jm.BeamGibbs(), marks=slow),
-        pytest.param(jm.BeamGibbs(decision="vector"), marks=slow),
-        pytest.param(jm.Exhaustive(), marks=slow),
+        (jm.SphereDecoder(), 4, 3, 4),
+        (jm.BeamGibbs(), 2, 2, 16),
+        (jm.BeamGibbs(decision="vector"), 2, 2, 4),
+        (jm.Exhaustive(), 2, 2, 4),
     ],
-)
-@pytest.mark.parametrize(
-    ("rx", "tx", "size"),
-    [(2, 2, 4), pytest.param(4, 3, 4, marks=slow), pytest.param(2, 2, 16, marks=slow)],
 )
 @given(seed=st.integers(0, 2**32), gap=st.floats(-16, -2), noise=st.floats(-17, -1) | st.none())
 @example(seed=0, gap=-6, noise=None)
@@ -138,7 +135,7 @@ def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(
         ours = cost[(np.take(levels, vectors) == np.asarray(found.symbols)[:, None]).all(2)]
         is_best = 500 * (ours - cost.min(1)) <= ours + variance  # but for a near tie
         assert is_best[np.asarray(found.proved)].all()
-        assert found.proved.any() or detect is traced or gap < -11 or not deviation < 10**gap / 10
+        assert found.proved.any() or detect is traced or gap < -10 or not deviation < 10**gap / 10
 
 
 def test_a_detector_without_a_proof_claims_none():

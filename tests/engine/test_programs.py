@@ -74,10 +74,9 @@ WORK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MAPS.exists(), reason="only Linux lists a process's mappings")
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "detect")) for n in WORK]
-)
+@pytest.mark.parametrize("name", WORK)
 def test_a_program_that_goes_gives_back_its_mappings(name):
     def run_and_drop():
         WORK[name]()
@@ -85,8 +84,12 @@ def test_a_program_that_goes_gives_back_its_mappings(name):
         programs._kept._entries.clear()
         return held, mappings()
 
-    _, before = run_and_drop()  # JAX's own small programs stay
-    held, after = run_and_drop()
+    gc.freeze()  # or each collection walks all that earlier tests have left
+    try:
+        _, before = run_and_drop()  # JAX's own small programs stay
+        held, after = run_and_drop()
+    finally:
+        gc.unfreeze()
     assert held - before > 20 and after - before < (held - before) / 4
 
 

@@ -50,12 +50,12 @@ def test_hard_calls_soft_calls_and_simulate_share_their_searches(new_stages):
 
 @pytest.mark.slow
 def test_a_stage_compiles_when_a_problem_needs_it_and_serves_any_tall_shape(new_stages):
-    _, h, _, sent, _ = truth.draw(1000, 16, 4, 30, "16qam")
+    _, h, _, sent, _ = truth.draw(1000, 32, 4, 30, "16qam")
     jm.detect((h @ sent[..., None])[..., 0], h, 1e-3, constellation="16qam", soft=True)
     assert {"_ep_alone", "_narrow_beam"} & new_stages() == {"_ep_alone"}
-    detect(1000, 16, 4, 0)
+    detect(1000, 32, 4, 0)
     assert {"_ep_alone", "_narrow_beam"} & new_stages() == {"_narrow_beam"}
-    detect(1000, 24, 4, 0)
+    detect(1000, 40, 4, 0)
     assert {"_whitened", "_ep_alone", "_narrow_beam", "_decide"} & new_stages() == {"_whitened"}
 
 

@@ -28,6 +28,7 @@ def least_cost(y, h):
     return min(miss @ miss for miss in misses)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.floats(0, 16), st.integers(0, 52), st.sampled_from([0, 0.3, 1]))
 @settings(max_examples=150)
 def test_ok_is_a_proof_however_near_the_columns_and_far_the_answer(seed, decades, bits, noise):

@@ -12,6 +12,7 @@ def agree(rate, truth, runs=1):
     return np.all(abs(rate - truth) <= 4 * np.sqrt(runs * truth * (1 - truth) / TRIALS))
 
 
+@pytest.mark.slow
 def test_independent_errors_in_a_scrambled_frame_have_the_closed_form():
     deviations, z = np.array([0.1, 0.2, 0.25, 0.4]), scrambler(np.random.default_rng(0), 4, 20)[0]
     found = success_rate(z * deviations**2 @ z.T, TRIALS)

@@ -40,6 +40,7 @@ def test_the_reference_gaps(n, gap):
     assert found == pytest.approx(gap, rel=1e-8)
 
 
+@slow
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.sampled_from([2, 6]), st.floats(-0.7, 2))
 def test_the_iteration_is_right_or_says_no_and_the_bounds_hold(seed, rx, log_alpha):

@@ -11,7 +11,8 @@ from jaxmcmc import mixing, theory
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("energy", ["squared", pytest.param("norm2", marks=slow)])
+@slow
+@pytest.mark.parametrize("energy", ["squared", "norm2"])
 def test_everything_matches_the_matrix_written_out(energy):
     y, h, noise_var, *_ = truth.draw(3, 5, 4, 8)
     arguments, options = (y, h, noise_var, [1.5, 3]), {"energy": energy}
@@ -72,6 +73,7 @@ def test_a_large_chain_has_the_gap_of_its_slowest_independent_part():
     assert mixing.spectral_gap(y, h, 1.0, 0.1) == pytest.approx(part * 2 / 10, 1e-6, 0)
 
 
+@slow
 @given(st.integers(0, 2**32), st.floats(0.05, 50), st.floats(1e-6, 10))
 def test_orthogonal_columns_have_a_gap_of_one_over_n(seed, alpha, noise_var):
     rng = np.random.default_rng(seed)
@@ -165,6 +167,7 @@ def test_the_reference_gaps():
         truth.assert_mean(gaps[counts == minima] < 0.01, share, 0.005)
 
 
+@slow
 def test_a_bad_problem_spoils_only_itself():
     y, h, noise_var, *_ = truth.draw(60, 5, 5, 10)
     clean = mixing.spectral_gap(y, h, noise_var, 1)

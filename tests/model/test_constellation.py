@@ -9,6 +9,7 @@ from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.support.names import CONSTELLATIONS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONSTELLATIONS)
 def test_points_and_labels_are_the_standards(name):
     points, labels = truth.alphabet(name)

@@ -54,6 +54,7 @@ def exact(y, h, noise_var, prior=None, names=NAMES):
     return bits[weight.argmax(1)], np.where(bits.any(0), one - zero, 0)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)  # each compiles
 @given(st.lists(st.sampled_from(["bpsk", "qpsk", "8pam", "64qam"]), min_size=3, max_size=3))
 def test_each_stream_is_modulated_by_its_own_constellation(names):

@@ -94,6 +94,7 @@ def test_only_a_square_qam_goes_on_the_grid(points, hard, soft):
     assert [isinstance(form, Relabelled) for form in forms] == [hard, soft]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [BINARY_QAM, SHUFFLED_QAM], ids=["binary", "shuffled"])
 def test_a_square_qam_in_another_order_keeps_its_own_labels(points):
     drawn = truth.draw(64, 2, 2, 14, points)
@@ -110,6 +111,7 @@ def test_a_square_qam_in_another_order_keeps_its_own_labels(points):
     np.testing.assert_array_equal(hard.bits, truth.alphabet(points)[1][vectors[costs.argmin(1)]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channel",
     [

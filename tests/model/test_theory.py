@@ -34,6 +34,7 @@ def test_alpha_is_sensible_where_there_is_no_root():
     assert jax.grad(theory.alpha, 1)(100, -5.0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "expected"), [(10, 3.06), (100, 10.39), (1000, 8.92), (10_000, 9.71)]
 )

@@ -61,12 +61,13 @@ def test_the_missing_mass_is_that_of_enumeration(snr_db):
     assert np.corrcoef(estimate, exact)[0, 1] > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "name", "k"),
     [
         (platform.CPU, "256qam", 16),
-        pytest.param(platform.CPU, "64qam", 21, marks=pytest.mark.slow),
-        pytest.param(platform.ACCELERATOR, "256qam", 16, marks=pytest.mark.slow),
+        (platform.CPU, "64qam", 21),
+        (platform.ACCELERATOR, "256qam", 16),
     ],
 )
 def test_expanding_on_demand_keeps_the_paths_that_comparing_all_children_does(target, name, k):

@@ -32,6 +32,7 @@ class Declared(WithMean):
         return [[1.0, self.mean**2], [self.mean**2, 1.0]]
 
 
+@slow
 @pytest.mark.parametrize(
     ("channel", "constellation"),
     [
@@ -40,9 +41,9 @@ class Declared(WithMean):
         (channels.Measured(np.arange(24).reshape(4, 3, 2)), [0, 5]),
         (channels.Rician(3, 2, 4, angles=[0.1, 0.3]), [0, 1]),
         (WithMean(), [0, 1, 2, 3]),
-        pytest.param(channels.Rician(3, 2, 4), [0, 1], marks=slow),
-        pytest.param(WithMean(gain=0.1), "qpsk", marks=slow),
-        pytest.param(NearAndFar(3, 2), ("bpsk", jm.Constellation([3j, -1])), marks=slow),
+        (channels.Rician(3, 2, 4), [0, 1]),
+        (WithMean(gain=0.1), "qpsk"),
+        (NearAndFar(3, 2), ("bpsk", jm.Constellation([3j, -1]))),
     ],
 )
 def test_the_snr_holds(channel, constellation):

@@ -17,9 +17,8 @@ def run(detectors="zf", **options):
     return jm.simulate(detectors, **{"trials": 40_000, "progress": False} | options)
 
 
-@pytest.mark.parametrize(
-    ("name", "h"), [("bpsk", 1.0), pytest.param("qpsk", 1j, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "h"), [("bpsk", 1.0), ("qpsk", 1j)])
 def test_eb_n0_gives_the_textbook_error_rate_and_information(name, h):
     options = {"constellation": name, "channel": np.full((1, 1), h), "soft": True}
     for row in run(ebn0_db=[0.1, 5], code_rate=0.5, **options).rows:
@@ -46,6 +45,7 @@ def test_the_command_writes_and_plots_against_eb_n0(cli):
     assert ax.lines[0].get_xydata().tolist() == points
 
 
+@pytest.mark.slow
 def test_an_estimated_channel_gives_the_closed_form_and_a_floor():
     """One antenna, where the estimate's correlation with h scales the textbook rate."""
     options = {"channel": jm.channels.Gaussian(1, 1, True), "csi_error": 0.1}

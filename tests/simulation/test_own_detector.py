@@ -86,6 +86,7 @@ def test_it_resumes_unless_its_weights_or_code_changed():
     assert both().rows[0]["bit_errors"] == 4 * 300 - extended.rows[0]["bit_errors"]
 
 
+@pytest.mark.slow
 def test_under_other_libraries_it_resumes_with_a_note(monkeypatch):
     run(Matched(jnp.ones(())), out="run")
     versions = inspection.library_versions() | {"jax": "99"}

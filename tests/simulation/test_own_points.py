@@ -54,6 +54,7 @@ def test_a_doubtful_file_is_refused_with_the_cause(cli, text, message):
     assert code and message in errors and not Path("jaxmcmc-ber").exists()
 
 
+@pytest.mark.slow
 def test_a_run_stores_its_points_and_resumes_only_with_them(cli):
     np.save("points.npy", POINTS)
     line = "ber --modulation points.npy,8psk --snr 8 --detector ml --out run --trials"
@@ -80,12 +81,14 @@ def test_a_stored_run_with_points_still_opens_and_extends():
     assert jm.simulate("ml", 8, out="run", **options).rows == jm.simulate("ml", 8, **options).rows
 
 
+@pytest.mark.slow
 def test_on_off_keying_has_its_closed_form_on_a_rayleigh_channel():
     options = {"constellation": [0, 3j], "tx": 1, "trials": 50_000, "progress": False}
     (row,) = jm.simulate("zf", 10, **options).rows
     truth.assert_ber(row, (1 - (5 / 6) ** 0.5) / 2)
 
 
+@pytest.mark.slow
 def test_the_formulas_alpha_follows_the_least_distance():
     """QPSK turned by 45° is the same problem, and crowding two points is a lower SNR."""
 

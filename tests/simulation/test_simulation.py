@@ -21,6 +21,7 @@ def run(detectors, snr_db, **options):
     return {(r["detector"], r["snr_db"], r["sweeps"], r["alpha"]): r for r in results.rows}
 
 
+@slow
 def test_the_references_at_10x10():
     rows = run(["ml", "lmmse", "zf"], [6, 10, 14], trials=16_000)
     expected = {

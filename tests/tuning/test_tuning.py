@@ -18,6 +18,7 @@ STORED = Path(__file__).parents[1] / "stored"
 PROBLEM = truth.draw(4, 4, 4, 10, seed=1).problem
 
 
+@slow
 @pytest.mark.parametrize(
     "objective",
     [
