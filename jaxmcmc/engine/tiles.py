@@ -22,6 +22,7 @@ T = TypeVar("T")
 Coordinates = tuple[Int[Any, "... #outer #inner"], ...]  # one array per batch axis
 
 VECTOR = 64  # LLVM unrolls a narrower loop instead of vectorizing it
+LARGE_BATCH = 1000
 
 
 class Footprint(NamedTuple):
@@ -49,7 +50,7 @@ class Tiling:
         """A single tile, with no padding."""
         channels = math.prod(batch_shape[axis] for axis in channel_axes)
         uses = math.prod(n for axis, n in enumerate(batch_shape) if axis not in channel_axes)
-        return Tiling(batch_shape, channel_axes, channels, uses, channels * uses >= 1000)
+        return Tiling(batch_shape, channel_axes, channels, uses, channels * uses >= LARGE_BATCH)
 
     def within(self, footprint: Footprint, platform: Platform, is_eager: bool = False) -> "Tiling":
         """Tiles that suit the platform's cache and memory. Their sides are powers of two, but for

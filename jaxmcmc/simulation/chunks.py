@@ -8,7 +8,7 @@ import jax
 from ..detection import bytes_per_problem
 from ..detectors.lmmse import LMMSE
 from ..engine import platform
-from ..engine.tiles import how_many
+from ..engine.tiles import LARGE_BATCH, how_many
 from .experiment import Experiment
 
 _CHUNK_BYTES = 2**24  # a CPU's share of its cache
@@ -35,10 +35,16 @@ def chunks_per_call(experiment: Experiment, chunk: int, trials: int, memory: int
     if memory is not None:
         return 1
     if target.is_serial:
-        has_stages = any(entry.has_stages for entry in experiment.entries)
-        return min(_CHUNKS_FOR_STAGES if has_stages else 1, how_many(trials, 2 * chunk))
+        if not any(entry.has_stages for entry in experiment.entries):
+            return 1
+        return min(max(how_many(trials, 8 * chunk), fewest_chunks(chunk)), _CHUNKS_FOR_STAGES)
     each = chunk * _bytes_per_trial(experiment)
     return min(how_many(target.memory, each), how_many(trials, _FEWEST_CALLS * chunk))
+
+
+def fewest_chunks(chunk: int) -> int:
+    """A large batch, whose tiles and so whose rounding are those of any other."""
+    return -(-LARGE_BATCH // chunk)
 
 
 def _bytes_per_trial(experiment: Experiment) -> int:

@@ -18,7 +18,7 @@ from ..engine.programs import Lowered, Parted, program
 from ..engine.threads import in_threads
 from ..support.arrays import float64, has_float64
 from ..support.progress import silenced
-from .chunks import ticket
+from .chunks import fewest_chunks, ticket
 from .entries import Entry
 from .experiment import Experiment
 from .scoring import Tally, count_chunks, draw_chunks, received, tally_chunk, trial_seeds
@@ -49,7 +49,7 @@ class Counter:
         self._mesh = mesh = Mesh(np.array(devices), ("devices",))
         self._is_x64 = has_float64()  # a thread does not inherit the caller's `with` block
         target, points = platform.of(devices[0]), experiment.constellation
-        self._calls = per_call if target.is_serial else 1
+        self._calls, self._fewest = per_call if target.is_serial else 1, fewest_chunks(size)
         on_all, on_each = (NamedSharding(mesh, spec) for spec in (_ALL, _EACH))
         sender = jax.device_put(Parted.of((experiment.channel, points)), on_all)
         self._sender = sender, size, experiment.csi_error, mesh
@@ -88,9 +88,12 @@ class Counter:
             snr, placed = np.array(snr_db), np.array(tickets, np.uint32)
             placed = placed.reshape(self._mesh.size, -1, placed.shape[-1])
             parts = np.split(placed, self._calls, axis=1)
+            while len(parts) > self._fewest and not parts[-1][..., -1].any():
+                parts.pop()  # it lies past the run's last trial
             drawn = [_Drawn(self._draw(*self._sender, snr, part), part) for part in parts]
             tallies = [count(drawn) for count in self._counts]
         joined = np.concatenate([np.concatenate(tally, -1, dtype=float) for tally in tallies], -2)
+        joined = np.pad(joined, [(0, 0), (0, self._calls - len(parts)), (0, 0), (0, 0)])
         return joined.reshape(len(tickets), *joined.shape[2:])
 
 
