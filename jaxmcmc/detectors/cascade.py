@@ -16,7 +16,7 @@ from ..engine import costs
 from ..engine.autodiff import differentiated_as, has_derivatives, saved_for_backward, stop_gradient
 from ..engine.gathering import where_needed
 from ..engine.regroup import one_by_one_if_large
-from ..engine.stages import run_stage, stage
+from ..engine.stages import stage
 from ..engine.sums import log_softmax
 from ..model.problem import Problem
 from ..search import escalation, soft_output
@@ -72,10 +72,10 @@ class Cascade:
     thresholds: Thresholds
 
     def solve(self, soft: bool, problem: Problem, seed: Array | None) -> Solution:
-        if has_derivatives() or self.sweeps:  # otherwise, only EP's stage reads them
-            problem = run_stage(costs.with_products, problem)
+        if has_derivatives():  # which are taken through the products
+            problem = costs.with_products(problem)
         if not self.ep_may_end:
-            marginals, narrow = self._ep_and_narrow_beam(problem)
+            problem, marginals, narrow = self._ep_and_narrow_beam(problem)
             found = self._go_on(
                 soft, stop_gradient(problem), narrow, stop_gradient(marginals), seed
             )
@@ -101,21 +101,25 @@ class Cascade:
     def _ep_alone(self, given: Problem) -> tuple[Logits, Guide, Solution, _Due]:
         """EP's log-marginals, guide and answer, and the problems for which that is not enough."""
         problem = costs.with_products(given)
-        states = self._ep(problem)
+        states, kept = self._ep(problem), self._handed_on(given, problem)
         marginals = log_softmax(states[-1].tilted_logits)
         problem, (lmmse, first, *_), last = stop_gradient((problem, states, states[-1]))
         has_ended = escalation.ep_suffices(problem, lmmse, last, self.length, self.thresholds)
         no_rival = jnp.full(problem.lanes, jnp.inf, marginals.dtype)
         by_ep = Solution.likeliest(stop_gradient(marginals))._replace(logits=None, margin=no_rival)
-        return marginals, Guide.of(first), by_ep, _Due.of(~has_ended, given)
+        return marginals, Guide.of(first), by_ep, _Due.of(~has_ended, kept)
 
     @stage
-    def _ep_and_narrow_beam(self, problem: Problem) -> tuple[Logits, _Narrow]:
+    def _ep_and_narrow_beam(self, given: Problem) -> tuple[Problem, Logits, _Narrow]:
         """Every problem needs both."""
-        problem = costs.with_products(problem)
+        problem = costs.with_products(given)
         states = self._ep(problem)
         narrow = self._narrow_beam(*stop_gradient((problem, Guide.of(states[1]))))
-        return log_softmax(states[-1].tilted_logits), narrow
+        return self._handed_on(given, problem), log_softmax(states[-1].tilted_logits), narrow
+
+    def _handed_on(self, given: Problem, with_products: Problem) -> Problem:
+        """Of the later stages, only the chains repay storing the Gram matrix."""
+        return with_products if self.sweeps else given
 
     # --- The beams
 
