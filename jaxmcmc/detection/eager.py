@@ -42,7 +42,7 @@ class _Job(NamedTuple):
 def detect_eagerly(
     detector: AnyDetector,
     inputs: Inputs,
-    key: Key[Array, ""] | UInt32[Array, "2 batch"] | None,
+    key: Key[Array, ""] | UInt32[Any, "2 batch"] | None,
     soft: bool,
     device: Any,
     threads: int | None = None,

@@ -78,7 +78,7 @@ def solve_tile(detector: AnyDetector, key: Array | None, soft: bool, tile: Tile)
         status = jnp.where(status == Status.OK.value, solution.status, status)
     else:
         own = detector if tile.variant is None else detector.variant(tile.variant)
-        seeds = None if key is None else run_stage(problem_seeds, key, tile.positions)
+        seeds: Any = None if key is None else run_stage(problem_seeds, key, tile.positions)
         solution = own.solve(problem if soft else stop_gradient(problem), seeds, soft)
     return _reported(tile.inputs, problem, status, solution, soft)
 

@@ -148,8 +148,9 @@ class Cascade:
         guided, found, is_due = narrow
         if guided is not None:
             update, (tree, *by_depth) = Partial(Cascade._after_wide_beam, self), guided
-            given = tree, self.length, _n0, found, problem, *by_depth
-            found = self.wide_beams.search(is_due, update, *given)
+            found = self.wide_beams.search(
+                is_due, update, tree, self.length, _n0, found, problem, *by_depth
+            )
         if self.sweeps and problem.parts == 1:
             found = self._after_chains(problem, found, seed)
         elif self.sweeps:

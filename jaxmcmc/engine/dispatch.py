@@ -52,7 +52,10 @@ def run_tiles(
         room = _room(tiling, footprint) if target.is_serial else 1
         return _from_host(run, cut, data, tiling, room, threads or callers([device]))
     data = jax.device_put(data, device)
-    found = [run(_cut(cut, tiling, data, np.int32([index])), 1) for index in range(tiling.count)]
+    found = [
+        run(_cut(cut, tiling, data, np.array([index], np.int32)), 1)
+        for index in range(tiling.count)
+    ]
     return _join(tiling, jax.tree.map(lambda x: x.tiles, found))
 
 
