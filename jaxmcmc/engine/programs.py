@@ -28,8 +28,8 @@ T = TypeVar("T")
 _MOST = 256  # for their memory, on any system
 # Of the mappings that the process may have. The rest are left for the user's own programs.
 _SHARE = 0.5
-# A call needs a few programs, so those stay until the process is close to its limit.
-_FEW, _SHARE_IF_FEW = 8, 0.8
+# The stages of one call stay until the process is close to its limit.
+_FEW, _SHARE_IF_FEW = 24, 0.8
 # `vmap` can compile without our seeing new shapes, so the mappings are also counted this often.
 _SECONDS = 5
 

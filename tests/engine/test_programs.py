@@ -53,14 +53,14 @@ def test_the_program_that_was_used_longest_ago_goes_first(monkeypatch):
     assert traces_of([1, 2, 3, 1, 4, 1, 3, 2]) == [1, 2, 3, 4, 2]
 
 
-@pytest.mark.parametrize(("share", "again"), [(0.4, []), (0.6, [0]), (0.9, [0, 11])])
+@pytest.mark.parametrize(("share", "again"), [(0.4, []), (0.6, [0]), (0.9, [0, 29])])
 def test_programs_go_as_mappings_run_short_but_the_users_own_stay(monkeypatch, share, again):
     own_traces = []
     own = jax.jit(lambda x: own_traces.append(x) or x + 1)
     own(1)
     monkeypatch.setattr(programs, "_share_in_use", lambda: share)
     monkeypatch.setattr(gc, "collect", lambda: 0)  # a second each, late in a run of tests
-    assert traces_of([*range(12), 0, 11])[12:] == again
+    assert traces_of([*range(30), 0, 29])[30:] == again
     assert own(1) == 2 and len(own_traces) == 1
 
 
