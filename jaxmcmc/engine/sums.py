@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -244,27 +244,28 @@ def _fold(
     count, dtype = arrays[0].shape[axis], arrays[0].dtype if dtype is None else dtype
     size = max(size for size in range(1, _TERMS + 1) if count % size == 0)
 
-    def in_turn(*arrays: Array, rows: int) -> Array:
-        """The terms of the first `rows` rows, combined with those of the next, and so on."""
-        sizes = [rows] * (arrays[0].shape[axis] // rows)
-        blocks = zip(*(lax.split(x, sizes, axis) for x in arrays), strict=True)
-        return functools.reduce(combine, (term(*block) for block in blocks))
+    strands = math.gcd(size, _STRANDS) if size > _STRANDS else 1
+    steps = size // strands
 
-    def written_out(*arrays: Array) -> Array:
-        strands = math.gcd(size, _STRANDS) if size > _STRANDS else 1
-        partial = in_turn(*arrays, rows=strands)
+    def written_out(blocks: Iterable[Iterable[Array]]) -> Array:
+        """Each block holds one row for every strand."""
+        partial = functools.reduce(combine, (term(*block) for block in blocks))
         return functools.reduce(combine, lax.split(partial, [1] * strands, axis)).squeeze(axis)
 
     def add_terms(index: Array, partial: Array) -> Array:
-        split = (x.reshape(*x.shape[:axis], -1, size, *x.shape[axis + 1 :]) for x in arrays)
-        return combine(partial, written_out(*(at(x, index, axis=axis) for x in split)))
+        """Each block is sliced by itself, since XLA would copy a slice that they all share."""
+        parts = -1, steps, strands
+        split = [x.reshape(*x.shape[:axis], *parts, *x.shape[axis + 1 :]) for x in arrays]
+        blocks = ((at(x, index, step, axis=axis) for x in split) for step in range(steps))
+        return combine(partial, written_out(blocks))
 
     def fold() -> Array:
         shape = jnp.broadcast_shapes(*(x.shape[:axis] + x.shape[axis + 1 :] for x in arrays))
         if math.prod(shape) == 1 or (count > _FEW_TERMS and not platform.current().is_serial):
             return reduce(term(*arrays), axis).astype(dtype)
         if size == count:
-            return written_out(*arrays)
+            split = (lax.split(x, [strands] * steps, axis) for x in arrays)
+            return written_out(zip(*split, strict=True))
         return loop(count // size, add_terms, jnp.full(shape, identity, dtype))
 
     return platform.for_each(fold)
