@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..engine import platform
 from ..engine.lanes import at, iota, materialized_together, put, stack
 from ..engine.loops import loop
+from ..engine.sums import total
 from ..support.complex_numbers import conj
 from .site import WRITTEN_OUT_LEVELS, Site, Tally, noise_at
 from .state import Model, State
@@ -42,6 +43,8 @@ def sweep(
     x, best_step = walk.x.reshape(state.x.shape), walk.best_step[None]
     best_x = jnp.where(best_step < 0, state.best_x, jnp.where(step <= best_step, x, state.x))
     changed = {"x": x, "cache": walk.field, "best_x": best_x}
+    if state.moves is not None:
+        state = state.with_moves(total((x != state.x)[: model.sites].astype(jnp.int32)))
     return dataclasses.replace(state, **changed, **walk.tally._asdict()), walk.score
 
 
@@ -151,7 +154,8 @@ class _Blocks:
 
 
 def _weight(model: Model) -> int:
-    """What a draw costs, against one between two levels on the squared energy."""
+    """What a draw costs, against one between two levels by the paper's rule and energy."""
     if len(model.levels) > WRITTEN_OUT_LEVELS:
         return len(model.levels)
-    return 1 if model.is_binary and model.rule.energy == "squared" else 4
+    is_plain = (model.scheme.energy, model.scheme.rule) == ("squared", "gibbs")
+    return 1 if model.is_binary and is_plain else 4

@@ -35,9 +35,9 @@ class _Flip(NamedTuple):
 def pays_off(model: Model, state: State) -> bool:
     """Chains that share a Gram matrix find it in the cache, and are faster in blocks."""
     is_shared = state.excess.size >= _MANY_SHARERS * math.prod(model.columns.shape[2:])
-    is_dense = is_shared and model.rule.goes_in_blocks
-    is_sparse = model.is_binary and model.sites >= _FEWEST_SITES[model.rule.scan]
-    return model.rule.form == "gram" and is_sparse and not is_dense
+    is_dense = is_shared and model.scheme.goes_in_blocks
+    is_sparse = model.is_binary and model.sites >= _FEWEST_SITES[model.scheme.scan]
+    return model.scheme.form == "gram" and is_sparse and not is_dense
 
 
 def sites_last(model: Model, state: State) -> tuple[Model, State]:
@@ -45,7 +45,7 @@ def sites_last(model: Model, state: State) -> tuple[Model, State]:
     penalty = None if model.penalty is None else jnp.moveaxis(model.penalty, 1, -1)
     columns, norms = jnp.moveaxis(model.columns, (0, 1), (-2, -1)), jnp.moveaxis(model.norms, 0, -1)
     vectors = (jnp.moveaxis(x, 0, -1) for x in (state.x, state.cache, state.best_x))
-    numbers = state.excess, state.cost, state.seed, state.word
+    numbers = state.excess, state.cost, state.seed, state.word, state.moves
     return (
         dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty),
         State(*vectors, *jax.tree.map(lambda x: x[..., None], numbers)),
@@ -56,7 +56,7 @@ def sweep(model: Model, before: State, beta: Array) -> State:
     end, beta = model.sites, beta[..., None]
     place = lax.broadcasted_iota(jnp.int32, before.x.shape, before.x.ndim - 1)
     noise = noise_at(model, before.word, place)
-    order = site_at(model, before.word, place) if model.rule.scan == "random" else None
+    order = site_at(model, before.word, place) if model.scheme.scan == "random" else None
 
     def sites(state: State, index: Array | None) -> Site:
         # A sequential sweep finds each site as it was at the start.
@@ -85,7 +85,7 @@ def sweep(model: Model, before: State, beta: Array) -> State:
         tally = Tally(state.excess, state.cost).after(flip.cost_change)
         best_x = jnp.where(tally.is_record, x, state.best_x)
         state = dataclasses.replace(state, x=x, cache=cache, best_x=best_x, **tally._asdict())
-        return state, seek(state, flip.step)
+        return state.with_moves(flip.step < end), seek(state, flip.step)
 
     first = before, seek(before, jnp.int32(-1))
     return while_loop(lambda carry: carry[1].step.min() < end, apply, first)[0]

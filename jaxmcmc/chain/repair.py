@@ -11,7 +11,7 @@ from ..engine import costs, random
 from ..engine.loops import loop, while_loop
 from ..engine.regroup import with_chains
 from ..model.problem import Problem
-from .state import Rule, State, begin, inverse_temperature
+from .state import Scheme, State, begin, inverse_temperature
 from .sweep import run, sweep
 
 _POLISH_ALPHA, _POLISH_SWEEPS = 0.8, 2
@@ -42,7 +42,7 @@ def repair(
     # A problem's chains go last, side by side on one Gram matrix.
     shared = jax.tree.map(lambda x: x[..., None], problem)
     seeds = random.chain_seeds(seed, starts.shape[1])
-    model, state = begin(shared, starts.mT, seeds.mT, Rule())
+    model, state = begin(shared, starts.mT, seeds.mT, Scheme())
     beta = inverse_temperature(alpha, problem.variance)[:, None]
 
     def one_round(carry: tuple[Array, Array, State, Array, Array]) -> tuple:
@@ -65,7 +65,7 @@ def polish(
 
     def cool(problem: Problem, own: tuple[Array, Array]) -> Array:
         beta = inverse_temperature(jnp.asarray(_POLISH_ALPHA, problem.real_dtype), problem.variance)
-        return run(*begin(problem, *own, Rule()), lambda _: beta, [_POLISH_SWEEPS])[0][0]
+        return run(*begin(problem, *own, Scheme()), lambda _: beta, [_POLISH_SWEEPS]).best[0]
 
     seeds = random.chain_seeds(seed[::-1], starts.shape[1])  # other numbers than `repair`'s
     return with_chains(cool, problem.lanes, problem, (starts, seeds))

@@ -32,7 +32,7 @@ def sweep(
 ) -> tuple[State, Array | None]:
     place = iota(model.sites, state.x.ndim)
     noise = noise_at(model, state.word[None], place)
-    order = site_at(model, state.word[None], place) if model.rule.scan == "random" else None
+    order = site_at(model, state.word[None], place) if model.scheme.scan == "random" else None
 
     def of(x: Array, site: Array, axis: int = 0) -> Array:
         return at(x, site, axis=axis) if order is None else take(x, site[None], axis).squeeze(axis)
@@ -41,7 +41,7 @@ def sweep(
         """Past the last step the move is meaningless, but safe to compute."""
         j = step if order is None else at(order, step)
         column = materialized(of(model.columns, j))
-        is_gram = model.rule.form == "gram"
+        is_gram = model.scheme.form == "gram"
         field = materialized(of(state.cache, j) if is_gram else dot(conj(column), state.cache))
         penalty, points = (a if a is None else of(a, j, 1) for a in (model.penalty, model.points))
         site = Site(model, of(state.x, j), field, of(model.norms, j), penalty, state.cost, points)
@@ -56,7 +56,7 @@ def sweep(
         )
         tally = Tally(state.excess, state.cost).after(move.cost_change)
         state = dataclasses.replace(
-            state,
+            state.with_moves(move.change != 0),
             x=x,
             cache=state.cache - move.change[None] * move.column,
             best_x=jnp.where(tally.is_record[None], x, state.best_x),

@@ -1,4 +1,4 @@
-"""One Gibbs update: draw a site's level given all the others. Every sweep is made of these."""
+"""One update: draw a site's level given all the others. Every sweep is made of these."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from ..engine import random
 from ..engine.lanes import as_column, take
 from ..engine.selection import minimum_of
-from ..engine.sums import log_softmax, minimum, total
+from ..engine.sums import log_softmax, minimum
 from ..support.complex_numbers import real_product
+from . import rules
 from .state import Model
 
 WRITTEN_OUT_LEVELS = 16
@@ -48,13 +49,19 @@ class Site(NamedTuple):
         """Numbers, or an array of points."""
         return self.model.levels.values if self.points is None else self.points
 
+    @property
+    def rule(self) -> rules.Rule:
+        return rules.BY_NAME[self.model.scheme.rule]
+
     def draw(self, noise: Array, beta: Array) -> Array:
-        """The Gibbs update of Hassibi et al., Section III-A: P(level) ∝ exp(−β·energy)."""
+        """The site's next value, by its rule, for P(level) ∝ exp(−β·energy)."""
         levels = self.levels
         if self.model.is_binary:
-            return jnp.where(beta * self.energy_change(self.other) < noise, self.other, self.x)
+            log_odds = rules.flip_log_odds(self.rule, -beta * self.energy_change(self.other))
+            return jnp.where(-log_odds < noise, self.other, self.x)
         if len(levels) > WRITTEN_OUT_LEVELS:
-            cumulative = jnp.cumsum(jnp.exp(log_softmax(self.logits(beta))), 0)
+            new = jnp.asarray(self.rule(self.logits(beta), self._is_at(self.x)))
+            cumulative = jnp.cumsum(jnp.exp(log_softmax(new)), 0)
             passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
             value = self._level_at(passed)
             if self.penalty is None:
@@ -64,8 +71,9 @@ class Site(NamedTuple):
         energy_changes = [self.energy_change(level, index) for index, level in enumerate(levels)]
         least = minimum_of(energy_changes)
         # For the best level, a fused multiply-add would leave β times a rounding error.
-        logits = (jnp.where(each > least, beta * (least - each), 0) for each in energy_changes)
-        *bounds, whole = itertools.accumulate(map(random.fast_exp, logits))
+        logits = [jnp.where(each > least, beta * (least - each), 0) for each in energy_changes]
+        weights = map(random.fast_exp, self.rule(logits, self._is_at(self.x)))
+        *bounds, whole = itertools.accumulate(weights)
         value = jnp.zeros_like(whole, self.x.dtype) + levels[0]
         for bound, level in zip(bounds, levels[1:], strict=True):
             value = jnp.where(bound < noise * whole, level, value)
@@ -75,11 +83,8 @@ class Site(NamedTuple):
         """∂ ln P(drawing `value`) / ∂ ln β."""
         if self.model.is_binary:
             logit = -beta * self.energy_change(self.other)
-            lean = jnp.where(value != self.x, logit, -logit)
-            return lean * jax.nn.sigmoid(-lean)
-        logits = self.logits(beta)
-        finite = jnp.where(jnp.isinf(logits), 0, logits)
-        return -beta * self.energy_change(value) - total(jnp.exp(log_softmax(logits)) * finite)
+            return rules.flip_score(self.rule, logit, value != self.x)
+        return rules.score(self.rule, self.logits(beta), self._is_at(self.x), self._is_at(value))
 
     def logits(self, beta: Array) -> Float[Array, "levels ..."]:
         levels, indices = jnp.asarray(self.levels, self.x.dtype), jnp.arange(len(self.levels))
@@ -99,7 +104,7 @@ class Site(NamedTuple):
     def energy_change(self, value: Array | float, index: Array | int | None = None) -> Array:
         """What `value` adds to the energy."""
         cost_change = self.cost_change(value, index)
-        if self.model.rule.energy == "squared":
+        if self.model.scheme.energy == "squared":
             return cost_change
         assert self.cost is not None
         # Rounding can take a running cost just below zero.
@@ -109,6 +114,11 @@ class Site(NamedTuple):
     @property
     def other(self) -> Array:
         return other_level(self.model, self.x)
+
+    def _is_at(self, value: Array) -> Bool[Array, "levels ..."]:
+        return (as_column(self.levels, value) if self.points is None else self.points) == value[
+            None
+        ]
 
     def _level_at(self, index: Array) -> Array:
         if self.points is None:
@@ -123,7 +133,7 @@ class Site(NamedTuple):
             )
         levels = self.levels
         if len(levels) > WRITTEN_OUT_LEVELS:
-            is_held = as_column(levels, self.x) == jnp.broadcast_to(value, self.x.shape)[None]
+            is_held = self._is_at(jnp.broadcast_to(value, self.x.shape))
             return jnp.where(is_held, self.penalty, 0).sum(0)
         penalty = self.penalty[0]
         for index, level in enumerate(levels[1:], 1):

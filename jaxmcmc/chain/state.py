@@ -5,7 +5,7 @@ import itertools
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, UInt32
+from jaxtyping import Array, Float, Inexact, Int, UInt32
 
 from ..engine import costs, platform, random
 from ..engine.lanes import as_column, diagonal
@@ -19,12 +19,13 @@ _LARGEST_BLOCK = platform.ACCELERATOR.block
 
 
 @dataclasses.dataclass(frozen=True)
-class Rule:
+class Scheme:
     """Which chain this is, and how its updates are computed."""
 
     scan: str = "sequential"
     energy: str = "squared"
     form: str = "gram"
+    rule: str = "gibbs"
 
     @property
     def goes_in_blocks(self) -> bool:
@@ -39,7 +40,7 @@ class Model(eqx.Module):
     penalty: Float[Array, "levels padded *#lanes"] | None
     sites: int = eqx.field(static=True)  # the arrays may hold idle ones beyond these
     levels: Alphabet
-    rule: Rule = eqx.field(static=True)
+    scheme: Scheme = eqx.field(static=True)
 
     @property
     def is_binary(self) -> bool:
@@ -63,22 +64,27 @@ class State(eqx.Module):
     cost: Float[Array, "*lanes"] | None  # only where it is needed
     seed: UInt32[Array, "2 *lanes"]
     word: UInt32[Array, "*lanes"]  # what the next sweep's random numbers are spread from
+    moves: Int[Array, "*lanes"] | None = None  # the updates that changed a site, if they count
+
+    def with_moves(self, count: Array) -> "State":
+        return self if self.moves is None else dataclasses.replace(self, moves=self.moves + count)
 
 
 def begin(
     problem: Problem,
     x: Inexact[Array, "sites *lanes"],
     seed: UInt32[Array, "2 *lanes"],
-    rule: Rule,
+    scheme: Scheme,
     with_cost: bool = False,
+    with_moves: bool = False,
 ) -> tuple[Model, State]:
     """A model, and chains at `x`."""
-    if rule.form == "gram":
+    if scheme.form == "gram":
         problem = costs.with_products(problem)
         assert problem.gram is not None and problem.matched is not None
         columns, norms = conj(problem.gram), real_part(diagonal(problem.gram))
         cache = problem.matched - matvec(problem.gram, x)
-    elif rule.form == "ql":
+    elif scheme.form == "ql":
         norms = costs.norms(problem)
         upper, z, *_ = regularized_qr(problem.h[:, ::-1], jnp.full_like(norms, 1e-18), problem.y)
         lower = upper[::-1, ::-1]
@@ -86,19 +92,20 @@ def begin(
     else:
         columns, norms = problem.h.swapaxes(0, 1), costs.norms(problem)
         cache = costs.residual(problem, x[:, None])[:, 0]
-    needs_cost = with_cost or rule.energy != "squared"
+    needs_cost = with_cost or scheme.energy != "squared"
     cost = costs.cost(problem, x[:, None])[0] if needs_cost else None
 
-    idle = padded_sites(problem.sites) - problem.sites if rule.goes_in_blocks else 0
+    idle = padded_sites(problem.sites) - problem.sites if scheme.goes_in_blocks else 0
 
     def pad(array: Array, *axes: int) -> Array:
         widths = [(0, idle * (axis in axes)) for axis in range(array.ndim)]
         return jnp.pad(array, widths) if idle else array
 
     penalty = None if problem.penalty is None else pad(problem.penalty, 1)
-    model = Model(pad(columns, 0, 1), pad(norms, 0), penalty, problem.sites, problem.levels, rule)
+    model = Model(pad(columns, 0, 1), pad(norms, 0), penalty, problem.sites, problem.levels, scheme)
     x, excess = _padded_with_last(x, idle, axis=0), 0 * real_part(cache[0])
-    return model, State(x, pad(cache, 0), x, excess, cost, seed, sweep_word(seed, 0))
+    moves = jnp.zeros_like(excess, jnp.int32) if with_moves else None
+    return model, State(x, pad(cache, 0), x, excess, cost, seed, sweep_word(seed, 0), moves)
 
 
 def _padded_with_last(x: Array, count: int, axis: int) -> Array:

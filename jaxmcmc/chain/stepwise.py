@@ -17,8 +17,8 @@ from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
 from ..support.arrays import as_key, as_real, is_traced, precise
 from ..support.checks import one_of
-from ..support.names import ENERGIES, FORMS, SCANS
-from .state import Model, Rule, State, begin, inverse_temperature, random_start
+from ..support.names import ENERGIES, FORMS, RULES, SCANS
+from .state import Model, Scheme, State, begin, inverse_temperature, random_start
 from .sweep import sweep
 from .temperature import formula
 
@@ -80,6 +80,7 @@ def init(
     scan: str = "sequential",
     energy: str = "squared",
     form: str = "gram",
+    rule: str = "gibbs",
 ) -> ChainState:
     """Start one Gibbs chain for each problem.
 
@@ -95,6 +96,7 @@ def init(
         scan: "sequential", or "random" for the paper's Algorithm 1.
         energy: "squared", or "norm2" for the norm-2 sampler.
         form: "gram", "residual" or "ql", as for `jm.Gibbs`.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
 
     Returns:
         A `ChainState` with the batch's shape.
@@ -108,7 +110,8 @@ def init(
     """
     inputs = check_inputs(y, h, noise_var, constellation, init=symbols)
     scan, energy = one_of("scan", scan, SCANS), one_of("energy", energy, ENERGIES)
-    return _init(inputs, as_key(key), Rule(scan, energy, one_of("form", form, FORMS)))
+    form, rule = one_of("form", form, FORMS), one_of("rule", rule, RULES)
+    return _init(inputs, as_key(key), Scheme(scan, energy, form, rule))
 
 
 def step(state: ChainState, alpha: Any = None) -> ChainState:
@@ -143,7 +146,7 @@ def _tiling(inputs: Inputs) -> Tiling:
 @program
 @precise
 @for_any_shard_map
-def _init(inputs: Inputs, key: Array, rule: Rule) -> ChainState:
+def _init(inputs: Inputs, key: Array, scheme: Scheme) -> ChainState:
     tiling = _tiling(inputs)
     coordinates = tiling.coordinates(jnp.int32(0))
     seeds = random.problem_seeds(key, tiling.positions(coordinates))
@@ -153,8 +156,8 @@ def _init(inputs: Inputs, key: Array, rule: Rule) -> ChainState:
         problem, status = whiten(inputs.at(coordinates, tiling.lanes))
         start = random_start(problem, seed) if problem.start is None else problem.start
         x = jnp.broadcast_to(start, (problem.sites, *tiling.lanes))
-        model, state = begin(problem, x, seed, rule)
-        alpha, status = jnp.exp(formula(problem, rule.energy)[0]), tiling.join(status[None])
+        model, state = begin(problem, x, seed, scheme)
+        alpha, status = jnp.exp(formula(problem, scheme.energy)[0]), tiling.join(status[None])
         return ChainState(status, inputs, model, state, problem.variance, alpha, jnp.int32(0))
 
     return varying(platform.for_each(build))
@@ -169,6 +172,6 @@ def _step(chain: ChainState, alpha: Float[Array, "*batch"] | None) -> ChainState
         alpha = chain._default_alpha
     else:
         alpha = alpha.ravel()[tiling.positions(tiling.coordinates(jnp.int32(0)))]
-    beta = inverse_temperature(alpha, chain._variance, model.rule.energy)
+    beta = inverse_temperature(alpha, chain._variance, model.scheme.energy)
     state = platform.for_each(lambda: sweep(model, chain._state, beta, index))
     return dataclasses.replace(chain, _state=state, _sweeps=index + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, UInt32
 
 from ..chain import sweep
-from ..chain.state import Rule, begin, random_start
+from ..chain.state import Scheme, begin, random_start
 from ..chain.temperature import Temperature, cooling, log_alpha_knots
 from ..engine import costs, random
 from ..engine.regroup import with_chains
@@ -18,7 +18,7 @@ from ..model.shape import Shape
 from ..search.soft_output import list_logits
 from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import one_of, whole_number
-from ..support.names import ENERGIES, FORMS, SCANS, STARTS
+from ..support.names import ENERGIES, FORMS, RULES, SCANS, STARTS
 from .base import Detector, Plan, Solution
 from .lmmse import LMMSE
 from .zero_forcing import ZeroForcing
@@ -46,6 +46,8 @@ class Gibbs(Detector):
             same path.
         record: The sweep counts at which to keep the best state so far, in `Detection.history`.
             True means after every sweep.
+        rule: "gibbs" draws a site from its conditional. "metropolis" offers it any other level, and
+            accepts that with the probability min(1, its odds).
 
     Examples:
         >>> import jaxmcmc as jm
@@ -62,6 +64,7 @@ class Gibbs(Detector):
     energy: str = eqx.field(static=True)
     form: str = eqx.field(static=True)
     record: tuple[int, ...] = eqx.field(static=True)
+    rule: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class Gibbs(Detector):
         *,
         form: str = "gram",
         record: Any = (),
+        rule: str = "gibbs",
     ) -> None:
         self.alpha = alpha if alpha is None or isinstance(alpha, Temperature) else as_alpha(alpha)
         self.sweeps = whole_number("sweeps", sweeps, 0, random.MAX_UPDATES)
@@ -81,6 +85,7 @@ class Gibbs(Detector):
         self.scan = one_of("scan", scan, SCANS)
         self.energy = one_of("energy", energy, ENERGIES)
         self.form = one_of("form", form, FORMS)
+        self.rule = one_of("rule", rule, RULES)
         is_named = isinstance(init, str)
         self.init = one_of("init", init, STARTS) if is_named else as_numbers("init", init)
         if isinstance(record, bool):
@@ -89,8 +94,8 @@ class Gibbs(Detector):
         self.record = tuple(sorted(counts))
 
     @property
-    def rule(self) -> Rule:
-        return Rule(self.scan, self.energy, self.form)
+    def scheme(self) -> Scheme:
+        return Scheme(self.scan, self.energy, self.form, self.rule)
 
     def split_start(self) -> tuple["Gibbs", Any]:
         if isinstance(self.init, str):
@@ -116,14 +121,14 @@ class Gibbs(Detector):
         knots = log_alpha_knots(self.alpha, fixed, self.sweeps, self.energy)
         stops = self._stops(soft)
 
-        def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
+        def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> sweep.Kept:
             problem, knots = shared
             beta_at = cooling(knots, problem.variance, self.sweeps, self.energy)
-            return sweep.run(*begin(problem, *own, self.rule), beta_at, stops)
+            return sweep.run(*begin(problem, *own, self.scheme, with_moves=True), beta_at, stops)
 
         shared = costs.with_products(fixed), knots
         # Each is [stops, sites, chains, *lanes].
-        best, visited = with_chains(run, problem.lanes, shared, self.starts(fixed, seed))
+        best, visited, _ = with_chains(run, problem.lanes, shared, self.starts(fixed, seed))
         winners = jax.vmap(lambda x: fixed.levels.nearest(costs.cheapest(fixed, x)))(best)
         history = winners[np.searchsorted(stops, self.record)] if self.record else None
         logits = None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..chain.state import Rule, State, begin, inverse_temperature
+from ..chain.state import Scheme, State, begin, inverse_temperature
 from ..chain.sweep import scan_to_stops, sweep
 from ..engine import costs, random
 from ..engine.lanes import as_column, iota
@@ -83,7 +83,7 @@ class ParallelTempering(Detector):
         # The rungs are one more lane axis, along which the problem is shared.
         on_rungs = jax.tree.map(lambda x: jnp.expand_dims(x, -len(problem.lanes) - 1), problem)
         x = jnp.broadcast_to(start[:, None], (sites, *seeds.shape[1:]))
-        model, state = begin(on_rungs, x, seeds, Rule(), with_cost=True)
+        model, state = begin(on_rungs, x, seeds, Scheme(), with_cost=True)
 
         def one_sweep(index: Array, state: State) -> State:
             return _exchange(sweep(model, state, beta, index), beta, index)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from ..chain.rules import Rule, flip_log_odds, gibbs
 from ..model.problem import Problem
 
 _BLOCK_SITES = 12
@@ -53,19 +54,30 @@ def levels(cost: Float[Array, "batch states"], beta: Float[Array, " batch"], ene
 
 
 def flip_probability(level: Float[Array, "*batch states"], site: int) -> Array:
-    """The heat-bath rule at one site. `level` is β·energy, less any constant."""
-    return jax.nn.sigmoid(level - flipped(level, site))
+    """At one site. `level` is β·energy, less any constant."""
+    return flip_rate(flipped(level, site) - level)
 
 
-def update_site(distribution: Float[Array, "*batch states"], level: Array, site: int) -> Array:
-    """A distribution after one update: each pair of neighbours shares out its mass afresh."""
-    return (distribution + flipped(distribution, site)) * flip_probability(-level, site)
+def flip_rate(rise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The chance that an update takes a flip which raises the level by `rise`."""
+    return jax.nn.sigmoid(flip_log_odds(gibbs, -rise))
 
 
-def update_any_site(distribution: Float[Array, "*batch states"], level: Array) -> Array:
+def update_site(
+    distribution: Float[Array, "*batch states"], level: Array, site: int, rule: Rule = gibbs
+) -> Array:
+    """A distribution after one update."""
+    log_odds = flip_log_odds(rule, level - flipped(level, site))
+    leaving, staying = (distribution * jax.nn.sigmoid(x) for x in (log_odds, -log_odds))
+    return staying + flipped(leaving, site)
+
+
+def update_any_site(
+    distribution: Float[Array, "*batch states"], level: Array, rule: Rule = gibbs
+) -> Array:
     """A distribution after one update of the random scan."""
     sites = sites_of(level)
-    updates = (update_site(distribution, level, site) for site in range(sites))
+    updates = (update_site(distribution, level, site, rule) for site in range(sites))
     return functools.reduce(jnp.add, updates) / sites
 
 
@@ -93,8 +105,8 @@ def move_matrix(level: Float[Array, "batch states"]) -> Float[Array, "batch stat
 
 def coupling(rise: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """√(P(s, t)·P(t, s)), times N, for neighbours whose levels differ by `rise`."""
-    half = jnp.exp(-jnp.abs(rise) / 2)
-    return half / (1 + half**2)
+    there, back = (jax.nn.log_sigmoid(flip_log_odds(gibbs, x)) for x in (-rise, rise))
+    return jnp.exp((there + back) / 2)
 
 
 def symmetric_generator(level: Float[Array, "batch states"]) -> Float[Array, "batch s s"]:

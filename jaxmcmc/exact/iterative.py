@@ -87,7 +87,7 @@ def _generator(level: Float[Array, " states"]) -> tuple[Array, Array, Array]:
 
     def add(escape: Array, bit: Array) -> tuple[Array, Array]:
         rise = _neighbours(level, bit) - level
-        return escape + jax.nn.sigmoid(-rise) / sites, enumeration.coupling(rise) / sites
+        return escape + enumeration.flip_rate(rise) / sites, enumeration.coupling(rise) / sites
 
     diagonal, across = lax.scan(add, jnp.zeros_like(level), jnp.arange(sites, dtype=jnp.uint32))
     return diagonal, across, jnp.sqrt(jax.nn.softmax(-level))

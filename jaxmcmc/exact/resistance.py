@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..chain.rules import flip_log_odds, gibbs
 from ..engine.programs import program
 from .enumeration import flipped, sites_of
 
@@ -21,7 +22,10 @@ def gap_bounds(level: Float[Array, " states"]) -> Float[Array, " 2"]:
     """The lower and the upper one. Everything on the way is a logarithm."""
     sites, stationary = sites_of(level), jax.nn.log_softmax(-level)
     edges = [
-        jnp.logaddexp(-stationary, -flipped(stationary, j)) + jnp.log(sites) for j in range(sites)
+        jnp.log(sites)
+        - stationary
+        - jax.nn.log_sigmoid(flip_log_odds(gibbs, level - flipped(level, j)))
+        for j in range(sites)
     ]
 
     def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import expit
 
+from ..chain.rules import flip_log_odds, gibbs
 from .enumeration import flipped, sites_of
 
 _MOST_WELLS = 2**11  # the highest of any more count as one
@@ -32,8 +33,9 @@ class Wells(NamedTuple):
             state = np.flatnonzero(label != flipped(label, site))
             other = state ^ 1 << sites - 1 - site
             rise = level[other] - level[state]
-            leaving = profile[state] ** 2 * expit(-rise)
-            across = profile[state] * profile[other] * np.sqrt(expit(rise) * expit(-rise))
+            there, back = (expit(flip_log_odds(gibbs, x)) for x in (-rise, rise))
+            leaving = profile[state] ** 2 * there
+            across = profile[state] * profile[other] * np.sqrt(there * back)
             generator += np.diag(np.bincount(label[state], leaving, count))
             pair = label[state] * count + label[other]
             generator -= np.bincount(pair, across, count**2).reshape(count, count)

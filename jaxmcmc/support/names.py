@@ -18,6 +18,7 @@ CHECKS = (
 )
 SCANS = ("sequential", "random")
 ENERGIES = ("squared", "norm2")
+RULES = ("gibbs", "metropolis")
 FORMS = ("gram", "residual", "ql")
 STARTS = ("random", "zf", "lmmse")
 TEMPERATURES = ("constant", "schedule", "policy")

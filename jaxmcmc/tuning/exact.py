@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..chain import rules
 from ..chain.state import inverse_temperature
 from ..chain.temperature import cooling, log_alpha_knots
 from ..engine import loops
@@ -15,7 +16,7 @@ from ..exact import enumeration, green
 from ..model.inputs import Inputs, check_inputs
 from ..model.problem import Problem
 from ..support.checks import in_bytes, one_of, whole_number
-from ..support.names import ENERGIES, SCANS
+from ..support.names import ENERGIES, RULES, SCANS
 from .objective import as_temperature, evaluate
 
 _MAX_BYTES = 2**33
@@ -30,6 +31,7 @@ def hit_probability(
     *,
     scan: str = "random",
     energy: str = "squared",
+    rule: str = "gibbs",
 ) -> Float[Array, "*batch"]:
     """The chance that a chain from a random start has seen the optimum, for N ≤ 16.
 
@@ -41,6 +43,7 @@ def hit_probability(
         updates: The number of single-site updates.
         scan: "sequential", or "random" for the paper's Algorithm 1.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
 
     Returns:
         The probability, `[...]`, with an exact gradient in `alpha`.
@@ -48,7 +51,8 @@ def hit_probability(
     updates = whole_number("updates", updates, 0, 10**7)
     inputs = _check(y, h, noise_var, 16, lambda n: 2**n * (updates + 8 * n))
     options = updates, one_of("scan", scan, SCANS), one_of("energy", energy, ENERGIES)
-    return evaluate(_hit_probability, inputs, as_temperature(alpha), *options)
+    site_rule = rules.BY_NAME[one_of("rule", rule, RULES)]
+    return evaluate(_hit_probability, inputs, as_temperature(alpha), *options, site_rule)
 
 
 def optimum_probability(
@@ -105,7 +109,13 @@ def _check(y: Any, h: Any, noise_var: Any, limit: int, numbers: Any) -> Inputs:
 
 
 def _hit_probability(
-    problem: Problem, inputs: Inputs, alpha: Any, updates: int, scan: str, energy: str
+    problem: Problem,
+    inputs: Inputs,
+    alpha: Any,
+    updates: int,
+    scan: str,
+    energy: str,
+    rule: rules.Rule,
 ) -> Array:
     cost, sites = enumeration.costs(problem), problem.sites
     sweeps, is_optimal = -(-updates // sites), enumeration.is_optimal(cost)
@@ -120,9 +130,11 @@ def _hit_probability(
         mass, hit = carry
         level = enumeration.levels(cost, beta_at(step // sites), energy)
         if scan == "random":
-            mass = enumeration.update_any_site(mass, level)
+            mass = enumeration.update_any_site(mass, level, rule)
         else:
-            at_site = [lambda m, j=j: enumeration.update_site(m, level, j) for j in range(sites)]
+            at_site = [
+                lambda m, j=j: enumeration.update_site(m, level, j, rule) for j in range(sites)
+            ]
             mass = lax.switch(step % sites, at_site, mass)
         return absorb(mass, hit), None
 

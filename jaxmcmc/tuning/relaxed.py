@@ -83,7 +83,7 @@ def _relaxed(
     problem: Problem, inputs: Inputs, gibbs: Gibbs, key: Array, softness: Array, loss: str
 ) -> Array:
     x, seed = gibbs.starts(problem, random.problem_seeds(key, jnp.arange(inputs.size)))
-    model, state = begin(problem, x[:, 0], seed[:, 0], gibbs.rule, with_cost=True)
+    model, state = begin(problem, x[:, 0], seed[:, 0], gibbs.scheme, with_cost=True)
     knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
     beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
     levels, softness = jnp.asarray(problem.levels.values, x.dtype), softness.astype(x.dtype)

@@ -112,7 +112,7 @@ def _run_chains(
 
     def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
         problem, knots = shared
-        model, state = begin(problem, *own, gibbs.rule)
+        model, state = begin(problem, *own, gibbs.scheme)
         beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
 
         def one_sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:

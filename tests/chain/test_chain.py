@@ -42,6 +42,19 @@ def test_states_follow_the_stationary_distribution_and_no_other(scan, energy, po
     assert truth.fit(counts, special.softmax(-level / (2 * (1.15 * alpha) ** 2))) < truth.P_VALUE
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [[-1, 1], [-2, 0, 1], np.linspace(-2, 2, 17)], ids=len)
+def test_a_metropolis_update_offers_another_level_and_accepts_by_its_odds(points):
+    points, start = np.array(points, float), 1
+    cost = (0.3 - points) ** 2 / (2 * 0.4 * 1.5**2)
+    due = np.minimum(np.exp(cost[start] - cost), 1) / (len(points) - 1)
+    due[start] += 1 - due.sum()
+    options = {"constellation": points, "symbols": points[[start]], "rule": "metropolis"}
+    state = jm.chain.init(np.full((CHAINS, 1), 0.3), [[1.0]], 0.4, **options)
+    counts = state_counts(jm.chain.step(state, 1.5).symbols, points)
+    assert truth.fit(counts, due) > truth.P_VALUE > truth.fit(counts, special.softmax(-cost))
+
+
 def test_a_random_sweep_follows_the_transition_matrix():
     y, h, noise_var, *_ = truth.draw(1, 3, 3, 6)
     matrix = jm.mixing.transition_matrix(y[0], h[0], noise_var, 2.0)
