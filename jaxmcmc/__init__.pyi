@@ -1,5 +1,6 @@
 from . import chain as chain
 from . import channels as channels
+from . import kernels as kernels
 from . import lattice as lattice
 from . import mixing as mixing
 from . import sionna as sionna
@@ -13,6 +14,7 @@ from .detectors.exhaustive import Exhaustive as Exhaustive
 from .detectors.gibbs import Gibbs as Gibbs
 from .detectors.kbest import KBest as KBest
 from .detectors.lmmse import LMMSE as LMMSE
+from .detectors.mcmc import MCMC as MCMC
 from .detectors.sphere import SphereDecoder as SphereDecoder
 from .detectors.tempering import ParallelTempering as ParallelTempering
 from .detectors.zero_forcing import ZeroForcing as ZeroForcing

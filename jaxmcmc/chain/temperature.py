@@ -1,6 +1,5 @@
 """Temperatures that vary by problem or by sweep. A detector takes one in place of a number."""
 
-import abc
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,21 +13,51 @@ from .. import theory
 from ..engine import costs
 from ..engine.lanes import as_column, iota
 from ..engine.sums import adjoint_matmul, dot, squared_norm, total
+from ..engine.tracing import over_batch
 from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_key
 from ..support.checks import whole_number
+from .kernel import Target
 from .state import inverse_temperature
+from .targets import batch_last, targets
 
 MAX_KNOTS = 256
 
 
 class Temperature(eqx.Module):
-    """ln α as a line through evenly spaced knots, from the first sweep to the last."""
+    """The base class of temperatures. For one of your own, subclass it and define `__call__`.
 
-    @abc.abstractmethod
-    def knots(
-        self, problem: Problem, sweeps: int, energy: str
-    ) -> Float[Array, "knots *#lanes"]: ...
+    Examples:
+        >>> import jax
+        >>> import jaxmcmc as jm
+        >>> class Scaled(jm.tuning.Temperature):
+        ...     factor: jax.Array
+        ...     def __call__(self, target):
+        ...         return self.factor * target.alpha
+        >>> detector = jm.Gibbs(Scaled(jax.numpy.array(1.2)))
+    """
+
+    def __call__(self, target: Target) -> Float[Array, "*knots"]:
+        """One problem's α, in plain JAX.
+
+        Args:
+            target: The problem, as a kernel sees it. Its `alpha` is that of the paper's formula.
+
+        Returns:
+            A positive scalar, or up to 256 of them, which are spread over the run as in `Schedule`.
+        """
+        raise ValueError(f"{type(self).__name__} must define __call__(self, target)")
+
+    def knots(self, problem: Problem, sweeps: int, energy: str) -> Float[Array, "knots *#lanes"]:
+        """ln α as a line through evenly spaced knots, from the first sweep to the last."""
+
+        def log_alpha(target: Target) -> Float[Array, " knots"]:
+            alpha = jnp.atleast_1d(as_alpha(jnp.asarray(self(target))))
+            whole_number("the number of values in alpha", len(alpha), 1, MAX_KNOTS)
+            return jnp.log(alpha).astype(problem.real_dtype)
+
+        each = targets(problem, jnp.exp(formula(problem, energy)[0]))
+        return batch_last(over_batch(log_alpha, each), problem.lanes)
 
 
 class Constant(Temperature):
@@ -135,7 +164,11 @@ def knot_weights(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int)
     """How much each knot counts in sweep `index`; it broadcasts against `knots`."""
     position = index.astype(knots.dtype) * ((len(knots) - 1) / max(sweeps - 1, 1))
     place = iota(len(knots), knots.ndim).astype(knots.dtype)
-    return jax.nn.relu(1 - jnp.abs(place - position))
+    return jax.nn.relu(1 - jnp.abs(place - jnp.expand_dims(position, range(knots.ndim - index.ndim))))
+
+
+def alpha_at(knots: Float[Array, "knots *#lanes"], index: Array, sweeps: int) -> Array:
+    return jnp.exp(dot(knot_weights(knots, index, sweeps), knots))
 
 
 def cooling(
@@ -145,12 +178,7 @@ def cooling(
     if len(knots) == 1:
         beta = inverse_temperature(jnp.exp(knots[0]), variance, energy)
         return lambda index: beta
-
-    def beta_at(index: Array) -> Array:
-        alpha = jnp.exp(dot(knot_weights(knots, index, sweeps), knots))
-        return inverse_temperature(alpha, variance, energy)
-
-    return beta_at
+    return lambda index: inverse_temperature(alpha_at(knots, index, sweeps), variance, energy)
 
 
 _FEATURES = 9

@@ -42,12 +42,17 @@ class Detection(eqx.Module):
         status: The values of `Status`, `[...]`.
         llr: The a-posteriori ln P(1)/P(0), prior included, in the shape of `bits`. It is None
             without `soft`.
-        history: For `Gibbs(record=...)`, a `Detection` of the best state so far at each recorded
-            sweep, on an axis after the batch's. Otherwise it is None.
-        samples: For `ParallelTempering`, `[..., samples, tx]`. Otherwise it is None.
+        history: For a chain with `record`, a `Detection` of the best state so far at each record,
+            on an axis after the batch's. Otherwise it is None.
+        samples: For `ParallelTempering` and `MCMC(samples=...)`, `[..., samples, tx]`. Otherwise it
+            is None.
         implausible: Whether the whitened residual fails a χ² test at the 1% level, `[...]`.
         proved: Whether it is proved that no vector costs less, beyond a near tie, `[...]`. With a
             prior, that is the MAP cost.
+        stats: The work that each problem took, as a dict of floats `[...]`. It has those of these
+            keys that apply. "updates" counts the site updates or proposals of all chains,
+            "acceptance" is the share of those that were accepted, and "nodes" counts the nodes that
+            tree searches visited.
     """
 
     symbols: Inexact[Array, "... tx"]
@@ -59,6 +64,7 @@ class Detection(eqx.Module):
     samples: Inexact[Array, "... samples tx"] | None = None
     implausible: Bool[Array, "..."] | None = None
     proved: Bool[Array, "..."] | None = None
+    stats: dict[str, Float[Array, "..."]] = dataclasses.field(default_factory=dict)
 
 
 class Tile(NamedTuple):
@@ -102,9 +108,9 @@ def _reported(
     # The reported cost is not whitened.
     plain = whiten_differentiably(inputs.without(*COLOURED))[0] if inputs.is_coloured else problem
 
-    def as_detection(indices: Int[Array, "sites *lanes"]) -> tuple[Detection, Array]:
+    def as_detection(solution: Solution) -> tuple[Detection, Array]:
         """The answer, and the energy of its whitened residual."""
-        indices = saved_for_backward(materialized(indices))
+        indices = saved_for_backward(materialized(solution.indices))
         x = problem.levels.at(indices, problem.y.dtype)[:, None]
         white = materialized(squared_norm(costs.residual(problem, x))[0])
         cost = white if plain is problem else squared_norm(costs.residual(plain, x))[0]
@@ -112,9 +118,14 @@ def _reported(
         indices = materialized(lanes_first(indices, 2))
         symbols, bits = points.symbols(indices, dtype), points.bits(indices)
         cost, implausible = jnp.where(is_valid, cost, jnp.nan), _is_implausible(problem, white)
-        return Detection(symbols, bits, cost, status, implausible=is_valid & implausible), white
+        stats = {
+            name: jnp.where(is_valid, jax.lax.stop_gradient(x), 0).astype(dtype)
+            for name, x in (solution.stats or {}).items()
+        }
+        found = Detection(symbols, bits, cost, status, implausible=is_valid & implausible)
+        return dataclasses.replace(found, stats=stats), white
 
-    (found, energy), llr, history, samples = as_detection(solution.indices), None, None, None
+    (found, energy), llr, history, samples = as_detection(solution), None, None, None
     if soft:
         llr = solution.llr if solution.logits is None else points.per_bit(bit_llrs, solution.logits)
         assert llr is not None

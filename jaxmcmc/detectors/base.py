@@ -19,11 +19,12 @@ class Solution(NamedTuple):
     logits: Float[Array, "levels sites *lanes"] | None = None  # log-posteriors, up to a constant
     status: Int[Array, "*lanes"] | None = None
     llr: Float[Array, "*lanes tx bits"] | None = None  # in place of logits, from a user's function
-    history: Int[Array, "records sites *lanes"] | None = None
+    history: "Solution | None" = None  # its arrays have one more axis in front, of records
     samples: Int[Array, "samples sites *lanes"] | None = None
     # From a detector that seeks the least cost. `detect` checks both against the rounding.
     margin: Float[Array, "*lanes"] | None = None  # how much more the nearest known rival costs
     is_proved: Bool[Array, "*lanes"] | None = None  # that there is no nearer one
+    stats: dict[str, Float[Array, "*lanes"]] | None = None  # as in `Detection`
 
     @staticmethod
     def likeliest(logits: Float[Array, "levels sites *lanes"]) -> "Solution":

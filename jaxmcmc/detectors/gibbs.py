@@ -1,33 +1,27 @@
 """The paper's detector: a Gibbs sampler at a fixed temperature that keeps its best state."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Inexact, UInt32
+from jaxtyping import Array
 
 from ..chain import sweep
-from ..chain.state import Scheme, begin, random_start
-from ..chain.temperature import Temperature, cooling, log_alpha_knots
+from ..chain.state import Scheme, begin
+from ..chain.temperature import cooling, log_alpha_knots
 from ..engine import costs, random
 from ..engine.regroup import with_chains
 from ..model.problem import Problem
 from ..model.shape import Shape
 from ..search.soft_output import list_logits
-from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import one_of, whole_number
-from ..support.names import ENERGIES, FORMS, RULES, SCANS, STARTS
-from .base import Detector, Plan, Solution
-from .lmmse import LMMSE
-from .zero_forcing import ZeroForcing
-
-_STARTS = {"zf": ZeroForcing(widely_linear=True), "lmmse": LMMSE(widely_linear=True)}
-_SOFT_SAMPLES = 128
+from ..support.names import ENERGIES, FORMS, RULES, SCANS
+from .base import Plan, Solution
+from .chains import ChainDetector
 
 
-class Gibbs(Detector):
+class Gibbs(ChainDetector):
     """The detector of Hassibi et al. Its decision is the best state after any single update.
 
     Args:
@@ -56,14 +50,11 @@ class Gibbs(Detector):
         [[1.0, -1.0], [1.0, -1.0]]
     """
 
-    alpha: Any
-    init: Any
+    unit: ClassVar[str] = "sweeps"
     sweeps: int = eqx.field(static=True)
-    chains: int = eqx.field(static=True)
     scan: str = eqx.field(static=True)
     energy: str = eqx.field(static=True)
     form: str = eqx.field(static=True)
-    record: tuple[int, ...] = eqx.field(static=True)
     rule: str = eqx.field(static=True)
 
     def __init__(
@@ -79,35 +70,16 @@ class Gibbs(Detector):
         record: Any = (),
         rule: str = "gibbs",
     ) -> None:
-        self.alpha = alpha if alpha is None or isinstance(alpha, Temperature) else as_alpha(alpha)
         self.sweeps = whole_number("sweeps", sweeps, 0, random.MAX_UPDATES)
-        self.chains = whole_number("chains", chains, 1, 2**16)
         self.scan = one_of("scan", scan, SCANS)
         self.energy = one_of("energy", energy, ENERGIES)
         self.form = one_of("form", form, FORMS)
         self.rule = one_of("rule", rule, RULES)
-        is_named = isinstance(init, str)
-        self.init = one_of("init", init, STARTS) if is_named else as_numbers("init", init)
-        if isinstance(record, bool):
-            record = range(1, self.sweeps + 1) if record else ()
-        counts = {whole_number("record", count, 0, self.sweeps) for count in np.ravel(record)}
-        self.record = tuple(sorted(counts))
+        super().__init__(alpha, chains, init, record)
 
     @property
     def scheme(self) -> Scheme:
         return Scheme(self.scan, self.energy, self.form, self.rule)
-
-    def split_start(self) -> tuple["Gibbs", Any]:
-        if isinstance(self.init, str):
-            return self, None
-        return eqx.tree_at(lambda gibbs: gibbs.init, self, "given"), self.init
-
-    @property
-    def variants(self) -> int | None:
-        return len(self.alpha) if getattr(self.alpha, "ndim", 0) else None
-
-    def variant(self, index: Array) -> "Gibbs":
-        return eqx.tree_at(lambda gibbs: gibbs.alpha, self, jnp.asarray(self.alpha)[index])
 
     def plan(self, shape: Shape, soft: bool) -> Plan:
         whole_number("sweeps × sites", self.sweeps * shape.sites, 0, random.MAX_UPDATES)
@@ -128,30 +100,17 @@ class Gibbs(Detector):
 
         shared = costs.with_products(fixed), knots
         # Each is [stops, sites, chains, *lanes].
-        best, visited, _ = with_chains(run, problem.lanes, shared, self.starts(fixed, seed))
+        starts = self.starts(fixed, seed, self.chains)
+        best, visited, moves = with_chains(run, problem.lanes, shared, starts)
+        assert moves is not None
         winners = jax.vmap(lambda x: fixed.levels.nearest(costs.cheapest(fixed, x)))(best)
-        history = winners[np.searchsorted(stops, self.record)] if self.record else None
-        logits = None
-        if soft:
-            samples = jnp.concatenate([best[-1:], visited]).swapaxes(0, 1)
-            logits = list_logits(problem, samples.reshape(problem.sites, -1, *problem.lanes))
-        return Solution(winners[-1], logits, history=history)
-
-    def starts(
-        self, problem: Problem, seed: Array
-    ) -> tuple[Inexact[Array, "sites chains *lanes"], UInt32[Array, "2 chains *lanes"]]:
-        """The chains' first states and their seeds."""
-        seeds, start = random.chain_seeds(seed, self.chains), problem.start
-        if self.init == "random":
-            return random_start(problem, seeds), seeds
-        if self.init in _STARTS:
-            indices = _STARTS[self.init].solve(problem, seed, False).indices
-            start = problem.levels.at(indices, problem.y.dtype)
-        assert start is not None
-        return jnp.broadcast_to(start[:, None], (problem.sites, *seeds.shape[1:])), seeds
+        found = self._solution(stops, winners, moves, problem.sites, problem.real_dtype)
+        if not soft:
+            return found
+        samples = jnp.concatenate([best[-1:], visited]).swapaxes(0, 1)
+        logits = list_logits(problem, samples.reshape(problem.sites, -1, *problem.lanes))
+        return found._replace(logits=logits)
 
     def _stops(self, soft: bool) -> list[int]:
         """The sweep counts at which the chain's state is needed."""
-        samples = max(_SOFT_SAMPLES // self.chains, 1) if soft else 0
-        spread = np.linspace(self.sweeps, 0, samples, endpoint=False).round().astype(int)
-        return sorted({*self.record, *spread.tolist(), self.sweeps})
+        return sorted({*self.record, *soft * self._soft_stops(), self.sweeps})

@@ -87,12 +87,21 @@ def as_alpha(value: Any, max_rank: int = 1) -> Array | np.ndarray:
     if alpha.ndim > max_rank or alpha.size == 0:
         expected = "a number or a non-empty 1-D array" if max_rank else "one number"
         raise ValueError(f"alpha must be {expected}; got shape {alpha.shape}")
-    if is_traced(alpha):
-        return alpha
-    alpha = np.asarray(alpha, float)
-    if not np.all(np.isfinite(alpha) & (alpha > 0)):
-        raise ValueError(f"alpha must be positive and finite; got {alpha}")
-    return alpha
+    return as_positive("alpha", alpha, alpha.shape)
+
+
+def as_positive(name: str, value: Any, shape: tuple[int, ...] = ()) -> Array | np.ndarray:
+    """Positive numbers of this shape, checked where the values are known."""
+    array = as_real(name, value)
+    if array.shape != shape:
+        expected = f"have the shape {shape}" if shape else "be one number"
+        raise ValueError(f"{name} must {expected}; got shape {array.shape}")
+    if is_traced(array):
+        return array
+    array = np.asarray(array, float)
+    if not np.all(np.isfinite(array) & (array > 0)):
+        raise ValueError(f"{name} must be positive and finite; got {array}")
+    return array
 
 
 def as_key(key: Any) -> PRNGKeyArray:

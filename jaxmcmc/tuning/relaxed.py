@@ -82,7 +82,7 @@ def relaxed_loss(
 def _relaxed(
     problem: Problem, inputs: Inputs, gibbs: Gibbs, key: Array, softness: Array, loss: str
 ) -> Array:
-    x, seed = gibbs.starts(problem, random.problem_seeds(key, jnp.arange(inputs.size)))
+    x, seed = gibbs.starts(problem, random.problem_seeds(key, jnp.arange(inputs.size)), 1)
     model, state = begin(problem, x[:, 0], seed[:, 0], gibbs.scheme, with_cost=True)
     knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
     beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)

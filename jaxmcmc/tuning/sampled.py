@@ -128,7 +128,7 @@ def _run_chains(
         return state.best_x[: model.sites], total
 
     return with_chains(
-        run, problem.lanes, (with_products(problem), knots), gibbs.starts(problem, seed)
+        run, problem.lanes, (with_products(problem), knots), gibbs.starts(problem, seed, gibbs.chains)
     )
 
 

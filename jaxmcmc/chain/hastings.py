@@ -1,0 +1,178 @@
+"""The Metropolis–Hastings chain of any kernel: its step, and the probability of that step.
+
+The functions are for one chain. `Sampler` maps them over `[batch, chains]`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+
+from ..engine import random
+from ..engine.tracing import first_of, over_batch, reads
+from .kernel import Kernel, Target
+
+T = TypeVar("T")
+
+
+class Move(NamedTuple):
+    x: Int[Array, "*batch sites"]
+    new: Int[Array, "*batch sites"]
+    is_accepted: Bool[Array, "*batch"]
+
+
+class Point(NamedTuple):
+    x: Int[Array, "*batch sites"]
+    log_posterior: Float[Array, "*batch"]  # `log_prob` at α = 1
+    log_proposal: Float[Array, "*batch"] | None = None  # if it is the same from every state
+
+    def unless(self, is_replaced: Bool[Array, ""], other: "Point") -> "Point":
+        return jax.tree.map(lambda own, new: jnp.where(is_replaced, new, own), self, other)
+
+
+class Walker(NamedTuple):
+    current: Point
+    proposed: Point
+    best: Point  # of the start and all proposals
+    accepted: Int[Array, "*batch"]  # how many proposals were
+    is_sound: Bool[Array, "*batch"]  # the kernel has given no NaN, and no index out of range
+
+
+def begin(remembers: bool, kernel: Kernel, target: Target, prepared: Any, x: Array) -> Walker:
+    log_q = log_proposal(kernel, target, prepared, x, x) if remembers else None
+    point = Point(x, _log_posterior(target, x), log_q)
+    return Walker(point, point, point, jnp.zeros((), jnp.int32), jnp.ones((), bool))
+
+
+def step(
+    kernel: Kernel, target: Target, prepared: Any, walker: Walker, words: UInt32[Array, " 3"]
+) -> Walker:
+    """Propose, and accept with the probability min(1, π(new)·q(x | new) / (π(x)·q(new | x)))."""
+    current, key = walker.current, jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    new = propose(kernel, key, target, prepared, current.x)
+    there, back = log_proposal(kernel, target, prepared, current.x, new), current.log_proposal
+    proposed = Point(new, _log_posterior(target, new), None if back is None else there)
+    if back is None:
+        back = log_proposal(kernel, target, prepared, new, current.x)
+
+    log_ratio = _log_ratio(target, proposed.log_posterior - current.log_posterior, there, back)
+    is_accepted = jnp.log(random.uniform(words[2], there.dtype)) < log_ratio
+    is_record = proposed.log_posterior > walker.best.log_posterior
+    is_sound = ~jnp.isnan(proposed.log_posterior + there + back)
+    return Walker(
+        current.unless(is_accepted, proposed),
+        proposed,
+        walker.best.unless(is_record, proposed),
+        walker.accepted + is_accepted,
+        walker.is_sound & is_sound,
+    )
+
+
+def log_chance_of_proposal(kernel: Kernel, target: Target, prepared: Any, move: Move) -> Array:
+    return log_proposal(kernel, target, prepared, move.x, move.new)
+
+
+def log_chance_of_move(kernel: Kernel, target: Target, prepared: Any, move: Move) -> Array:
+    """ln P(this proposal, and its verdict). Its gradient is the move's score."""
+    (x, new, is_accepted), log_q = move, functools.partial(log_proposal, kernel, target, prepared)
+    gain = _log_posterior(target, new) - _log_posterior(target, x)
+    # A sure refusal has no derivative, and its −∞ would turn into NaN.
+    is_possible = gain + jax.lax.stop_gradient(log_q(new, x)) > -jnp.inf
+    there, back = log_q(x, new), log_q(*jnp.where(is_possible, jnp.stack([new, x]), jnp.stack([x, new])))
+    log_accept = jnp.minimum(_log_ratio(target, jnp.where(is_possible, gain, 0), there, back), 0)
+    log_refuse = jnp.log(-jnp.expm1(jnp.minimum(log_accept, -1e-7)))
+    return there + jnp.where(is_possible, jnp.where(is_accepted, log_accept, log_refuse), 0)
+
+
+def propose(kernel: Kernel, key: Array, target: Target, prepared: Any, x: Array) -> Array:
+    new = kernel.propose(key, target, prepared, x)
+    expected = f"integer indices into target.levels, [sites] = [{len(x)}]"
+    return _checked(new, kernel, "propose", x.shape, jnp.integer, expected).astype(jnp.int32)
+
+
+def log_proposal(kernel: Kernel, target: Target, prepared: Any, x: Array, new: Array) -> Array:
+    log_q = kernel.log_proposal(target, prepared, x, new)
+    log_q = jnp.asarray(log_q, float) if isinstance(log_q, int | float) else log_q
+    log_q = _checked(log_q, kernel, "log_proposal", (), jnp.floating, "a real scalar")
+    return log_q.astype(target.alpha.dtype)
+
+
+class Sampler(eqx.Module):
+    """A kernel, prepared for a batch of targets."""
+
+    kernel: Kernel
+    target: Target
+    prepared: PyTree
+    is_independent: bool = eqx.field(static=True)  # its proposals ignore the state
+    prepares_for_alpha: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(kernel: Kernel, target: Target) -> "Sampler":
+        prepared = over_batch(kernel.prepare, target)
+        one, own = first_of((target, prepared))
+        anywhere, key = jnp.zeros(one.h.shape[1], jnp.int32), jax.random.key(0)
+
+        def from_state(x: Array) -> tuple[Array, Array]:
+            return propose(kernel, key, one, own, x), log_proposal(kernel, one, own, x, anywhere)
+
+        def at_alpha(alpha: Array) -> PyTree:
+            return kernel.prepare(dataclasses.replace(one, alpha=alpha))
+
+        traits = not reads(from_state, anywhere), reads(at_alpha, one.alpha)
+        return Sampler(kernel, target, prepared, *traits)
+
+    def at(self, alpha: Float[Array, " #batch"]) -> "Sampler":
+        target, prepared = dataclasses.replace(self.target, alpha=alpha), self.prepared
+        if self.prepares_for_alpha:
+            prepared = over_batch(self.kernel.prepare, target)
+        return dataclasses.replace(self, target=target, prepared=prepared)
+
+    def begin(self, x: Int[Array, "batch chains sites"], keeps_alpha: bool) -> Walker:
+        return self.each(functools.partial(begin, self.is_independent and keeps_alpha), x)
+
+    def step(self, walkers: Walker, seeds: UInt32[Array, "2 batch chains"], index: Array) -> Walker:
+        words = [random.words(seeds, stream, index, 1)[0] for stream in random.HASTINGS]
+        return self.each(step, walkers, jnp.stack(words, -1))
+
+    def each(self, function: Callable[..., T], *by_chain: PyTree) -> T:
+        """`function(kernel, target, prepared, *one chain's arguments)` for all chains."""
+
+        def of_problem(target: Target, prepared: Any, *by_chain: PyTree) -> T:
+            return over_batch(functools.partial(function, self.kernel, target, prepared), *by_chain)
+
+        return over_batch(of_problem, self.target, self.prepared, *by_chain)
+
+
+def checked_kernel(kernel: Any) -> Kernel:
+    if isinstance(kernel, type):
+        raise ValueError(f"kernel must be an instance; write {kernel.__name__}()")
+    if not isinstance(kernel, Kernel):
+        raise ValueError(
+            "kernel must be a jm.kernels.Kernel, such as jm.kernels.Klein() or a subclass of your "
+            f"own; got {kernel!r:.60}"
+        )
+    return kernel
+
+
+def _log_ratio(target: Target, gain: Array, there: Array, back: Array) -> Array:
+    """Hastings's ratio, for a move that gains this much in `log_posterior`."""
+    return gain / target.alpha**2 + (back - there)
+
+
+def _log_posterior(target: Target, x: Int[Array, " sites"]) -> Float[Array, ""]:
+    return dataclasses.replace(target, alpha=jnp.ones((), target.alpha.dtype)).log_prob(x)
+
+
+def _checked(
+    given: Any, kernel: Kernel, method: str, shape: tuple[int, ...], kind: Any, expected: str
+) -> Array:
+    is_array = eqx.is_array(given)
+    if not (is_array and given.shape == shape and jnp.issubdtype(given.dtype, kind)):
+        got = f"{given.dtype}{list(given.shape)}" if is_array else type(given).__name__
+        raise ValueError(f"{type(kernel).__name__}.{method} must return {expected}; got {got}")
+    return jnp.asarray(given)

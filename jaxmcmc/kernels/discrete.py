@@ -1,0 +1,70 @@
+"""Drawing a level from its logits, and the chance of that draw, in forms that suit a CPU too."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Key
+
+from ..engine import random
+
+_WRITTEN_OUT = 16  # levels. A CPU reduces so short an axis slowly
+
+
+def uniform(key: Key[Array, ""], count: int) -> Float[Array, " count"]:
+    """Like `jax.random.uniform`, by the cheaper hash that the Gibbs sweeps use.
+
+    Args:
+        key: A JAX key. As always, use it once.
+        count: How many numbers to draw.
+
+    Returns:
+        Float32 numbers strictly between 0 and 1, `[count]`.
+    """
+    words = random.words(jax.random.key_data(key)[-2:], random.SWEEP, 0, count)
+    return random.uniform(words, jnp.float32)
+
+
+def categorical(
+    uniform: Float[Array, "*shape"], logits: Float[Array, "*shape levels"]
+) -> Int[Array, "*shape"]:
+    """`jax.random.categorical`, from one random number for each draw and not one for each level.
+
+    Args:
+        uniform: Uniform numbers from 0 to below 1, `[...]`.
+        logits: Log-probabilities up to a constant, `[..., levels]`. They may be −∞.
+
+    Returns:
+        The drawn indices, `[...]`.
+    """
+    if logits.shape[-1] > _WRITTEN_OUT:
+        cumulative = jnp.cumsum(jax.nn.softmax(logits), -1)
+        is_passed = cumulative[..., :-1] <= uniform[..., None] * cumulative[..., -1:]
+        return is_passed.sum(-1, dtype=jnp.int32)
+    *bounds, whole = itertools.accumulate(jnp.unstack(jnp.exp(_below_top(logits)), axis=-1))
+    return sum((bound <= uniform * whole for bound in bounds), jnp.zeros(whole.shape, jnp.int32))
+
+
+def log_categorical(
+    logits: Float[Array, "*shape levels"], index: Int[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """The logarithm of the chance that `categorical` draws `index`.
+
+    Args:
+        logits: Log-probabilities up to a constant, `[..., levels]`. They may be −∞.
+        index: The drawn indices, `[...]`.
+
+    Returns:
+        One value for each draw, `[...]`.
+    """
+    if logits.shape[-1] > _WRITTEN_OUT:
+        return jnp.take_along_axis(jax.nn.log_softmax(logits), index[..., None], -1)[..., 0]
+    each = jnp.unstack(_below_top(logits), axis=-1)
+    drawn = sum(jnp.where(index == level, logit, 0) for level, logit in enumerate(each))
+    return drawn - jnp.log(sum(map(jnp.exp, each)))
+
+
+def _below_top(logits: Float[Array, "*shape levels"]) -> Float[Array, "*shape levels"]:
+    top = functools.reduce(jnp.maximum, jnp.unstack(jax.lax.stop_gradient(logits), axis=-1))
+    return logits - top[..., None]

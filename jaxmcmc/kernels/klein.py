@@ -1,0 +1,104 @@
+"""Klein's sampler as an independent proposal: successive cancellation that draws its decisions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..chain.kernel import Kernel, Target
+from ..support.arrays import as_positive
+from .discrete import categorical, log_categorical, uniform
+
+_LEAST_VARIANCE = 1e-3  # of a site under a firm prior
+
+
+class Triangle(NamedTuple):
+    """At α = 1, `log_prob` is Σ_i level_logits[i, x_i] − ‖z − R @ levels[x]‖² / 2, in `order`."""
+
+    order: Int[Array, " sites"]
+    z: Inexact[Array, " sites"]
+    pivots: Float[Array, " sites"]  # R's diagonal
+    columns: Inexact[Array, "sites sites"]  # R's columns, without the diagonal
+    level_logits: Float[Array, "sites levels"]
+
+
+class Klein(Kernel):
+    """Randomized successive cancellation on a sorted MMSE QR. It ignores the current state.
+
+    Args:
+        spread: The deviation of each draw, in units of the noise's. Towards zero, every proposal is
+            the Babai point. For samples, keep it at α or above.
+
+    Examples:
+        >>> import jaxmcmc as jm
+        >>> y, h = [0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]]
+        >>> jm.detect(y, h, 0.1, detector=jm.MCMC(jm.kernels.Klein())).symbols.tolist()
+        [1.0, -1.0]
+    """
+
+    log_spread: Float[Array, ""]
+
+    def __init__(self, spread: Any = 1.6) -> None:
+        self.log_spread = jnp.log(as_positive("spread", spread))
+
+    @property
+    def spread(self) -> Float[Array, ""]:
+        """A scalar. It is held as its logarithm, so that any gradient step leaves it positive."""
+        return jnp.exp(self.log_spread)
+
+    def prepare(self, target: Target) -> Triangle:
+        # A Gaussian with the prior's moments stands for each site that is not yet decided.
+        prior = jax.nn.softmax(target.log_prior)
+        mean = prior @ target.levels
+        deviation = abs(target.levels[None] - mean[:, None]) ** 2
+        parts = 2 if jnp.iscomplexobj(mean) else 1
+        variance = jnp.maximum((prior * deviation).sum(1) / parts, _LEAST_VARIANCE)
+        root = variance**-0.5
+        order, r, z = _sorted_qr(
+            jnp.vstack([target.h, jnp.diag(root)]), jnp.concatenate([target.y, root * mean])
+        )
+        level_logits = target.log_prior + deviation / (2 * variance[:, None])
+        return Triangle(order, z, r.diagonal().real, jnp.triu(r, 1).T, level_logits[order])
+
+    def propose(self, key: Array, target: Target, prepared: Triangle, x: Array) -> Array:
+        order, z, _, columns, _ = prepared
+        uniforms = uniform(key, len(z))
+
+        def decide(rest: Array, i: Array) -> tuple[Array, Array]:
+            level = categorical(uniforms[i], self._logits(target, prepared, rest, i))
+            return rest - columns[i] * target.levels[level], level
+
+        return jax.lax.scan(decide, z, jnp.arange(len(z)), reverse=True)[1][jnp.argsort(order)]
+
+    def log_proposal(self, target: Target, prepared: Triangle, x: Array, new: Array) -> Array:
+        drawn = new[prepared.order]
+        rest = prepared.z - target.levels[drawn] @ prepared.columns
+
+        def add(i: Array, total: Array) -> Array:
+            return total + log_categorical(self._logits(target, prepared, rest, i), drawn[i])
+
+        return jax.lax.fori_loop(0, len(new), add, jnp.zeros_like(rest[0].real))
+
+    def _logits(
+        self, target: Target, prepared: Triangle, rest: Inexact[Array, " sites"], i: Array
+    ) -> Float[Array, " levels"]:
+        """A discrete Gaussian around what successive cancellation would round at depth i."""
+        miss = abs(rest[i] - prepared.pivots[i] * target.levels) ** 2
+        return (prepared.level_logits[i] - miss / 2) * self.spread.astype(miss.dtype) ** -2
+
+
+def _sorted_qr(a: Inexact[Array, "rows n"], y: Inexact[Array, " rows"]) -> tuple[Array, ...]:
+    """The order of the columns, R and Qᴴy, by Gram–Schmidt with the weakest column first."""
+
+    def take_weakest(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+        rest, norms = carry
+        site = norms.argmin()
+        q = rest[:, site] * jnp.vdot(rest[:, site], rest[:, site]).real ** -0.5
+        row = q.conj() @ rest
+        norms = (norms - abs(row[:-1]) ** 2).at[site].set(jnp.inf)
+        return (rest - jnp.outer(q, row), norms), (site, row)
+
+    first = jnp.column_stack([a, y]), (abs(a) ** 2).sum(0)
+    order, rows = jax.lax.scan(take_weakest, first, length=a.shape[1])[1]
+    return order, rows[:, order], rows[:, -1]

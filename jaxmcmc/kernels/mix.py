@@ -1,0 +1,58 @@
+"""A weighted choice among kernels."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..chain.hastings import checked_kernel
+from ..chain.kernel import Kernel, Target
+from ..support.arrays import as_positive
+from .discrete import categorical, uniform
+
+
+class Mix(Kernel):
+    """Each step proposes from one of several kernels, so q is the weighted mean of theirs.
+
+    A step takes as long as all of them together.
+
+    Args:
+        kernels: A list of kernels.
+        weights: A positive number for each, `[kernels]`. By default they are equal.
+
+    Examples:
+        >>> import jaxmcmc as jm
+        >>> mix = jm.kernels.Mix([jm.kernels.Klein(), jm.kernels.Metropolis()], [3, 1])
+        >>> [round(weight, 2) for weight in mix.weights.tolist()]
+        [0.75, 0.25]
+    """
+
+    kernels: tuple[Kernel, ...]
+    log_weights: Float[Array, " kernels"]
+
+    def __init__(self, kernels: Any, weights: Any = None) -> None:
+        if not (isinstance(kernels, list | tuple) and kernels):
+            raise ValueError(f"kernels must be a non-empty list of kernels; got {kernels!r:.60}")
+        self.kernels = tuple(map(checked_kernel, kernels))
+        weights = [1] * len(kernels) if weights is None else weights
+        self.log_weights = jnp.log(as_positive("weights", weights, (len(kernels),)))
+
+    @property
+    def weights(self) -> Float[Array, " kernels"]:
+        """The probability of each kernel, `[kernels]`."""
+        return jax.nn.softmax(self.log_weights)
+
+    def prepare(self, target: Target) -> list[Any]:
+        return [kernel.prepare(target) for kernel in self.kernels]
+
+    def propose(self, key: Array, target: Target, prepared: list[Any], x: Array) -> Array:
+        choosing, proposing = jax.random.split(key)
+        pairs = zip(self.kernels, prepared, strict=True)
+        each = jnp.stack([kernel.propose(proposing, target, own, x) for kernel, own in pairs])
+        return each[categorical(uniform(choosing, 1)[0], self.log_weights)]
+
+    def log_proposal(self, target: Target, prepared: list[Any], x: Array, new: Array) -> Array:
+        pairs = zip(self.kernels, prepared, strict=True)
+        each = jnp.array([kernel.log_proposal(target, own, x, new) for kernel, own in pairs])
+        return jax.nn.logsumexp(jax.nn.log_softmax(self.log_weights) + each)
