@@ -1,4 +1,4 @@
-"""`sphere.c` from Python: exact ML for BPSK and square QAM, as a peer and as a source of truth."""
+"""The peers in C: `sphere.c`, which is exact ML for BPSK and square QAM, and `gibbs.c`."""
 
 import ctypes
 import functools
@@ -10,12 +10,12 @@ import numpy as np
 
 
 @functools.cache
-def _compiled():
+def _compiled(name):
     with tempfile.TemporaryDirectory() as folder:
-        library, source = Path(folder) / "sphere.so", Path(__file__).with_name("sphere.c")
+        library, source = Path(folder) / f"{name}.so", Path(__file__).with_name(f"{name}.c")
         options = "-O3", "-march=native", "-shared", "-fPIC"
         subprocess.run(["gcc", *options, source, "-o", library, "-lm"], check=True)
-        return ctypes.CDLL(library).sphere
+        return getattr(ctypes.CDLL(library), name)
 
 
 def decode(y, h, noise_var, bits, max_nodes=10**7):
@@ -27,6 +27,23 @@ def decode(y, h, noise_var, bits, max_nodes=10**7):
     x, nodes = np.empty_like(h[:, 0], order="C"), np.empty(len(y), ctypes.c_long)
     y_at, h_at, x_at, nodes_at = (a.ctypes.data_as(ctypes.c_void_p) for a in (y, h, x, nodes))
     options = int(is_complex), levels, ctypes.c_float(spacing), 1, ctypes.c_long(max_nodes)
-    if _compiled()(*h.shape, *options, y_at, h_at, ctypes.c_float(noise_var), x_at, nodes_at):
+    if _compiled("sphere")(
+        *h.shape, *options, y_at, h_at, ctypes.c_float(noise_var), x_at, nodes_at
+    ):
         raise ValueError(f"sphere.c cannot take a system of shape {h.shape[1:]}")
     return x, nodes < max_nodes
+
+
+def gibbs(y, h, noise_var, alpha, sweeps=100, seed=0):
+    """BPSK symbols for float32 `y[count, rx]`, and `h[count, rx, tx]` or one `h[rx, tx]`.
+
+    NumPy forms the Gram matrices, so a call is the whole job.
+    """
+    gram, matched = h.mT @ h, np.ascontiguousarray(y @ h if h.ndim == 2 else (y[:, None] @ h)[:, 0])
+    (count, n), best = matched.shape, np.empty_like(matched)
+    stride, beta = ctypes.c_long(n * n * (h.ndim == 3)), 1 / (2 * alpha**2 * noise_var)
+    arrays = (a.ctypes.data_as(ctypes.c_void_p) for a in (gram, matched, best))
+    _compiled("gibbs")(
+        count, n, stride, sweeps, ctypes.c_float(beta), ctypes.c_uint64(seed), *arrays
+    )
+    return best

@@ -43,7 +43,7 @@ from jaxmcmc.engine.platform import ACCELERATOR
 from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
 from jaxmcmc.support.names import DETECTORS
-from jaxmcmc.tuning.train import train_step
+from jaxmcmc.tuning.descent import learnable, train_step
 
 SWEEPS = 100
 NAMES = [name for name in DETECTORS if name != "ml"]
@@ -115,9 +115,9 @@ def simulation(detector, chunks=16):
 
 
 def tuning_step(key):
-    policy, optimizer = jm.tuning.Policy(), optax.adam(0.1)
+    gibbs, optimizer = jm.Gibbs(jm.tuning.Policy(), 10), optax.adam(0.1)
     draws = jm.channels.Gaussian(10, 10), np.array(14.0), 2048, BPSK
-    stepped = train_step(policy, optimizer.init(policy), optimizer, jm.Gibbs(sweeps=10), draws, key)
+    stepped = train_step(gibbs, optimizer.init(learnable(gibbs)[0]), optimizer, draws, key)
     return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
 
 

@@ -11,19 +11,32 @@ from matplotlib.figure import Figure
 
 from .support.checks import one_of
 from .support.intervals import ber_interval
+from .support.names import KERNELS
 from .support.storage import replacing
 from .support.tables import Rows
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
 _LEGEND_FITS = 7  # more entries would hide the curves
+_PLAIN_TICKS_SPAN = 3000  # on a wider axis, they would overlap
 _MARKERS = "osD^P*Xh"
-_AXIS_LABELS = {"snr_db": "SNR (dB)", "ebn0_db": "Eb/N0 (dB)", "sweeps": "sweeps", "alpha": "α"}
+_AXIS_LABELS = {
+    "snr_db": "SNR (dB)",
+    "ebn0_db": "Eb/N0 (dB)",
+    "alpha": "α",
+    "sweeps": "sweeps",
+    "steps": "steps",
+    "updates": "site updates or proposals per vector",
+    "acceptance": "acceptance rate",
+    "nodes": "tree nodes per vector",
+}
+_EFFORTS = ("sweeps", "steps", "updates", "nodes")  # they grow along a chain
 _LEVELS = ("snr_db", "ebn0_db")
 _NAMES = {
     "gibbs": "Gibbs",
     "auto": "BeamGibbs",
     "kbest": "K-best",
+    **{name: name.title() for name in KERNELS},
     **{name: name.upper() for name in ("ml", "zf", "lmmse", "ep")},
 }
 
@@ -89,8 +102,8 @@ def level_axis(rows: Rows) -> str:
 def natural_axis(rows: Rows) -> str:
     """What the rows vary most naturally in."""
     if len({row["snr_db"] for row in rows}) == 1:
-        for x in ("sweeps", "alpha"):
-            if len({row[x] for row in rows} - {None}) > 2:
+        for x in ("steps", "sweeps", "alpha"):
+            if len({row.get(x) for row in rows} - {None}) > 2:
                 return x
     return level_axis(rows)
 
@@ -147,13 +160,18 @@ PLOTS = {"ber": plot_ber, "ver": plot_ver, "information": plot_information}
 def _checked_axis(x: str, rows: Rows) -> str:
     x = one_of("x", x, _AXIS_LABELS)
     if any(x not in row for row in rows):
-        raise ValueError(f"x is {x!r}, but this run was given snr_db")
+        cause = "was given snr_db" if x in _LEVELS else f"has no detector that counts its {x}"
+        raise ValueError(f"x is {x!r}, but this run {cause}")
     return x
 
 
 def _draw_curves(ax: Axes, rows: Rows, x: str, y: str, is_rate: bool) -> None:
     """A rate goes on a logarithmic axis, which has no place for zero."""
     curves: dict[str, list[Any]] = {}
+    if x == "steps":  # a sweep is the step of `Gibbs`
+        rows = [{**row, x: row["sweeps"] if row[x] is None else row[x]} for row in rows]
+    elif x in ("updates", "nodes"):  # work that a detector never did has no place on the axis
+        rows = [{**row, x: row[x] or None} for row in rows]
     for row in rows:
         curves.setdefault(_label(row, rows, x), []).append(row)
     styles = zip(itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
@@ -185,18 +203,27 @@ def _draw_curves(ax: Axes, rows: Rows, x: str, y: str, is_rate: bool) -> None:
         if any(row[y] == 0 and row[x] is not None for row in rows):
             label = "no errors: upper bound"
             ax.plot([], [], "v", color="grey", markerfacecolor="none", label=label)
-    if x == "sweeps":
-        plain_log_ticks(ax)
+    if x in _EFFORTS:
+        ax.set_xscale("log")
+        left, right = ax.get_xlim()
+        if right <= _PLAIN_TICKS_SPAN * left:
+            plain_log_ticks(ax)
 
 
 def _label(row: Any, rows: Rows, x: str) -> str:
     parts = [_NAMES.get(row["detector"], row["detector"])]
     if row["alpha_rule"] == "fixed":
-        parts += [] if x == "alpha" else [f"α = {row['alpha']:.3g}"]
+        parts += [] if x in ("alpha", "acceptance") else [f"α = {row['alpha']:.3g}"]
     elif row["alpha_rule"] not in (None, row["detector"]):
         parts.append(f"{row['alpha_rule']} α")
-    if x != "sweeps" and row["sweeps"] and len({other["sweeps"] for other in rows} - {None}) > 1:
-        parts.append(f"{row['sweeps']} sweeps")
+    if x not in _EFFORTS or row[x] is None:
+        for unit in ("sweeps", "steps"):
+            if row.get(unit) and len({other[unit] for other in rows} - {None}) > 1:
+                parts.append(f"{row[unit]} {unit}")
+        has_history = any(o["detector"] == row["detector"] and o.get("steps") for o in rows)
+        parts += (
+            ["its answer"] if has_history and not row["alpha_rule"] and not row["steps"] else []
+        )
     if x not in _LEVELS and any(other["snr_db"] != row["snr_db"] for other in rows):
         parts.append(f"{row.get('ebn0_db', row['snr_db']):g} dB")
     return ", ".join(parts)

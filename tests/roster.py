@@ -13,6 +13,7 @@ SOFT = {
     "ep": jm.EP(),
     "kbest": jm.KBest(),
     "tempering": jm.ParallelTempering(),
+    "klein": jm.MCMC(jm.kernels.Klein()),
 }
 ALL = SOFT | {"sphere": jm.SphereDecoder()}
 

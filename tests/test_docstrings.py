@@ -10,15 +10,17 @@ import pytest
 
 import jaxmcmc as jm
 
-MODULES = jm, jm.chain, jm.channels, jm.lattice, jm.mixing, jm.theory, jm.tuning
+MODULES = jm, jm.chain, jm.channels, jm.kernels, jm.lattice, jm.mixing, jm.theory, jm.tuning
 PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 PUBLIC = [x for x in PUBLIC if not inspect.ismodule(x)]
 RESULTS = [
     *(jm.Detection, jm.Results, jm.chain.ChainState, jm.channels.Transmission, jm.tuning.Tuned),
     *(jm.lattice.Closest, jm.lattice.Rate, jm.lattice.Reduction, jm.lattice.SuccessRate),
-    jm.mixing.LocalMinima,
+    *(jm.kernels.Target, jm.mixing.LocalMinima),
 ]
 METHODS = [jm.Results.plot, jm.tuning.Tuned.plot, jm.tuning.Tuned.save, jm.channels.Channel.sample]
+METHODS += [jm.kernels.Kernel.prepare, jm.kernels.Kernel.propose, jm.kernels.Kernel.log_proposal]
+METHODS += [jm.kernels.Target.log_prob, jm.tuning.Temperature.__call__]
 
 
 def described(thing, section):

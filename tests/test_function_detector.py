@@ -170,3 +170,55 @@ def test_a_prior_goes_to_a_function_that_takes_one():
 def test_mistakes_are_named(detector, message):
     with pytest.raises(ValueError, match=message):
         detect(*truth.draw(4, 2, 2, 10, "qpsk")[:3], detector=detector)
+
+
+def guess(y, h, noise_var, key):
+    return jax.random.rademacher(key, y.shape, float)
+
+
+def guess_by_seed(y, h, noise_var, key=0):
+    return guess(y, h, noise_var, jax.random.key(key))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("function", "noise_var"), [(guess, 1.0), (guess_by_seed, np.linspace(1, 2, 3000))]
+)
+def test_a_parameter_key_is_fresh_for_every_tile_problem_and_call(function, noise_var):
+    def run(key):
+        return jm.detect(np.zeros((3000, 48)), np.eye(48), noise_var, detector=function, key=key)
+
+    with warnings.catch_warnings(action="ignore"):
+        first, again, other = (np.asarray(run(key).bits) for key in (1, 1, 2))
+    np.testing.assert_array_equal(first, again)
+    assert len(np.unique(np.concatenate([first, other]), axis=0)) == 6000
+
+
+def annealed(y, h, noise_var, key):
+    detector = jm.MCMC(jm.kernels.Metropolis(), 2, 6, record=[1, 3], samples=2)
+    return jm.detect(y, h, noise_var, detector=detector, key=key)
+
+
+def test_its_history_samples_and_stats_are_kept():
+    def function(y, h, noise_var):
+        states = jnp.stack([-y, y, 0.1 * y], 1)
+        return {"symbols": y, "history": states[:, :2], "samples": states, "stats": {"updates": 7}}
+
+    found = jm.detect([[0.9, -1.2]], np.eye(2), 0.1, detector=function)
+    assert found.samples.tolist() == [[[-1, 1], [1, -1], [1, -1]]]
+    np.testing.assert_allclose(found.history.cost, [[1.9**2 + 2.2**2, 0.05]], rtol=1e-5)
+    assert {name: x.tolist() for name, x in found.stats.items()} == {"updates": [7]}
+    with pytest.raises(ValueError, match=r"history \[batch, records, tx\] = \[1, 1, 2\]; got"):
+        jm.detect(
+            [[0.9, -1.2]], np.eye(2), 0.1, detector=lambda y, *_: {"symbols": y, "history": y}
+        )
+
+
+@pytest.mark.slow
+def test_a_run_has_a_row_for_each_record_of_its_history():
+    results = jm.simulate(annealed, 10, tx=3, trials=2000, progress=False)
+    assert [(row["steps"], row["updates"]) for row in results.rows] == [(1, 1), (2, 3), (None, 6)]
+    assert np.all(np.diff([row["ber"] for row in results.rows]) < 0)
+    assert results.plot(x="updates").lines[0].get_xdata().tolist() == [1, 3, 6]
+    labels = [text.get_text() for text in results.plot(x="steps").get_legend().get_texts()]
+    assert labels == ["annealed", "annealed, its answer"]

@@ -20,7 +20,7 @@ LAYERS = [
     {"plotting"},
     {"detection", "mixing", "lattice"},
     {"detectors", "diagnostics"},
-    {"chain", "search", "exact", "channels"},
+    {"kernels", "chain", "search", "exact", "channels"},
     {"engine"},
     {"model", "theory"},
     {"support"},
@@ -45,7 +45,7 @@ def test_no_module_uses_a_private_interface():
     assert [p.name for p in MODULES if re.search(private, p.read_text(encoding="utf-8"))] == []
 
 
-@pytest.mark.parametrize("name", ["chain", "channels", "mixing", "theory", "tuning"])
+@pytest.mark.parametrize("name", ["chain", "channels", "kernels", "mixing", "theory", "tuning"])
 def test_released_import_paths_work(name):
     assert importlib.import_module(f"jaxmcmc.{name}") is getattr(jaxmcmc, name)
 

@@ -86,6 +86,7 @@ def test_the_api_page_lists_every_public_name():
         jm,
         jm.chain,
         jm.channels,
+        jm.kernels,
         jm.lattice,
         jm.mixing,
         jm.sionna,

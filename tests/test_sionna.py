@@ -62,6 +62,13 @@ def test_a_plain_function_is_a_detector_and_autograd_goes_through_it():
     assert_close(*(torch.autograd.grad(f(y, h, s).sum(), y)[0] for f in (ours, theirs)), 2e-2)
 
 
+def test_a_kernel_is_a_detector():
+    y, h, s, bits = problems()
+    ours = jm.sionna.Detector("16qam", jm.MCMC(jm.kernels.Klein()))(y, h, s)
+    ours, theirs = (truth.information(x, bits.numpy(), (1, 2)) for x in (ours, ml()(y, h, s)))
+    truth.assert_mean_at_most(theirs - ours, 0.01)
+
+
 def test_the_default_is_as_informative_as_sionnas_ml_even_with_a_sure_prior():
     y, h, s, bits = problems()
     for mean in (2, 18):

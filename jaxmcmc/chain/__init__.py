@@ -1,4 +1,4 @@
-"""The Gibbs kernel. `init` and `step` are for people who write their own scan."""
+"""Chains one step at a time. `init` and `step` are for people who write their own scan."""
 
 from .stepwise import ChainState, init, step
 

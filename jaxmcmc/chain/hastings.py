@@ -83,7 +83,10 @@ def log_chance_of_move(kernel: Kernel, target: Target, prepared: Any, move: Move
     gain = _log_posterior(target, new) - _log_posterior(target, x)
     # A sure refusal has no derivative, and its −∞ would turn into NaN.
     is_possible = gain + jax.lax.stop_gradient(log_q(new, x)) > -jnp.inf
-    there, back = log_q(x, new), log_q(*jnp.where(is_possible, jnp.stack([new, x]), jnp.stack([x, new])))
+    there, back = (
+        log_q(x, new),
+        log_q(*jnp.where(is_possible, jnp.stack([new, x]), jnp.stack([x, new]))),
+    )
     log_accept = jnp.minimum(_log_ratio(target, jnp.where(is_possible, gain, 0), there, back), 0)
     log_refuse = jnp.log(-jnp.expm1(jnp.minimum(log_accept, -1e-7)))
     return there + jnp.where(is_possible, jnp.where(is_accepted, log_accept, log_refuse), 0)

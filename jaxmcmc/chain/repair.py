@@ -14,7 +14,7 @@ from ..model.problem import Problem
 from .state import Scheme, State, begin, inverse_temperature
 from .sweep import run, sweep
 
-_POLISH_ALPHA, _POLISH_SWEEPS = 0.8, 2
+_POLISH_ALPHA, POLISH_SWEEPS = 0.8, 2
 
 
 class RepairRule(NamedTuple):
@@ -34,8 +34,8 @@ def repair(
     alpha: Float[Array, " #problems"],
     sweeps: int,
     goes_on: Callable[[Int[Array, ""], Float[Array, " problems"]], Bool[Array, " problems"]],
-) -> tuple[Inexact[Array, "sites chains problems"], Float[Array, "chains problems"]]:
-    """Each chain's best state, and its cost.
+) -> tuple[Inexact[Array, "sites chains problems"], Float[Array, "chains problems"], Array]:
+    """Each chain's best state, its cost, and the rounds that each problem got.
 
     A problem gets rounds of `sweeps` for as long as `goes_on(rounds done, its least cost)`.
     """
@@ -45,17 +45,18 @@ def repair(
     model, state = begin(shared, starts.mT, seeds.mT, Scheme())
     beta = inverse_temperature(alpha, problem.variance)[:, None]
 
-    def one_round(carry: tuple[Array, Array, State, Array, Array]) -> tuple:
-        done, is_active, state, best, _ = carry
+    def one_round(carry: tuple[Array, Array, State, Array, Array, Array]) -> tuple:
+        done, is_active, state, best, _, rounds = carry
         state = loop(sweeps, lambda k, state: sweep(model, state, beta, done * sweeps + k), state)
         # A problem that is through keeps its answer, however long its neighbours take.
         best = jnp.where(is_active[None, None], state.best_x[: problem.sites].mT, best)
         cost = costs.cost(problem, best)
-        return done + 1, is_active & goes_on(done + 1, cost.min(0)), state, best, cost
+        is_due = is_active & goes_on(done + 1, cost.min(0))
+        return done + 1, is_due, state, best, cost, rounds + is_active
 
     no_cost = jnp.zeros_like(starts[0], problem.real_dtype)
-    first = jnp.int32(0), jnp.ones(starts.shape[-1], bool), state, starts, no_cost
-    return while_loop(lambda carry: carry[1].any(), one_round, first)[-2:]
+    first = jnp.int32(0), jnp.ones(starts.shape[-1], bool), state, starts, no_cost, no_cost[0]
+    return while_loop(lambda carry: carry[1].any(), one_round, first)[-3:]
 
 
 def polish(
@@ -65,7 +66,7 @@ def polish(
 
     def cool(problem: Problem, own: tuple[Array, Array]) -> Array:
         beta = inverse_temperature(jnp.asarray(_POLISH_ALPHA, problem.real_dtype), problem.variance)
-        return run(*begin(problem, *own, Scheme()), lambda _: beta, [_POLISH_SWEEPS]).best[0]
+        return run(*begin(problem, *own, Scheme()), lambda _: beta, [POLISH_SWEEPS]).best[0]
 
     seeds = random.chain_seeds(seed[::-1], starts.shape[1])  # other numbers than `repair`'s
     return with_chains(cool, problem.lanes, problem, (starts, seeds))

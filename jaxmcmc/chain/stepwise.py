@@ -1,30 +1,68 @@
-"""The kernel one sweep at a time, in the caller's shapes and units."""
+"""A chain one step at a time, in the caller's shapes and units."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, UInt32
 
 from ..engine import platform, random
 from ..engine.lanes import lanes_first
 from ..engine.loops import for_any_shard_map, varying
-from ..engine.programs import program
+from ..engine.programs import Parted, program
 from ..engine.tiles import Tiling
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
+from ..model.status import Status
 from ..support.arrays import as_key, as_real, is_traced, precise
 from ..support.checks import one_of
 from ..support.names import ENERGIES, FORMS, RULES, SCANS
+from .hastings import Sampler, Walker, checked_kernel
+from .kernel import Kernel
 from .state import Model, Scheme, State, begin, inverse_temperature, random_start
 from .sweep import sweep
+from .targets import as_indices, as_states, batch_first, batch_last, targets
 from .temperature import formula
 
 
+class _Sweeping(eqx.Module):
+    """Gibbs chains."""
+
+    model: Model
+    state: State
+    variance: Float[Array, "*#lanes"]
+
+    def advanced(self, alpha: Float[Array, "*#lanes"], index: Array) -> Self:
+        beta = inverse_temperature(alpha, self.variance, self.model.scheme.energy)
+        return dataclasses.replace(self, state=sweep(self.model, self.state, beta, index))
+
+    def indices(self, is_best: bool) -> Int[Array, "sites *lanes"]:
+        x = self.state.best_x if is_best else self.state.x
+        return self.model.levels.nearest(x[: self.model.sites])
+
+
+class _Proposing(eqx.Module):
+    """A kernel's chains."""
+
+    sampler: Parted  # a kernel may hold what a scan cannot carry
+    walkers: Walker
+    seeds: UInt32[Array, "2 batch 1"]
+    levels: int = eqx.field(static=True)
+    lanes: tuple[int, ...] = eqx.field(static=True)
+
+    def advanced(self, alpha: Float[Array, "*#lanes"], index: Array) -> Self:
+        sampler = self.sampler.joined().at(batch_first(alpha, self.lanes))
+        return dataclasses.replace(self, walkers=sampler.step(self.walkers, self.seeds, index))
+
+    def indices(self, is_best: bool) -> Int[Array, "sites *lanes"]:
+        point = self.walkers.best if is_best else self.walkers.current
+        return as_indices(point.x, self.levels, self.lanes)[:, 0]
+
+
 class ChainState(eqx.Module):
-    """A batch of Gibbs chains, from `init` or `step`. It is a pytree, so a scan can carry it.
+    """A batch of chains, from `init` or `step`. It is a pytree, so a scan can carry it.
 
     Attributes:
         status: The values of `jm.Status`, `[...]`.
@@ -32,21 +70,19 @@ class ChainState(eqx.Module):
 
     status: Int[Array, "*batch"]
     _inputs: Inputs
-    _model: Model
-    _state: State
-    _variance: Float[Array, "*#lanes"]
+    _chains: _Sweeping | _Proposing
     _default_alpha: Float[Array, "*#lanes"]
-    _sweeps: Int[Array, ""]
+    _steps: Int[Array, ""]
 
     @property
     def symbols(self) -> Inexact[Array, "*batch tx"]:
         """The current states, `[..., tx]`."""
-        return self._as_symbols(self._state.x)
+        return self._symbols(is_best=False)
 
     @property
     def best_symbols(self) -> Inexact[Array, "*batch tx"]:
-        """The best states after any single update so far, `[..., tx]`."""
-        return self._as_symbols(self._state.best_x)
+        """The best states after any single update so far, or the best proposed, `[..., tx]`."""
+        return self._symbols(is_best=True)
 
     @property
     def cost(self) -> Float[Array, "*batch"]:
@@ -58,14 +94,14 @@ class ChainState(eqx.Module):
         """The same for `best_symbols`, `[...]`."""
         return self._inputs.cost(self.best_symbols)
 
-    def _as_symbols(self, x: Array) -> Array:
+    def _symbols(self, is_best: bool) -> Array:
         if extra := self.status.ndim - len(self._inputs.batch_shape):  # from `vmap` or `scan`
-            flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[extra:]), (self, x))
-            symbols = jax.vmap(ChainState._as_symbols)(*flat)
+            flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[extra:]), self)
+            symbols = jax.vmap(lambda one: one._symbols(is_best))(flat)
             return symbols.reshape(*self.status.shape, symbols.shape[-1])
-        indices = lanes_first(self._model.levels.nearest(x[: self._model.sites]), 2)
+        indices = lanes_first(self._chains.indices(is_best), 2)
         return self._inputs.constellation.symbols(
-            _tiling(self._inputs).join(indices[None]), self._variance.dtype
+            _tiling(self._inputs).join(indices[None]), self._default_alpha.dtype
         )
 
 
@@ -81,10 +117,11 @@ def init(
     energy: str = "squared",
     form: str = "gram",
     rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> ChainState:
-    """Start one Gibbs chain for each problem.
+    """Start one chain for each problem.
 
-    With the same key, `step` then walks the path that `detect` with `Gibbs` does.
+    With the same key, `step` then walks the path that `detect` with `Gibbs` or `MCMC` does.
 
     Args:
         y: Received vectors, `[..., rx]`.
@@ -97,6 +134,7 @@ def init(
         energy: "squared", or "norm2" for the norm-2 sampler.
         form: "gram", "residual" or "ql", as for `jm.Gibbs`.
         rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of Gibbs sweeps and their four options.
 
     Returns:
         A `ChainState` with the batch's shape.
@@ -111,11 +149,14 @@ def init(
     inputs = check_inputs(y, h, noise_var, constellation, init=symbols)
     scan, energy = one_of("scan", scan, SCANS), one_of("energy", energy, ENERGIES)
     form, rule = one_of("form", form, FORMS), one_of("rule", rule, RULES)
-    return _init(inputs, as_key(key), Scheme(scan, energy, form, rule))
+    scheme = Scheme(scan, energy, form, rule)
+    if kernel is not None and scheme != Scheme():
+        raise ValueError("scan, energy, form and rule are for Gibbs sweeps, and not for a kernel")
+    return _init(inputs, as_key(key), scheme, None if kernel is None else checked_kernel(kernel))
 
 
 def step(state: ChainState, alpha: Any = None) -> ChainState:
-    """Run one sweep of every chain.
+    """Run one sweep of every chain, or one proposal of its kernel.
 
     Args:
         state: From `init` or an earlier `step`.
@@ -136,7 +177,7 @@ def step(state: ChainState, alpha: Any = None) -> ChainState:
         raise ValueError(
             f"alpha must broadcast to the batch shape {state.status.shape}; got {alpha.shape}"
         ) from None
-    return _step(state, alpha.astype(state._variance.dtype))
+    return _step(state, alpha.astype(state._default_alpha.dtype))
 
 
 def _tiling(inputs: Inputs) -> Tiling:
@@ -146,7 +187,7 @@ def _tiling(inputs: Inputs) -> Tiling:
 @program
 @precise
 @for_any_shard_map
-def _init(inputs: Inputs, key: Array, scheme: Scheme) -> ChainState:
+def _init(inputs: Inputs, key: Array, scheme: Scheme, kernel: Kernel | None) -> ChainState:
     tiling = _tiling(inputs)
     coordinates = tiling.coordinates(jnp.int32(0))
     seeds = random.problem_seeds(key, tiling.positions(coordinates))
@@ -156,9 +197,16 @@ def _init(inputs: Inputs, key: Array, scheme: Scheme) -> ChainState:
         problem, status = whiten(inputs.at(coordinates, tiling.lanes))
         start = random_start(problem, seed) if problem.start is None else problem.start
         x = jnp.broadcast_to(start, (problem.sites, *tiling.lanes))
-        model, state = begin(problem, x, seed, scheme)
         alpha, status = jnp.exp(formula(problem, scheme.energy)[0]), tiling.join(status[None])
-        return ChainState(status, inputs, model, state, problem.variance, alpha, jnp.int32(0))
+        chains: _Sweeping | _Proposing
+        if kernel is None:
+            chains = _Sweeping(*begin(problem, x, seed, scheme), problem.variance)
+        else:
+            sampler = Sampler.of(kernel, targets(problem, alpha))
+            walkers = sampler.begin(as_states(problem, x[:, None]), keeps_alpha=False)
+            own = seed.reshape(2, -1, 1), len(problem.levels), tiling.lanes
+            chains = _Proposing(Parted.of(sampler), walkers, *own)
+        return ChainState(status, inputs, chains, alpha, jnp.int32(0))
 
     return varying(platform.for_each(build))
 
@@ -167,11 +215,13 @@ def _init(inputs: Inputs, key: Array, scheme: Scheme) -> ChainState:
 @precise
 @for_any_shard_map
 def _step(chain: ChainState, alpha: Float[Array, "*batch"] | None) -> ChainState:
-    model, index, tiling = chain._model, chain._sweeps, _tiling(chain._inputs)
+    status, index, tiling = chain.status, chain._steps, _tiling(chain._inputs)
     if alpha is None:
         alpha = chain._default_alpha
     else:
         alpha = alpha.ravel()[tiling.positions(tiling.coordinates(jnp.int32(0)))]
-    beta = inverse_temperature(alpha, chain._variance, model.scheme.energy)
-    state = platform.for_each(lambda: sweep(model, chain._state, beta, index))
-    return dataclasses.replace(chain, _state=state, _sweeps=index + 1)
+    chains = platform.for_each(lambda: chain._chains.advanced(alpha, index))
+    if isinstance(chains, _Proposing):
+        is_sound = tiling.join(batch_last(chains.walkers.is_sound[:, 0], tiling.lanes)[None])
+        status = jnp.where(is_sound | (status != 0), status, Status.NONFINITE_INPUT.value)
+    return dataclasses.replace(chain, status=status, _chains=chains, _steps=index + 1)

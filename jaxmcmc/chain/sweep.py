@@ -55,9 +55,9 @@ def run(
             return _ready_for(index + 1, jumps.sweep(model, state, beta_at(index)))
         return sweep(model, state, beta_at(index), index)
 
-    _, (*kept, moves) = scan_to_stops(one_sweep, state, stops, lambda s: (s.best_x, s.x, s.moves))
-    best, visited = (jnp.moveaxis(x, -1, 1) if is_jumping else contiguous(x) for x in kept)
-    moves = moves[..., 0] if is_jumping and moves is not None else moves
+    _, kept = scan_to_stops(one_sweep, state, stops, lambda s: Kept(s.best_x, s.x, s.moves))
+    best, visited = (jnp.moveaxis(x, -1, 1) if is_jumping else contiguous(x) for x in kept[:2])
+    moves = kept.moves[..., 0] if is_jumping and kept.moves is not None else kept.moves
     return Kept(best[:, : model.sites], visited[:, : model.sites], moves)
 
 

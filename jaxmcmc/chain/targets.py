@@ -36,11 +36,10 @@ def as_states(
 
 
 def as_indices(
-    problem: Problem, states: Int[Array, "batch chains sites"]
+    states: Int[Array, "batch chains sites"], levels: int, lanes: tuple[int, ...]
 ) -> Int[Array, "sites chains *lanes"]:
-    """Into the problem's own levels."""
-    states = states % len(problem.levels) if _has_points_by_site(problem) else states
-    return batch_last(states.mT, problem.lanes)
+    """Into a site's own `levels`."""
+    return batch_last(states.mT % levels, lanes)
 
 
 def batch_first(x: Array, lanes: tuple[int, ...]) -> Array:

@@ -141,6 +141,14 @@ class Policy(Temperature):
         )
 
 
+def checked_temperature(alpha: Any) -> Temperature | None:
+    if not (alpha is None or isinstance(alpha, Temperature)):
+        raise ValueError(
+            f"a module for alpha must subclass jm.tuning.Temperature; got {type(alpha).__name__}"
+        )
+    return alpha
+
+
 def formula(problem: Problem, energy: str) -> Float[Array, "1 *#lanes"]:
     """ln α by the paper's rule for this energy, at each problem's own SNR."""
     snr_db = 10 * jnp.log10(problem.snr)
@@ -164,7 +172,9 @@ def knot_weights(knots: Float[Array, "knots *lanes"], index: Array, sweeps: int)
     """How much each knot counts in sweep `index`; it broadcasts against `knots`."""
     position = index.astype(knots.dtype) * ((len(knots) - 1) / max(sweeps - 1, 1))
     place = iota(len(knots), knots.ndim).astype(knots.dtype)
-    return jax.nn.relu(1 - jnp.abs(place - jnp.expand_dims(position, range(knots.ndim - index.ndim))))
+    return jax.nn.relu(
+        1 - jnp.abs(place - jnp.expand_dims(position, range(knots.ndim - index.ndim)))
+    )
 
 
 def alpha_at(knots: Float[Array, "knots *#lanes"], index: Array, sweeps: int) -> Array:

@@ -153,6 +153,7 @@ _DETECTORS: dict[str, tuple[str, System, bool, Measure, float]] = {
     "sphere": ("sphere", _SMALL, False, _NOT_ML, 0),
     "gibbs": ("gibbs", _BINARY, False, _NOT_ML, 0.05),
     "tempering": ("tempering", _BINARY, True, _LOST, 0.02),
+    "mix": ("mix", _SMALL, False, _NOT_ML, 0.05),
     "auto": ("auto", _MEDIUM, False, _FAILED, 0.02),
     "auto-soft": ("auto", _SMALL, True, _LOST, 0.02),
     "auto-large": ("auto", _LARGE, True, _FAILED, 0.05),

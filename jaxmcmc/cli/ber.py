@@ -9,13 +9,8 @@ from typing import Any
 from ..simulation import hosts
 from ..simulation.run import simulate
 from . import joining, report
-from .common import (
-    channel_from,
-    gibbs_detectors,
-    modulation_from,
-    refuse_gibbs_options,
-    refuse_unused,
-)
+from .chains import CHAINS, chain_detectors, refuse_options_of_others
+from .common import channel_from, modulation_from, refuse_unused
 
 _NOT_OF_THE_RUN = (
     "devices",
@@ -36,6 +31,10 @@ _ONLY_IF_GIVEN = {
     "target_vector_errors": None,
     "drop_zeros": None,
     "rician": None,
+    "rule": "gibbs",
+    "steps": None,
+    "spread": None,
+    "step_size": None,
 }
 
 
@@ -80,12 +79,9 @@ def run(options: Namespace) -> None:
 
 def _detectors(options: Namespace) -> list[Any]:
     names = list(dict.fromkeys(options.detector or ["gibbs", "lmmse", "ml"]))
-    if "gibbs" not in names:
-        refuse_gibbs_options(options)
-        return names
-    alphas = options.alpha or (["formula"] if options.detector else [1.0, "formula"])
-    at = names.index("gibbs")
-    return [*names[:at], *gibbs_detectors(options, alphas), *names[at + 1 :]]
+    refuse_options_of_others(options, names)
+    alphas = options.alpha or (None if options.detector else [1.0, "formula"])
+    return [x for n in names for x in (chain_detectors(n, options, alphas) if n in CHAINS else [n])]
 
 
 def _default_folder(options: Namespace) -> Path:

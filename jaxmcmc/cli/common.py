@@ -3,31 +3,16 @@
 import itertools
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .. import channels
 from ..channels.choosing import default_size, resolve
-from ..detectors.gibbs import Gibbs
 from ..files.points import read_points
 from ..files.read import read_channels
 from ..model.constellation import Constellation
 from ..model.modulation import Modulation, as_modulation
 from ..support import storage
-from ..support.checks import suggestion
-from ..tuning.saving import load
-
-_GIBBS_DEFAULTS: dict[str, Any] = {
-    "alpha": None,
-    "sweeps": 100,
-    "chains": 1,
-    "scan": "sequential",
-    "energy": "squared",
-    "init": "random",
-    "form": "gram",
-    "record": (),
-}
 
 
 def refuse_unused(options: Namespace, names: tuple[str, ...], reason: str) -> None:
@@ -82,28 +67,6 @@ def channel_from(options: Namespace, points: Modulation) -> channels.Channel:
         raise ValueError(f"--correlation takes one or two values; got {len(options.correlation)}")
     at_rx, at_tx = options.correlation[0], options.correlation[-1]
     return channels.Kronecker(rx, tx, at_rx, at_tx, is_complex)
-
-
-def gibbs_detectors(options: Namespace, alphas: list[float | str]) -> list[Gibbs]:
-    """One for all the numbers, so that they compile once, and one for each other kind of α."""
-    numbers = list(dict.fromkeys(alpha for alpha in alphas if isinstance(alpha, float)))
-    groups: list[Any] = [numbers if len(numbers) > 1 else numbers[0]] if numbers else []
-    for text in dict.fromkeys(alpha for alpha in alphas if isinstance(alpha, str)):
-        if text.lower() != "formula" and not Path(text).exists():
-            raise ValueError(
-                f"--alpha takes numbers, 'formula' or a file from tune; there is no file "
-                f"{text!r}.{suggestion(text, ['formula'])}"
-            )
-        groups.append(None if text.lower() == "formula" else load(text))
-    shared = {name: getattr(options, name, default) for name, default in _GIBBS_DEFAULTS.items()}
-    return [Gibbs(**shared | {"alpha": alpha}) for alpha in groups]
-
-
-def refuse_gibbs_options(options: Namespace) -> None:
-    changed = [
-        n for n, default in _GIBBS_DEFAULTS.items() if getattr(options, n, default) != default
-    ]
-    refuse_unused(options, tuple(changed), "without --detector gibbs")
 
 
 def output_folder(options: Namespace, names: list[str]) -> Path:

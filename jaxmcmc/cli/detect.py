@@ -14,7 +14,8 @@ from ..files.write import write_detection
 from ..model.modulation import Modulation, as_modulation
 from ..model.status import Status
 from ..support import tables
-from .common import gibbs_detectors, modulation_from, refuse_gibbs_options, refuse_unused
+from .chains import CHAINS, chain_detectors, refuse_options_of_others
+from .common import modulation_from, refuse_unused
 from .integers import LATTICE_OPTIONS, integer_problems_from, run_unbounded
 from .problems import SHOWN, abridged, claim_output, finish, problems_from, unless_misread
 
@@ -54,9 +55,9 @@ def _detector(options: Namespace, tx: int, points: Modulation) -> Detector:
     name = options.detector or ("sphere" if options.levels and not options.soft else "auto")
     if name != "sphere":
         refuse_unused(options, ("max_nodes",), "without --detector sphere or --levels")
-    if name == "gibbs":
-        return gibbs_detectors(options, options.alpha or ["formula"])[0]
-    refuse_gibbs_options(options)
+    refuse_options_of_others(options, [name])
+    if name in CHAINS:
+        return chain_detectors(name, options, options.alpha)[0]
     if name != "sphere":
         return by_name(name, tx, points, bool(options.soft))
     start = BeamGibbs(decision="vector") if options.levels and tx > _MANY_UNKNOWNS else None

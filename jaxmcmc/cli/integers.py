@@ -11,7 +11,8 @@ from ..files.readings import Reading
 from ..files.write import write_candidates
 from ..model.status import Status
 from ..support import tables
-from .common import refuse_gibbs_options, refuse_unused
+from .chains import refuse_options_of_others
+from .common import refuse_unused
 from .problems import SHOWN, abridged, claim_output, finish
 
 LATTICE_OPTIONS = ("candidates", "real")
@@ -26,7 +27,7 @@ def integer_problems_from(options: Namespace) -> Reading:
 
 def run_unbounded(options: Namespace) -> None:
     refuse_unused(options, ("detector", "soft"), "with --levels all, which is an exact search")
-    refuse_gibbs_options(options)
+    refuse_options_of_others(options, [])
     reading, candidates = integer_problems_from(options), options.candidates or 2
     unknowns = reading.h.shape[-1]
     if beyond := [place for place in options.real or () if place >= unknowns]:

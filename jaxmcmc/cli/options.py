@@ -103,8 +103,9 @@ def _ber(parser: Parser) -> None:
         nargs="+",
         default=(),
         metavar="N",
-        help="also report after this many sweeps",
+        help="also report after this many sweeps or steps",
     )
+    _kernels(parser)
     run = parser.add_argument_group("the run")
     run.add_argument(
         "--trials",
@@ -189,6 +190,7 @@ def _detect(parser: Parser) -> None:
         help="with --levels all, the unknowns that are not integers, counted from 0",
     )
     _gibbs_alpha(_gibbs(parser, 100), 1, "formula")
+    _kernels(parser)
 
 
 def _mixing(parser: Parser) -> None:
@@ -312,8 +314,21 @@ def _gibbs(parser: Parser, sweeps: int) -> Any:
     )
     _choice(group, "--scan", names.SCANS, "sequential")
     _choice(group, "--energy", names.ENERGIES, "squared")
+    _choice(group, "--rule", names.RULES, "gibbs")
     _choice(group, "--init", names.STARTS, "random")
+    group.add_argument("--chains", type=count(), default=1, metavar="N", help="default: 1")
     return group
+
+
+def _kernels(parser: Parser) -> None:
+    group = parser.add_argument_group(
+        f"the kernels {', '.join(names.KERNELS)}",
+        "They share alpha, init, chains and record with gibbs.\n"
+        "By default, alpha is 1 for klein and mix.",
+    )
+    group.add_argument("--steps", type=count(), metavar="N", help="proposals (default: 100)")
+    group.add_argument("--spread", type=float, help="of klein's draws (default: 1.6)")
+    group.add_argument("--step-size", type=float, metavar="SIZE", help="langevin's (default: 2)")
 
 
 def _gibbs_alpha(group: Any, nargs: int | str, default: str) -> None:
@@ -323,7 +338,6 @@ def _gibbs_alpha(group: Any, nargs: int | str, default: str) -> None:
         nargs=nargs,
         help=f"a number, 'formula', or a file from tune (default: {default})",
     )
-    group.add_argument("--chains", type=count(), default=1, metavar="N", help="default: 1")
 
 
 def _choice(

@@ -12,7 +12,19 @@ def run(options: Namespace) -> None:
     points = modulation_from(options)
     channel = channel_from(options, points)
     folder = output_folder(options, ["tuned.json", "tune.png"])
-    shared = ("learn", "start", "scan", "energy", "init", "steps", "batch", "trials", "sweeps")
+    shared = (
+        "learn",
+        "start",
+        "scan",
+        "energy",
+        "init",
+        "steps",
+        "batch",
+        "trials",
+        "sweeps",
+        "rule",
+        "chains",
+    )
     tuned = tune_alpha(
         snr_db=options.snr,
         key=options.seed,

@@ -21,6 +21,7 @@ from ..model.inputs import Inputs, given_inputs
 from ..model.status import Status, warn_about
 from ..support import compiling
 from ..support.arrays import as_key, is_inside_jit, is_traced
+from ..support.modules import own_modules
 from .batch import bytes_per_problem, checked_plan, footprint, variant_axes
 from .eager import detect_eagerly, redone_in_float64
 from .tile import Detection
@@ -38,6 +39,10 @@ __all__ = [
 ]
 
 _NONFINITE_WITH_FUNCTION = "y, h or prior holds a NaN or an infinity, or the detector's answer does"
+_NONFINITE_WITH_KERNEL = (
+    "y, h or prior holds a NaN or an infinity, or your kernel gave a NaN or an index out of range, "
+    "which jm.kernels.check can locate"
+)
 
 
 def detect(
@@ -65,7 +70,8 @@ def detect(
             those for each stream, or an array of real levels. Named ones have unit energy.
         detector: An instance such as `jm.Gibbs()`. None is the most accurate general one, which may
             improve between releases. A JAX function or Equinox module of your own works as in
-            `simulate`. If there is a prior, it also gets `prior[batch, tx, bits]` by keyword.
+            `simulate`. If there is a prior, it also gets `prior[batch, tx, bits]` by keyword, and
+            if it has a parameter `key`, a fresh key.
         key: A JAX key or an integer seed.
         soft: Whether to compute `llr`, the a-posteriori LLRs. Subtract `prior` for extrinsic ones.
         prior: A-priori LLRs, ln P(1)/P(0), `[..., tx, bits per symbol]`.
@@ -88,7 +94,8 @@ def detect(
         raise ValueError("noise_var is missing: give the noise power per antenna, or noise_cov")
     key, soft = as_key(key), bool(soft)
     if isinstance(detector, Detector):
-        (detector, start), optimality, nonfinite = detector.split_start(), detector.optimality, None
+        (detector, start), optimality = detector.split_start(), detector.optimality
+        nonfinite = _NONFINITE_WITH_KERNEL if own_modules(detector) else None
     else:
         start, optimality, nonfinite = None, Detector.optimality, _NONFINITE_WITH_FUNCTION
     noise_var = 1.0 if noise_var is None else noise_var
@@ -165,12 +172,12 @@ def _is_readable(result: Detection) -> bool:
 
 
 def _without_gradients(detector: Detector) -> Detector:
-    """Without its start, a detector's only arrays are its temperature, which has no gradient."""
+    """Without its start, a detector's arrays are its temperature and kernel, with no gradient."""
     temperature, rest = eqx.partition(detector, is_traced)
     advice = (
-        "jm.detect has no gradient with respect to alpha, since its chains make discrete draws, so "
-        "this one is zero. The objectives of jm.tuning, such as sampled_loss, have true ones. If "
-        "you want none, pass jax.lax.stop_gradient(alpha)"
+        "jm.detect has no gradient with respect to alpha or a kernel, since its chains make "
+        "discrete draws, so this one is zero. The objectives of jm.tuning, such as sampled_loss, "
+        "have true ones. If you want none, pass jax.lax.stop_gradient(alpha)"
     )
     return eqx.combine(jax.lax.stop_gradient(warns_if_differentiated(temperature, advice)), rest)
 

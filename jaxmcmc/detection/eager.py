@@ -18,7 +18,7 @@ from ..engine.tiles import Footprint, Tiling
 from ..model.inputs import Inputs
 from ..model.status import Status
 from .batch import Batch, Chosen, checked_plan, footprint
-from .tile import Detection, solve_tile
+from .tile import Detection, after_earlier_pass, solve_tile
 
 
 class _Job(NamedTuple):
@@ -91,7 +91,8 @@ def _solve_again(
     padding = 0, tiling.batch_shape[0] - len(positions)
     places = np.pad(np.arange(len(positions), dtype=np.int32), padding, constant_values=-1)
     chosen = Chosen(some, places, np.pad(positions, padding))
-    new = job.run(Chosen.cut, chosen, tiling, needs)
+    found = jax.tree.map(np.asarray, found)
+    new = after_earlier_pass(job.run(Chosen.cut, chosen, tiling, needs), found, chosen.positions)
     return jax.tree.map(lambda old, new: _replaced(old, positions, new, inputs.size), found, new)
 
 
@@ -103,8 +104,8 @@ def _gathered(inputs: Inputs, positions: Int[np.ndarray, " count"], is_on_host: 
     return jax.tree.map(np.asarray, inputs.take(rounded_up))
 
 
-def _replaced(old: Any, positions: np.ndarray, new: np.ndarray, size: int) -> np.ndarray:
-    flat = np.require(np.reshape(np.asarray(old), (size, *new.shape[1:])), requirements="W")
+def _replaced(old: np.ndarray, positions: np.ndarray, new: np.ndarray, size: int) -> np.ndarray:
+    flat = np.require(np.reshape(old, (size, *new.shape[1:])), requirements="W")
     with np.errstate(over="ignore", under="ignore"):  # a float64 cost may not fit
         flat[positions] = new[: len(positions)]
     return flat.reshape(old.shape)

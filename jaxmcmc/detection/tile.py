@@ -67,6 +67,14 @@ class Detection(eqx.Module):
     stats: dict[str, Float[Array, "..."]] = dataclasses.field(default_factory=dict)
 
 
+def after_earlier_pass(new: Detection, old: Detection, places: Any) -> Detection:
+    """With the nodes that `old` has at these places of the flattened batch."""
+    if "nodes" not in new.stats:
+        return new
+    nodes = new.stats["nodes"] + old.stats["nodes"].ravel()[places]
+    return dataclasses.replace(new, stats=new.stats | {"nodes": nodes})
+
+
 class Tile(NamedTuple):
     inputs: Inputs
     positions: Int[Any, "*lanes"]  # in the caller's batch
@@ -78,13 +86,13 @@ class Tile(NamedTuple):
 def solve_tile(detector: AnyDetector, key: Array | None, soft: bool, tile: Tile) -> Detection:
     """One tile's answer, with its lanes first."""
     problem, status = _whitened(tile.inputs, tile.is_padding)
+    seeds: Any = None if key is None else run_stage(problem_seeds, key, tile.positions)
     if isinstance(detector, FunctionDetector):
-        solution = detector.solve(tile.inputs.only_for(status == Status.OK.value), soft)
+        solution = detector.solve(tile.inputs.only_for(status == Status.OK.value), seeds, soft)
         assert solution.status is not None
         status = jnp.where(status == Status.OK.value, solution.status, status)
     else:
         own = detector if tile.variant is None else detector.variant(tile.variant)
-        seeds: Any = None if key is None else run_stage(problem_seeds, key, tile.positions)
         solution = own.solve(problem if soft else stop_gradient(problem), seeds, soft)
     return _reported(tile.inputs, problem, status, solution, soft)
 

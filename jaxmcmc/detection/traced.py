@@ -22,8 +22,9 @@ from ..engine.sharding import Split
 from ..engine.tiles import Tiling
 from ..model.inputs import Inputs
 from ..model.table import Table
+from ..support.modules import own_modules
 from .batch import Batch, Chosen, checked_plan, footprint, variant_axes
-from .tile import Detection, solve_tile
+from .tile import Detection, after_earlier_pass, solve_tile
 
 Summarize = Callable[[Detection, Array], Any]
 
@@ -42,7 +43,7 @@ def detect_sharded(
         return detect_traced(options[0], share, problem_seeds(options[1], positions), soft)
 
     # A user's loops do not say which of their values differ between devices.
-    check_vma = not isinstance(detector, FunctionDetector)
+    check_vma = not (isinstance(detector, FunctionDetector) or own_modules(detector))
     return split.map(on_device, (detector, key), inputs, len(variant_axes(detector)), check_vma)
 
 
@@ -98,7 +99,7 @@ def _second_pass(detector: AnyDetector, inputs: Inputs, key: Array, found: Detec
 
     def solve(index: Array, found: Detection) -> Detection:
         tile = chosen.cut(tiling, index)
-        new = solve_tile(detector, key, False, tile)
+        new = after_earlier_pass(solve_tile(detector, key, False, tile), found, tile.positions)
         place = jnp.where(tile.positions < 0, size, tile.positions)
         return jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), found, new)
 

@@ -7,8 +7,10 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ..model.alphabet import Alphabet
 from ..model.problem import Problem
 from ..model.shape import Shape
+from ..search.proof import Optimum
 
 # The status with which a first pass hands a problem on. No caller sees it.
 UNSETTLED = -1
@@ -25,6 +27,13 @@ class Solution(NamedTuple):
     margin: Float[Array, "*lanes"] | None = None  # how much more the nearest known rival costs
     is_proved: Bool[Array, "*lanes"] | None = None  # that there is no nearer one
     stats: dict[str, Float[Array, "*lanes"]] | None = None  # as in `Detection`
+
+    @staticmethod
+    def of_search(levels: Alphabet, best: Optimum) -> "Solution":
+        x, margin, is_proved, nodes = best
+        return Solution(
+            levels.nearest(x), margin=margin, is_proved=is_proved, stats={"nodes": nodes}
+        )
 
     @staticmethod
     def likeliest(logits: Float[Array, "levels sites *lanes"]) -> "Solution":

@@ -22,7 +22,7 @@ from ..search.tree import sorted_qr_tree
 from ..search.wide_beam import WideBeams
 from ..support.checks import one_of, positive, whole_number
 from .base import Detector, Plan, Solution
-from .cascade import CHAINS_PER_CANDIDATE, Cascade
+from .cascade import CHAINS_PER_CANDIDATE, COUNTS, Cascade
 from .first_pass import FirstPass
 
 _CHAINS = 64  # at an effort of one
@@ -86,7 +86,7 @@ class BeamGibbs(Detector):
             paths=length,
             has_stages=True,
             is_random=bool(cascade.sweeps),
-            first_pass=None if soft else FirstPass(length, self.decision, self.thresholds),
+            first_pass=None if soft else FirstPass(length, self.decision, self.thresholds, COUNTS),
         )
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
@@ -103,12 +103,14 @@ class BeamGibbs(Detector):
 def _proved(problem: Problem, found: Solution, nodes: int, thresholds: Thresholds) -> Solution:
     """A sphere search, whose first radius is the cost of the vector found so far."""
     is_due = jnp.broadcast_to(escalation.may_be_proved(problem, thresholds), problem.lanes)
-    assert found.margin is not None
+    assert found.margin is not None and found.stats is not None
     x = problem.levels.at(found.indices, problem.y.dtype)
-    best = proof.Optimum(x, stop_gradient(found.margin), jnp.zeros_like(is_due))
-    tree = sorted_qr_tree(problem)
-    x, margin, is_proved = proof.sphere_search(problem, tree, best, is_due, nodes)
-    return found._replace(indices=problem.levels.nearest(x), margin=margin, is_proved=is_proved)
+    best = proof.Optimum(
+        x, stop_gradient(found.margin), jnp.zeros_like(is_due), found.stats["nodes"]
+    )
+    best = proof.sphere_search(problem, sorted_qr_tree(problem), best, is_due, nodes)
+    stats = found.stats | {"nodes": best.nodes}
+    return Solution.of_search(problem.levels, best)._replace(logits=found.logits, stats=stats)
 
 
 @functools.lru_cache

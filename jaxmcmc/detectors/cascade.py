@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..chain.repair import RepairRule, polish, repair
+from ..chain.repair import POLISH_SWEEPS, RepairRule, polish, repair
 from ..engine import costs
 from ..engine.autodiff import differentiated_as, has_derivatives, saved_for_backward, stop_gradient
 from ..engine.gathering import where_needed
@@ -22,6 +22,7 @@ from ..model.problem import Problem
 from ..search import escalation, soft_output
 from ..search.beam import Beam
 from ..search.candidates import CandidateList, Guide, GuidedTree, from_narrow_beam, from_wide_beam
+from ..search.counter_hypotheses import counter_nodes
 from ..search.decision import symbolwise_map
 from ..search.ep import EPState, ep_history
 from ..search.mixture import Logits, Mixture
@@ -31,6 +32,7 @@ from ..search.wide_beam import WideBeams
 from .base import Solution
 
 CHAINS_PER_CANDIDATE = 4
+COUNTS = "nodes", "updates"
 _PATHS_PER_CHAIN = 16  # a group waits for its slowest problem, so the chains' groups are small
 
 
@@ -106,7 +108,10 @@ class Cascade:
         problem, (lmmse, first, *_), last = stop_gradient((problem, states, states[-1]))
         has_ended = escalation.ep_suffices(problem, lmmse, last, self.length, self.thresholds)
         no_rival = jnp.full(problem.lanes, jnp.inf, marginals.dtype)
-        by_ep = Solution.likeliest(stop_gradient(marginals))._replace(logits=None, margin=no_rival)
+        stats = {name: jnp.zeros_like(no_rival) for name in COUNTS}
+        by_ep = Solution(
+            Solution.likeliest(stop_gradient(marginals)).indices, margin=no_rival, stats=stats
+        )
         return marginals, Guide.of(first), by_ep, _Due.of(~has_ended, kept)
 
     @stage
@@ -132,6 +137,7 @@ class Cascade:
     def _narrow_beam(self, problem: Problem, guide: Guide) -> _Narrow:
         guided = GuidedTree.of(costs.with_products(problem), guide)
         found = from_narrow_beam(problem, guided, self.narrow_width, self.length, self.thresholds)
+        found = found._replace(updates=jnp.zeros_like(found.n0) if self.sweeps else None)
         if not self.wide_beams.rounds:
             return _Narrow(None, found, None)
         goes_on = problem.unless_idle(self._is_worth_widening(problem, guided.tree, found, 0))
@@ -171,6 +177,9 @@ class Cascade:
     ) -> tuple[CandidateList, Bool[Array, " problems"]]:
         guided = GuidedTree(tree, *by_depth)
         new = from_wide_beam(problem, guided, old, beam, log_dropped, self.thresholds)
+        assert old.nodes is not None
+        nodes = old.nodes + self.wide_beams.nodes(round_index, tree)
+        new = new._replace(nodes=nodes, updates=old.updates)
         return new, self._is_worth_widening(problem, tree, new, round_index + 1)
 
     def _is_worth_widening(
@@ -190,10 +199,12 @@ class Cascade:
         return _Due.of(found.missing_mass > self.thresholds.least_mass_for_complex_chains, problem)
 
     def _after_chains(self, problem: Problem, found: CandidateList, seed: Any) -> CandidateList:
+        assert found.updates is not None
         is_due, chains = self._has_failed(problem, found), CHAINS_PER_CANDIDATE * self.length
         run, inputs = Partial(Cascade._repair, self), (problem, found, seed)
-        best = where_needed(is_due, run, inputs, found.x, _PATHS_PER_CHAIN, chains)
-        return _with_polished(problem, found, best, seed)
+        otherwise = found.x, found.updates
+        best, updates = where_needed(is_due, run, inputs, otherwise, _PATHS_PER_CHAIN, chains)
+        return _with_polished(problem, found, best, updates, seed)
 
     @stage
     def _has_failed(self, problem: Problem, found: CandidateList) -> Bool[Array, "*lanes"]:
@@ -202,17 +213,19 @@ class Cascade:
     @stage
     def _repair(
         self, problem: Problem, found: CandidateList, seed: Array
-    ) -> Inexact[Array, "sites k problems"]:
-        """The best that the chains from each candidate have seen."""
+    ) -> tuple[Inexact[Array, "sites k problems"], Float[Array, " problems"]]:
+        """The best that the chains from each candidate have seen, and their updates."""
 
         def goes_on(rounds: Array, least_cost: Array) -> Bool[Array, " problems"]:
             so_far = found._replace(cost=least_cost[None])
             return escalation.has_failed(problem, so_far, self.thresholds, rounds)
 
         starts = jnp.tile(found.x, (1, CHAINS_PER_CANDIDATE, 1))
-        x, cost = repair(problem, starts, seed, RepairRule().alpha(problem), self.sweeps, goes_on)
+        alpha = RepairRule().alpha(problem)
+        x, cost, rounds = repair(problem, starts, seed, alpha, self.sweeps, goes_on)
         shape = CHAINS_PER_CANDIDATE, *found.cost.shape
-        return costs.cheapest(problem, x.reshape(problem.sites, *shape), cost.reshape(shape))
+        best = costs.cheapest(problem, x.reshape(problem.sites, *shape), cost.reshape(shape))
+        return best, rounds * float(self.sweeps * problem.sites * len(cost))
 
     # --- The answer
 
@@ -234,7 +247,12 @@ class Cascade:
             )
         else:
             indices = problem.levels.nearest(costs.cheapest(problem, found.x, found.cost))
-        solution = Solution(indices, logits, margin=found.margin)
+        assert found.nodes is not None
+        stats = {
+            "nodes": found.nodes + soft * counter_nodes(problem, self.thresholds),
+            "updates": jnp.zeros_like(found.nodes) if found.updates is None else found.updates,
+        }
+        solution = Solution(indices, logits, margin=found.margin, stats=stats)
         return _Answer(solution, mixture if has_derivatives() else None)
 
     def _of_ep(self, problem: Problem, solution: Solution, marginals: Logits | None) -> _Answer:
@@ -249,8 +267,11 @@ def _n0(found: CandidateList) -> Float[Array, "*lanes"]:
 
 
 @stage
-def _with_polished(problem: Problem, found: CandidateList, x: Array, seed: Array) -> CandidateList:
-    return found.joined(problem, polish(problem, x, seed))
+def _with_polished(
+    problem: Problem, found: CandidateList, x: Array, updates: Array, seed: Array
+) -> CandidateList:
+    updates += POLISH_SWEEPS * problem.sites * len(found.cost)
+    return found.joined(problem, polish(problem, x, seed))._replace(updates=updates)
 
 
 def _with_derivatives(found: _Answer, problem: Problem, ep_log_marginals: Logits) -> Solution:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int, UInt32
 
 from ..chain.state import random_start
-from ..chain.temperature import Temperature
+from ..chain.temperature import checked_temperature
 from ..engine import random
 from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_numbers
@@ -24,17 +24,15 @@ _SOFT_SAMPLES = 128
 
 class ChainDetector(Detector):
     unit: ClassVar[str]  # the option that holds a chain's length
+    energy: eqx.AbstractVar[str]
     alpha: Any
     init: Any
     chains: int = eqx.field(static=True)
     record: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, alpha: Any, chains: int, init: Any, record: Any) -> None:
-        if isinstance(alpha, eqx.Module) and not isinstance(alpha, Temperature):
-            raise ValueError(
-                f"a module for alpha must subclass jm.tuning.Temperature; got {type(alpha).__name__}"
-            )
-        self.alpha = alpha if alpha is None or isinstance(alpha, Temperature) else as_alpha(alpha)
+        is_numbers = not (alpha is None or isinstance(alpha, eqx.Module))
+        self.alpha = as_alpha(alpha) if is_numbers else checked_temperature(alpha)
         self.chains = whole_number("chains", chains, 1, 2**16)
         is_named = isinstance(init, str)
         self.init = one_of("init", init, STARTS) if is_named else as_numbers("init", init)

@@ -64,7 +64,11 @@ class Exhaustive(Detector):
         indices = blocks.indices((take(when, slot) * blocks.size + slot)[0], slice(None))
         rivals = jnp.where(iota(blocks.size, least.ndim) == slot, second, least)
         margin = rivals.min(0) - least.min(0)
-        solution = Solution(indices, margin=margin, is_proved=jnp.ones_like(margin, bool))
+        is_proved, stats = (
+            jnp.ones_like(margin, bool),
+            {"nodes": jnp.full_like(margin, shape.vectors)},
+        )
+        solution = Solution(indices, margin=margin, is_proved=is_proved, stats=stats)
         if not soft:
             return solution
         by_block, by_outer = masses_with_jvp(problem, *masses)

@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -15,7 +16,7 @@ from ..model.problem import Problem
 from ..model.shape import Shape
 from ..model.status import Status
 from ..search import escalation, proof
-from ..search.beam import beam_search, beam_workspace
+from ..search.beam import beam_nodes, beam_search, beam_workspace
 from ..search.decision import symbolwise_map
 from ..search.missing_mass import cautious_log_growth, dropped_log_weight
 from ..search.proof import Optimum
@@ -31,11 +32,13 @@ class FirstPass(Detector):
         width: of the beam.
         decision: "vector" settles a problem on a proof alone. "symbol" also does where the beam's
             list clearly holds the posterior, and decides each site from that list.
+        counts: The names in the second pass's stats, which this pass must have too.
     """
 
     width: int = eqx.field(static=True)
     decision: str = eqx.field(static=True)
     thresholds: Thresholds = eqx.field(static=True, default=Thresholds())
+    counts: tuple[str, ...] = eqx.field(static=True, default=("nodes",))
 
     def plan(self, shape: Shape, soft: bool) -> Plan:
         # The beams run a few at a time. All get the Babai point's path, and the nearest it drops.
@@ -50,12 +53,12 @@ class FirstPass(Detector):
         )
         x = jnp.zeros((problem.sites, *problem.lanes), problem.y.dtype)
         never = jnp.zeros_like(is_tried)
-        nothing = _solution(
-            problem.levels, Optimum(x, jnp.zeros_like(never, problem.real_dtype), never), never
-        )
+        zero = jnp.zeros_like(never, problem.real_dtype)
+        nothing = self._solution(problem.levels, Optimum(x, zero, never, zero), never)
         found = cond(is_tried.any(), lambda: self._search(problem), lambda: nothing)
         assert found.status is not None
-        return found._replace(status=jnp.where(is_tried, found.status, UNSETTLED))
+        stats = jax.tree.map(lambda x: jnp.where(is_tried, x, 0), found.stats)
+        return found._replace(status=jnp.where(is_tried, found.status, UNSETTLED), stats=stats)
 
     def _search(self, problem: Problem) -> Solution:
         tree, levels = sorted_qr_tree(problem), problem.levels
@@ -65,18 +68,18 @@ class FirstPass(Detector):
         def by_beam(tree: Tree, n0: Array) -> tuple[Optimum, Array]:
             if self.decision == "symbol":
                 return self._by_symbol(tree, problem.streams, width, n0)
-            found = Optimum.of(beam_search(tree, width))
+            found = Optimum.of(beam_search(tree, width), _nodes(tree, width))
             return found, found.is_proved
 
         first = proof.babai_point(tree)
         is_due, so_far = problem.unless_idle(~first.is_proved), (first, first.is_proved)
-        return _solution(levels, *where_needed(is_due, by_beam, (tree, n0), so_far, width))
+        return self._solution(levels, *where_needed(is_due, by_beam, (tree, n0), so_far, width))
 
     def _by_symbol(
         self, tree: Tree, streams: tuple[int, ...], width: int, n0: Float[Array, " #problems"]
     ) -> tuple[Optimum, Bool[Array, " problems"]]:
         beam, thresholds, levels = beam_search(tree, width), self.thresholds, tree.levels
-        best, n0 = Optimum.of(beam), jnp.broadcast_to(n0, beam.margin.shape)
+        best, n0 = Optimum.of(beam, _nodes(tree, width)), jnp.broadcast_to(n0, beam.margin.shape)
         log_odds = (beam.distance[:1] - beam.distance) / n0[None]
         listed = logsumexp(log_odds)
 
@@ -91,11 +94,15 @@ class FirstPass(Detector):
 
         weights = jnp.exp(log_odds - listed[None]).at[0].add(thresholds.clear_margin)
         x = levels.at(symbolwise_map(streams, levels.nearest(beam.x), weights), beam.x.dtype)
-        return Optimum(x, best.margin, best.is_proved & (x == best.x).all(0)), is_settled
+        return best._replace(x=x, is_proved=best.is_proved & (x == best.x).all(0)), is_settled
+
+    def _solution(self, levels: Alphabet, best: Optimum, is_settled: Array) -> Solution:
+        status = jnp.where(is_settled, Status.OK.value, UNSETTLED).astype(jnp.int32)
+        found = Solution.of_search(levels, best)
+        stats = dict.fromkeys(self.counts, jnp.zeros_like(best.nodes)) | {"nodes": best.nodes}
+        return found._replace(status=status, stats=stats)
 
 
-def _solution(levels: Alphabet, best: Optimum, is_settled: Bool[Array, "*lanes"]) -> Solution:
-    status = jnp.where(is_settled, Status.OK.value, UNSETTLED).astype(jnp.int32)
-    return Solution(
-        levels.nearest(best.x), status=status, margin=best.margin, is_proved=best.is_proved
-    )
+def _nodes(tree: Tree, width: int) -> float:
+    """Those of the Babai point and of a beam."""
+    return len(tree.z) + beam_nodes(width, len(tree.z), len(tree.levels))

@@ -6,15 +6,15 @@ of `detect`, `simulate` or a Sionna block gave.
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, UInt32
 
 from ..engine.lanes import lanes_last
 from ..engine.programs import Parted
@@ -23,11 +23,10 @@ from ..model.inputs import Inputs
 from ..model.modulation import Modulation
 from ..model.shape import Shape
 from ..model.status import Status
-from ..support.arrays import precise
+from ..support.arrays import as_key, precise
+from .answers import Answer, AnswerChecks
 from .base import Detector, Plan, Solution
 from .lmmse import LMMSE
-
-Answer = tuple[Inexact[Array, "batch tx"], Float[Array, "batch tx bits"] | None]
 
 
 def is_function(detector: Any) -> bool:
@@ -50,6 +49,7 @@ class FunctionDetector(eqx.Module):
     call: Callable[..., Any] = eqx.field(static=True)
     name: str = eqx.field(static=True)
     takes_whole_batch: bool = eqx.field(static=True)
+    as_its_key: Callable[[Array], Array] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class FunctionDetector(eqx.Module):
         # A partial equals only itself. What has no hash may have changed since its last trace.
         self.call = call if is_kept and _has_hash(parted.rest) else functools.partial(call)
         self.name = getattr(function, "__name__", type(function).__name__) if name is None else name
-        self.takes_whole_batch = takes_whole_batch
+        self.takes_whole_batch, self.as_its_key = takes_whole_batch, _kind_of_key(function)
 
     def plan(self, shape: Shape, soft: bool) -> Plan:
         """Its needs are unknown, so it gets as much room as LMMSE."""
@@ -71,11 +71,18 @@ class FunctionDetector(eqx.Module):
 
     @precise
     def answer(
-        self, points: Modulation, y: Array, h: Array, noise_var: Array, **prior: Array
+        self,
+        points: Modulation,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        seed: UInt32[Array, " 2"] | None,
+        **prior: Array,
     ) -> Answer:
-        """The function's estimates and any LLRs, if they have the right shapes and types."""
+        """What the function returns, if that has the right shapes and types."""
+        key = {"key": self.as_its_key(seed)} if self.as_its_key and seed is not None else {}
         try:
-            answer = self.call(self.weights, y, h, noise_var, **prior)
+            answer = self.call(self.weights, y, h, noise_var, **prior, **key)
         except Exception as error:
             cause = str(error).split("\n")[0]
             raise ValueError(
@@ -83,29 +90,17 @@ class FunctionDetector(eqx.Module):
                 f"(y, h, noise_var{', prior' * bool(prior)}) for any batch, but on "
                 f"y{list(y.shape)} and h{list(h.shape)} it raised {type(error).__name__}: {cause}"
             ) from error
-        if hasattr(answer, "symbols") and hasattr(answer, "llr"):  # a `Detection`
-            answer = answer.symbols, answer.llr
-        symbols, llr = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
-        shape = len(h), h.shape[2]
-        self._check("symbols [batch, tx]", symbols, shape)
-        if points.is_complex and not jnp.iscomplexobj(symbols):
-            raise self._refusal("complex symbols", symbols.dtype)
-        if llr is not None:
-            self._check("LLRs [batch, tx, bits per symbol]", llr, (*shape, points.bits_per_symbol))
-            if jnp.iscomplexobj(llr):
-                raise self._refusal("real LLRs", llr.dtype)
-        return symbols, llr
+        return AnswerChecks(self.name, points, len(h), h.shape[2]).checked(answer)
 
-    def solve(self, inputs: Inputs, soft: bool) -> Solution:
+    def solve(self, inputs: Inputs, seeds: UInt32[Array, "2 *lanes"], soft: bool) -> Solution:
         """Its estimates for a tile of good values, moved to the nearest symbols.
 
         A problem whose answer is not finite gets the status `NONFINITE_INPUT`.
         """
         lanes, real = inputs.batch_shape, inputs.arrays["noise_var"].dtype
-        answer = self._answer_to(with_white_noise(inputs))
-        estimate, llr = jax.tree.map(lambda x: x.reshape(lanes + x.shape[1:]), answer)
-        estimate = lax.stop_gradient(jnp.asarray(estimate, jnp.result_type(real, 1j)))
-        is_valid = jnp.isfinite(estimate).all(-1)
+        answer = self._answer_to(with_white_noise(inputs), seeds.reshape(2, -1).T)
+        answer = jax.tree.map(lambda x: x.reshape(lanes + x.shape[1:]), answer)
+        is_valid, llr = jnp.isfinite(answer.symbols).all(-1), answer.llr
         llr = jnp.asarray(llr, real) if soft and llr is not None else None
         if llr is not None:
             is_valid &= ~jnp.isnan(llr).any((-2, -1))
@@ -115,10 +110,20 @@ class FunctionDetector(eqx.Module):
                 f"soft output needs LLRs, so detector {self.name!r} must return (symbols, llr)"
             )
         status = jnp.where(is_valid, Status.OK.value, Status.NONFINITE_INPUT.value)
-        indices = lanes_last(lax.stop_gradient(inputs.constellation).indices(estimate), len(lanes))
-        return Solution(indices, status=status.astype(jnp.int32), llr=llr)
 
-    def _answer_to(self, inputs: Inputs) -> Answer:
+        def nearest(estimate: Array) -> Array:
+            estimate = lax.stop_gradient(jnp.asarray(estimate, jnp.result_type(real, 1j)))
+            return lanes_last(lax.stop_gradient(inputs.constellation).indices(estimate), len(lanes))
+
+        each, history = jax.vmap(nearest, len(lanes)), None
+        if answer.history is not None:
+            stats = jax.tree.map(lambda x: lanes_last(x, len(lanes)), answer.history.stats)
+            history = Solution(each(answer.history.symbols), stats=stats)
+        samples = None if answer.samples is None else each(answer.samples)
+        found = Solution(nearest(answer.symbols), status=status.astype(jnp.int32), llr=llr)
+        return found._replace(history=history, samples=samples, stats=answer.stats)
+
+    def _answer_to(self, inputs: Inputs, seeds: UInt32[Array, "batch 2"]) -> Answer:
         def flat(x: Array) -> Array:
             core = x.shape[len(inputs.batch_shape) :]
             return jnp.broadcast_to(x, inputs.batch_shape + core).reshape(inputs.size, *core)
@@ -127,19 +132,11 @@ class FunctionDetector(eqx.Module):
         noise_var, others = inputs.arrays["noise_var"], inputs.without("noise_var", "unit").arrays
         each = {name: flat(x) for name, x in others.items()}
         if noise_var.size == 1:
-            return answer(**each, noise_var=noise_var.reshape(()))
+            return answer(**each, noise_var=noise_var.reshape(()), seed=seeds[0])
         # Each problem is a batch of one. Scaling to one noise_var would mislead a trained network.
         each = {name: x[:, None] for name, x in each.items()}
-        alone = jax.vmap(answer)(**each, noise_var=flat(noise_var))
+        alone = jax.vmap(answer)(**each, noise_var=flat(noise_var), seed=seeds)
         return jax.tree.map(lambda x: x[:, 0], alone)
-
-    def _check(self, what: str, given: Any, shape: tuple[int, ...]) -> None:
-        if getattr(given, "shape", None) != shape:
-            got = jax.tree.map(lambda x: list(np.shape(x)), given)
-            raise self._refusal(f"{what} = {list(shape)}", got)
-
-    def _refusal(self, expected: str, got: Any) -> ValueError:
-        return ValueError(f"detector {self.name!r} must return {expected}; got {got}")
 
 
 AnyDetector = Detector | FunctionDetector
@@ -153,6 +150,27 @@ class _Call:
 
     def __call__(self, weights: tuple[Any, ...], *args: Array, **kwargs: Array) -> Any:
         return jax.tree.unflatten(self.structure, weights).joined()(*args, **kwargs)
+
+
+def _kind_of_key(function: Callable[..., Any]) -> Callable[[Array], Array] | None:
+    """What turns a seed into its parameter `key`, if it has one for random numbers."""
+    try:
+        key = inspect.signature(function).parameters["key"]
+    except (KeyError, TypeError, ValueError):
+        return None
+    if "key" in getattr(function, "keywords", ()):  # a partial's is fixed on purpose
+        return None
+    if type(key.default) is int:  # it may go to `jax.random.key`
+        return _as_integer
+    return (
+        as_key
+        if key.default is None or key.default is key.empty or eqx.is_array(key.default)
+        else None
+    )
+
+
+def _as_integer(seed: UInt32[Array, " 2"]) -> Array:
+    return (seed[0] >> 1).astype(jnp.int32)
 
 
 def _has_hash(value: Hashable) -> bool:

@@ -1,13 +1,14 @@
 """The K-best detector: a beam search on a sorted MMSE QR."""
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ..engine.costs import cheapest, with_products
 from ..model.problem import Problem
 from ..model.shape import Shape
-from ..search.beam import beam_search, beam_workspace
+from ..search.beam import beam_nodes, beam_search, beam_workspace
 from ..search.ep import Gaussians
 from ..search.soft_output import list_logits, list_workspace
 from ..search.tree import sorted_qr_tree
@@ -35,6 +36,7 @@ class KBest(Detector):
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = lax.stop_gradient(problem)
         tree = sorted_qr_tree(with_products(fixed), Gaussians.like_prior(fixed))
-        found = beam_search(tree, min(self.k, problem.shape.vectors)).x
+        found = beam_search(tree, k := min(self.k, problem.shape.vectors)).x
         logits = list_logits(problem, found) if soft else None
-        return Solution(fixed.levels.nearest(cheapest(fixed, found)), logits)
+        stats = {"nodes": jnp.full(problem.lanes, beam_nodes(k, problem.sites, len(fixed.levels)))}
+        return Solution(fixed.levels.nearest(cheapest(fixed, found)), logits, stats=stats)

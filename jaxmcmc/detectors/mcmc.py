@@ -1,6 +1,5 @@
 """The detector of any kernel: Metropolis–Hastings chains that keep the best vector proposed."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -90,6 +89,10 @@ class MCMC(ChainDetector):
         self.samples = whole_number("samples", samples, 0, self.steps)
         super().__init__(alpha, chains, init, record)
 
+    @property
+    def energy(self) -> str:  # type: ignore[override]
+        return "squared"
+
     def plan(self, shape: Shape, soft: bool) -> Plan:
         sites, levels = shape.sites, shape.levels
         stops = len(self.record) + self.samples + soft * len(self._soft_stops()) + 1
@@ -100,18 +103,14 @@ class MCMC(ChainDetector):
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed, sampled = jax.lax.stop_gradient(problem), spread_over(self.steps, self.samples)
         stops = sorted({*self.record, *sampled, *soft * self._soft_stops(), self.steps})
-        knots = log_alpha_knots(self.alpha, fixed, self.steps, "squared")
+        knots = log_alpha_knots(self.alpha, fixed, self.steps, self.energy)
         run = self.begin(fixed, knots, *self.starts(fixed, seed, self.chains))
         last, kept = scan_to_stops(run.step, run.first, stops, lambda walkers: walkers)
 
-        def in_lanes(x: Array, convert: Callable[[Array], Array] | None = None) -> Array:
-            return jax.vmap(convert or (lambda x: batch_last(x, fixed.lanes)))(x)
-
-        def indices(states: Array) -> Array:
-            """`[stops, sites, chains, *lanes]`."""
-            return in_lanes(states, lambda x: as_indices(fixed, x))
-
-        best, leaders = indices(kept.best.x), in_lanes(kept.best.log_posterior.argmax(-1)[..., None])
+        indices = jax.vmap(lambda states: as_indices(states, len(fixed.levels), fixed.lanes))
+        in_lanes = jax.vmap(lambda x: batch_last(x, fixed.lanes))
+        best = indices(kept.best.x)  # [stops, sites, chains, *lanes]
+        leaders = in_lanes(kept.best.log_posterior.argmax(-1, keepdims=True))
         winners = jax.vmap(lambda x, chain: take(x, chain, axis=1)[:, 0])(best, leaders)
         found = self._solution(stops, winners, in_lanes(kept.accepted), 1, fixed.real_dtype)
         is_sound = batch_last(last.is_sound.all(1), fixed.lanes)

@@ -1,8 +1,11 @@
 """Detectors by name."""
 
+from typing import Any
+
+from ..kernels import Klein, Langevin, Metropolis, Mix
 from ..model.modulation import Modulation
 from ..support.checks import one_of
-from ..support.names import DETECTORS
+from ..support.names import DETECTORS, KERNELS
 from .base import Detector
 from .beam_gibbs import BeamGibbs
 from .ep import EP
@@ -10,6 +13,7 @@ from .exhaustive import Exhaustive
 from .gibbs import Gibbs
 from .kbest import KBest
 from .lmmse import LMMSE
+from .mcmc import MCMC
 from .sphere import SphereDecoder
 from .tempering import ParallelTempering
 from .zero_forcing import ZeroForcing
@@ -35,9 +39,24 @@ def by_name(name: str, tx: int, points: Modulation, soft: bool = False) -> Detec
     if name == "ml":
         is_small = points.shape(0, tx).vectors <= _FEW_VECTORS
         name = "exhaustive" if is_small or soft else "sphere"
-    return _CLASSES[name]()
+    return with_kernel(name) if name in KERNELS else _CLASSES[name]()
+
+
+def with_kernel(name: str, spread: Any = None, step: Any = None, **options: Any) -> MCMC:
+    """Chains of small moves need the formula's α to leave a local minimum, and Klein's do not."""
+    kernels = {
+        "klein": Klein() if spread is None else Klein(spread),
+        "langevin": Langevin() if step is None else Langevin(step),
+        "metropolis": Metropolis(),
+    }
+    kernel = Mix(list(kernels.values())) if name == "mix" else kernels[name]
+    options.setdefault("alpha", 1.0 if name in ("klein", "mix") else None)
+    return MCMC(kernel, **options)
 
 
 def name_of(detector: Detector) -> str:
+    if isinstance(detector, MCMC):
+        name = type(detector.kernel).__name__
+        return name.lower() if name.lower() in KERNELS else name
     names = {kind: name for name, kind in _CLASSES.items()}
     return names.get(type(detector), type(detector).__name__)

@@ -81,14 +81,14 @@ class SphereDecoder(Detector):
             best = proof.widen_until_proved(problem, tree, best, _WIDE_BEAMS)
 
         if isinstance(self.init, Detector):
-            given = levels.at(self.init.solve(problem, seed, False).indices, best.x.dtype)
+            first = self.init.solve(problem, seed, False)
+            given = levels.at(first.indices, best.x.dtype)
+            best = best._replace(nodes=best.nodes + (first.stats or {}).get("nodes", 0))
         if given is not None:
             x = cheapest(problem, jnp.stack([jnp.broadcast_to(given, best.x.shape), best.x], 1))
             best = best._replace(x=jnp.where(best.is_proved[None], best.x, x))
 
         left = self.max_nodes - has_wide_beams * spent
-        x, margin, is_proved = proof.sphere_search(problem, tree, best, ~best.is_proved, left)
-        status = jnp.where(is_proved, Status.OK.value, Status.BUDGET_EXHAUSTED.value)
-        return Solution(
-            levels.nearest(x), status=status.astype(jnp.int32), margin=margin, is_proved=is_proved
-        )
+        best = proof.sphere_search(problem, tree, best, ~best.is_proved, left)
+        status = jnp.where(best.is_proved, Status.OK.value, Status.BUDGET_EXHAUSTED.value)
+        return Solution.of_search(levels, best)._replace(status=status.astype(jnp.int32))

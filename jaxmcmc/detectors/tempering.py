@@ -64,7 +64,7 @@ class ParallelTempering(Detector):
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = jax.lax.stop_gradient(problem)
         ladder = self._ladder(fixed)
-        best, samples = self._sample(fixed, ladder, seed)
+        best, samples, moves = self._sample(fixed, ladder, seed)
         logits = None
         if soft:
             x = samples.swapaxes(0, 1)
@@ -72,18 +72,21 @@ class ParallelTempering(Detector):
                 fixed, x, jnp.zeros_like(x[0], problem.real_dtype)
             ).differentiable_logits(problem, ladder[0])
         nearest = fixed.levels.nearest
-        return Solution(nearest(best), logits, samples=jax.vmap(nearest)(samples))
+        updates = float(len(ladder) * self.sweeps * problem.sites)
+        stats = {"updates": jnp.full_like(moves, updates), "acceptance": moves / updates}
+        return Solution(nearest(best), logits, samples=jax.vmap(nearest)(samples), stats=stats)
 
     def _sample(
         self, problem: Problem, ladder: Float[Array, "rungs *#lanes"], seed: Array
-    ) -> tuple[Inexact[Array, "sites *lanes"], Inexact[Array, "samples sites *lanes"]]:
+    ) -> tuple[Inexact[Array, "sites *lanes"], Inexact[Array, "samples sites *lanes"], Array]:
+        """The best state, the samples, and the updates that changed a site."""
         beta = inverse_temperature(ladder, problem.variance[None])
         seeds, sites = random.chain_seeds(seed, len(beta)), problem.sites
         start = problem.levels.at(_SCOUT.solve(problem, seed, False).indices, problem.y.dtype)
         # The rungs are one more lane axis, along which the problem is shared.
         on_rungs = jax.tree.map(lambda x: jnp.expand_dims(x, -len(problem.lanes) - 1), problem)
         x = jnp.broadcast_to(start[:, None], (sites, *seeds.shape[1:]))
-        model, state = begin(on_rungs, x, seeds, Scheme(), with_cost=True)
+        model, state = begin(on_rungs, x, seeds, Scheme(), with_cost=True, with_moves=True)
 
         def one_sweep(index: Array, state: State) -> State:
             return _exchange(sweep(model, state, beta, index), beta, index)
@@ -92,7 +95,9 @@ class ParallelTempering(Detector):
         state, samples = scan_to_stops(
             one_sweep, state, list(map(int, stops)), lambda state: state.x[:sites, 0]
         )
-        return costs.cheapest(problem, state.best_x[:sites]), samples
+        assert state.moves is not None
+        moves = state.moves.astype(problem.real_dtype).sum(0)
+        return costs.cheapest(problem, state.best_x[:sites]), samples, moves
 
     def _ladder(self, problem: Problem) -> Float[Array, "rungs *#lanes"]:
         if self.alphas is not None:

@@ -12,7 +12,7 @@ from .regroup import per_matrix
 T = TypeVar("T")
 
 _LAPACK = re.compile(
-    r"= (cholesky|eigh?|geq\w+|hessenberg|householder_product|lu|qr|schur|svd|tri(angular|diag)\w+)\b"
+    r"= (cholesky|eigh?|geq\w+|hessenberg|householder\w+|lu|qr|schur|svd|tri(angular|diag)\w+)\b"
 )
 
 

@@ -5,7 +5,6 @@ import itertools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.stats import binom, chi2
@@ -72,8 +71,10 @@ def check(
     starts = states[np.asarray(jax.random.permutation(start_key, len(states)))[:_STARTS]]
     for x, own in zip(starts, jax.random.split(key, len(starts)), strict=True):
         drawn, log_q = map(np.asarray, _drawn_and_stated(sampler, x, states, own, draws))
-        if fault := _mismatch(states, drawn, log_q.astype(float)):
-            raise ValueError(f"{type(kernel).__name__} is inconsistent at x = {x.tolist()}: {fault}")
+        if fault := _mismatch(states, sampler.target.levels.size, drawn, log_q.astype(float)):
+            raise ValueError(
+                f"{type(kernel).__name__} is inconsistent at x = {x.tolist()}: {fault}"
+            )
 
 
 def _small_problem(
@@ -109,17 +110,18 @@ def _drawn_and_stated(
     def both(target: Target, prepared: Any) -> tuple[Array, Array]:
         keys, kernel = jax.random.split(key, draws), sampler.kernel
         drawn = over_batch(lambda key: propose(kernel, key, target, prepared, x), keys)
-        return drawn, over_batch(functools.partial(log_proposal, kernel, target, prepared, x), states)
+        return drawn, over_batch(
+            functools.partial(log_proposal, kernel, target, prepared, x), states
+        )
 
     return both(*jax.tree.map(lambda x: x[0], (sampler.target, sampler.prepared)))
 
 
 def _mismatch(
-    states: Int[np.ndarray, "states sites"], drawn: np.ndarray, log_q: np.ndarray
+    states: Int[np.ndarray, "states sites"], size: int, drawn: np.ndarray, log_q: np.ndarray
 ) -> str | None:
     if np.isnan(log_q).any():
         return f"log_proposal is NaN for new = {states[np.isnan(log_q).argmax()].tolist()}"
-    size = int(states.max()) + 1
     is_outside = ((drawn < 0) | (drawn >= size)).any(1)
     if is_outside.any():
         return f"propose drew {drawn[is_outside.argmax()].tolist()}, which is no state"
@@ -127,7 +129,9 @@ def _mismatch(
     # A level that a site may not take is simply refused, so all such states count as one.
     names, seen = (np.ravel_multi_index(x.T, [size] * x.shape[1]) for x in (states, drawn))
     place = np.minimum(np.searchsorted(names, seen), len(names) - 1)
-    counts = np.bincount(np.where(names[place] == seen, place, len(names)), minlength=len(names) + 1)
+    counts = np.bincount(
+        np.where(names[place] == seen, place, len(names)), minlength=len(names) + 1
+    )
     with np.errstate(over="ignore"):
         stated = np.exp(log_q)
     if stated.sum() > 1 + _ROUNDING or (stated.sum() < 1 - _ROUNDING and not counts[-1]):
@@ -142,7 +146,9 @@ def _mismatch(
     if 2 * len(counts) * tails.min() > level and misses.sum() <= chi2.isf(level, len(misses) or 1):
         return None
     worst = tails.argmin()
-    move = f"new = {states[worst].tolist()}" if worst < len(states) else "levels that are not allowed"
+    move = (
+        f"new = {states[worst].tolist()}" if worst < len(states) else "levels that are not allowed"
+    )
     return (
         f"propose drew {move} with the frequency {counts[worst] / draws:.4g} in {draws:,} draws, "
         f"but log_proposal gives the probability {stated[worst]:.4g}"

@@ -30,6 +30,7 @@ _AXES = {
     "init": ("tx",),
     "symbols": ("tx",),
     "sent": ("tx",),
+    "alpha": (),
     "unit": (),  # what y and h were divided by, if they did not fit float32
 }
 
@@ -175,7 +176,7 @@ def given_inputs(
     points = on_grid_if_possible(as_modulation(constellation), needs_labels)
     given = {"y": y, "h": h, "noise_var": noise_var}
     given |= {name: value for name, value in optional.items() if value is not None}
-    real_only = {"noise_var", "prior"} | (
+    real_only = {"noise_var", "prior", "alpha"} | (
         set() if points.is_complex else {"init", "symbols", "sent"}
     )
     arrays = {

@@ -56,6 +56,11 @@ def beam_workspace(width: int, sites: int, levels: int) -> int:
     return width * (sites + 2 * levels)
 
 
+def beam_nodes(width: int, sites: int, levels: int) -> float:
+    """The nodes that a beam visits: at each depth its width, or all that the tree has there."""
+    return float(sum(min(width, levels ** min(depth, 32)) for depth in range(1, sites + 1)))
+
+
 def root_paths(packing: Packing, k: int, lanes: tuple[int, ...], dtype: np.dtype) -> Paths:
     distance = jnp.where(iota(k, 1 + len(lanes)) == 0, 0, jnp.full((k, *lanes), jnp.inf, dtype))
     return Paths(jnp.zeros((packing.words, k, *lanes), jnp.uint32), distance)

@@ -13,7 +13,7 @@ from ..engine.selection import min_k
 from ..engine.sums import logsumexp, minimum
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
-from .beam import Beam, beam_search
+from .beam import Beam, beam_nodes, beam_search
 from .ep import EPState, Gaussians
 from .missing_mass import dropped_log_weight
 from .soft_output import distinct_cost
@@ -69,6 +69,8 @@ class CandidateList(NamedTuple):
     # … and one of this cost as much as those that the search never reached.
     unreached_cost: Float[Array, "*lanes"]
     has_best: Bool[Array, "*lanes"]  # the search dropped no path that could lead to a better one
+    nodes: Float[Array, "*lanes"] | None = None  # that all beams so far have visited
+    updates: Float[Array, "*lanes"] | None = None  # of all chains so far, if any may have run
 
     @property
     def least_cost(self) -> Float[Array, "*lanes"]:
@@ -104,6 +106,8 @@ def from_narrow_beam(
     beam = beam_search(guided.tree, width)
     listed = beam._replace(x=beam.x[:, :length], distance=beam.distance[:length])
     found = _listed(problem, guided, listed, math.log(thresholds.dropped_per_cutoff), thresholds)
+    nodes = beam_nodes(width, problem.sites, len(problem.levels))
+    found = found._replace(nodes=jnp.full_like(found.n0, nodes))
     if width == length:
         return found
     others = found.cost[0][None] + (beam.distance[length:] - beam.distance[:1])

@@ -21,7 +21,7 @@ from ..engine.regroup import in_groups
 from ..engine.sums import maximum, maximum_by, total_by
 from ..model.problem import Problem
 from ..model.shape import Shape
-from .beam import beam_workspace
+from .beam import beam_nodes, beam_workspace
 from .ep import Gaussians, moments
 from .rerooting import Roots, rerooted_search
 from .thresholds import Thresholds
@@ -67,6 +67,14 @@ def counter_workspace(shape: Shape, thresholds: Thresholds) -> int:
     sites, levels, k = shape.sites, shape.levels, _width(shape, thresholds)
     each = beam_workspace(k, sites, levels) + shape.rows + 4 * sites
     return are_searched(shape, thresholds) * sites * (levels - 1).bit_length() * each
+
+
+def counter_nodes(problem: Problem, thresholds: Thresholds) -> float:
+    """Those of all of a problem's searches, each counted as a full beam."""
+    if not are_searched(problem.shape, thresholds):
+        return 0.0
+    each = beam_nodes(_width(problem.shape, thresholds), problem.sites, len(problem.levels))
+    return problem.labels_by_bit.shape[1] * each
 
 
 def search_counter_hypotheses(

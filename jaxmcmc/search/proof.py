@@ -29,22 +29,23 @@ class Optimum(NamedTuple):
     x: Inexact[Array, "sites *lanes"]
     margin: Float[Array, "*lanes"]  # the nearest rival costs at least this much more
     is_proved: Bool[Array, "*lanes"]  # otherwise `margin` covers only the rivals that were seen
+    nodes: Float[Array, "*lanes"]  # that all searches so far have visited
 
     @staticmethod
-    def of(beam: Beam) -> "Optimum":
+    def of(beam: Beam, nodes: Array | float) -> "Optimum":
         is_proved = beam.proved_margin >= 0
         margin = jnp.where(is_proved, beam.proved_margin, beam.margin)
-        return Optimum(beam.x[:, 0], margin, is_proved)
+        return Optimum(beam.x[:, 0], margin, is_proved, nodes + jnp.zeros_like(margin))
 
     def unless(self, is_worse: Bool[Array, "*lanes"], other: "Optimum") -> "Optimum":
         x = jnp.where(is_worse[None], other.x, self.x)
         margin = jnp.where(is_worse, other.margin, self.margin)
-        return Optimum(x, margin, jnp.where(is_worse, other.is_proved, self.is_proved))
+        return Optimum(x, margin, jnp.where(is_worse, other.is_proved, self.is_proved), self.nodes)
 
 
 def babai_point(tree: Tree) -> Optimum:
     """Successive interference cancellation: the nearest child at each depth."""
-    return Optimum.of(beam_search(tree, 1))
+    return Optimum.of(beam_search(tree, 1), float(len(tree.z)))
 
 
 def widen_until_proved(
@@ -56,7 +57,7 @@ def widen_until_proved(
     def update(
         round_index: Array, beam: Beam, _: Array, best: Optimum, tree: Tree
     ) -> tuple[Optimum, Array]:
-        found = Optimum.of(beam)
+        found = Optimum.of(beam, best.nodes + wide_beams.nodes(round_index, tree))
         is_worse = tree.distance(found.x) > tree.distance(best.x)
         return found.unless(is_worse & ~found.is_proved, best), ~found.is_proved
 
@@ -71,13 +72,14 @@ def sphere_search(
     is_due = jnp.broadcast_to(problem.unless_idle(is_due), slack.shape)
     width = _width(problem.sites, len(tree.levels))
 
-    def search(each: Callable[..., Any], tree: Tree, *start: Array) -> Optimum:
+    def search(each: Callable[..., Any], tree: Tree, nodes: Array, *start: Array) -> Optimum:
         trees, first = each(functools.partial(_begin, max_nodes, width))(tree, *start)
         step = functools.partial(each(functools.partial(depth_first.step, width)), trees)
-        return each(_end)(tree, trees, while_loop(lambda s: s.goes_on, step, first))
+        last = while_loop(lambda s: s.goes_on, step, first)
+        return each(functools.partial(_end, max_nodes))(tree, nodes, trees, last)
 
     paths = 4 * width  # few, as a group waits for its slowest
-    return with_own_loops(is_due, search, (tree, best.x, slack, is_due), best, paths)
+    return with_own_loops(is_due, search, (tree, best.nodes, best.x, slack, is_due), best, paths)
 
 
 def stack_workspace(sites: int, levels: int) -> int:
@@ -103,7 +105,11 @@ def _begin(
     return trees, depth_first.begin(trees, best, is_due, max_nodes, width)
 
 
-def _end(tree: Tree, trees: depth_first.Trees, search: depth_first.Search) -> Optimum:
+def _end(
+    max_nodes: int, tree: Tree, nodes: Array, trees: depth_first.Trees, search: depth_first.Search
+) -> Optimum:
     x, cost = (leaves[0] for leaves in search.best)
     best = jnp.where(cost[0] <= cost[1], x[0], x[1])[inverse_permutation(tree.order)]
-    return Optimum(best, jnp.minimum(abs(cost[1] - cost[0]), trees.slack), search.budget[0] >= 0)
+    margin, (left,) = jnp.minimum(abs(cost[1] - cost[0]), trees.slack), search.budget
+    spent = (max_nodes - left).astype(jnp.uint32)  # an overdrawn budget may pass 2³¹
+    return Optimum(best, margin, left >= 0, nodes + spent.astype(nodes.dtype))

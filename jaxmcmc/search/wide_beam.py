@@ -20,7 +20,7 @@ from ..engine.lanes import at, contiguous, iota, materialized, put
 from ..engine.loops import fori_loop, loop
 from ..engine.packing import Packing
 from ..engine.selection import min_k_along_last
-from .beam import Beam, Paths, as_beam, extend
+from .beam import Beam, Paths, as_beam, beam_nodes, extend
 from .tree import Tree
 
 T = TypeVar("T")
@@ -45,6 +45,11 @@ class WideBeams:
 
     def width(self, round_index: int) -> int:
         return self.kept * STRANDS * 4**round_index
+
+    def nodes(self, round_index: Int[Array, ""], tree: Tree) -> Float[Array, ""]:
+        size = len(tree.z), len(tree.levels)
+        each = [beam_nodes(self.width(index), *size) for index in range(self.rounds)]
+        return at(jnp.array(each, tree.pivots.dtype), round_index)
 
     def search(
         self,

@@ -82,7 +82,7 @@ class Counter:
     def __call__(
         self, snr_db: float, tickets: list[list[int]]
     ) -> Float[np.ndarray, "chunks series columns"]:
-        """Count these chunks, an equal share on each device: the counts, then the losses."""
+        """Count these chunks, an equal share on each device. See `Tally.as_numbers`."""
         with float64(self._is_x64):
             # The programs place these themselves, faster than `device_put` would.
             snr, placed = np.array(snr_db), np.array(tickets, np.uint32)
@@ -92,7 +92,7 @@ class Counter:
                 parts.pop()  # it lies past the run's last trial
             drawn = [_Drawn(self._draw(*self._sender, snr, part), part) for part in parts]
             tallies = [count(drawn) for count in self._counts]
-        joined = np.concatenate([np.concatenate(tally, -1, dtype=float) for tally in tallies], -2)
+        joined = np.concatenate([tally.as_numbers() for tally in tallies], -2)
         joined = np.pad(joined, [(0, 0), (0, self._calls - len(parts)), (0, 0), (0, 0)])
         return joined.reshape(len(tickets), *joined.shape[2:])
 

@@ -11,47 +11,55 @@ from ..chain.temperature import Constant, Temperature
 from ..channels import Transmission
 from ..detection import checked_plan
 from ..detectors.base import Detector
+from ..detectors.chains import ChainDetector
 from ..detectors.function import AnyDetector, FunctionDetector, is_function
-from ..detectors.gibbs import Gibbs
 from ..detectors.named import by_name, name_of
 from ..model.modulation import Modulation
 from ..model.shape import Shape
-from .inspection import inspect
+from ..support.modules import own_modules
+from .inspection import inspect, own_digests
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
     label: str
     detector: AnyDetector
-    fingerprint: dict[str, Any] | None = None  # of a user's function, whose options are unknown
+    fingerprint: dict[str, Any] | None = None  # of a user's code, whose options are unknown
     has_llr: bool = True
     calls_lapack: bool = False  # on a batch; ours never do
     has_stages: bool = False
+    records: int = 0  # in a function's history
 
     def series(self) -> list[dict[str, Any]]:
         """One per curve, in the order of the counts."""
-        gibbs = self.detector
-        if not isinstance(gibbs, Gibbs):
-            return [{"detector": self.label, "alpha": None, "alpha_rule": None, "sweeps": None}]
+        chain = self.detector
+        plain: dict[str, Any] = {
+            "detector": self.label,
+            "alpha": None,
+            "alpha_rule": None,
+            "sweeps": None,
+        }
+        if not isinstance(chain, ChainDetector):
+            return [*(plain | {"steps": step + 1} for step in range(self.records)), plain]
         alphas: list[float | None]
-        if gibbs.alpha is None:
+        if chain.alpha is None:
             rule, alphas = "formula", [None]
-        elif isinstance(gibbs.alpha, Constant):
-            rule, alphas = "tuned", [float(f"{gibbs.alpha.alpha:.6g}")]
-        elif isinstance(gibbs.alpha, Temperature):
-            rule, alphas = type(gibbs.alpha).__name__.lower(), [None]
+        elif isinstance(chain.alpha, Constant):
+            rule, alphas = "tuned", [float(f"{chain.alpha.alpha:.6g}")]
+        elif isinstance(chain.alpha, Temperature):
+            rule, alphas = type(chain.alpha).__name__.lower(), [None]
         else:
-            rule, alphas = "fixed", np.ravel(gibbs.alpha).tolist()
+            rule, alphas = "fixed", np.ravel(chain.alpha).tolist()
         return [
-            {"detector": self.label, "alpha": alpha, "alpha_rule": rule, "sweeps": sweeps}
+            plain | {"alpha": alpha, "alpha_rule": rule, chain.unit: length}
             for alpha in alphas
-            for sweeps in sorted({*gibbs.record, gibbs.sweeps})
+            for length in sorted({*chain.record, chain.length})
         ]
 
     def soft_series(self) -> list[bool]:
-        """By curve: whether it has LLRs. A chain gives them only after its last sweep."""
-        last = getattr(self.detector, "sweeps", None)
-        return [self.has_llr and curve["sweeps"] in (None, last) for curve in self.series()]
+        """By curve: whether it has LLRs. A chain gives them only at its end."""
+        lengths = [(curve["sweeps"], curve.get("steps")) for curve in self.series()]
+        return [self.has_llr and length == lengths[-1] for length in lengths]
 
 
 def checked_entries(
@@ -73,7 +81,9 @@ def checked_entries(
             label = given.lower() if isinstance(given, str) else name_of(detector)
         if detector.split_start()[1] is not None:
             raise ValueError(f"{label} has a given init, but simulate draws its own problems")
-        return Entry(label, detector, has_stages=checked_plan(detector, shape, soft).has_stages)
+        has_stages = checked_plan(detector, shape, soft).has_stages
+        digests = own_digests(detector, example(), points) if own_modules(detector) else None
+        return Entry(label, detector, digests, has_stages=has_stages)
 
     if isinstance(detectors, str | Detector) or callable(detectors):
         detectors = [detectors]

@@ -11,10 +11,13 @@ import jax
 import numpy as np
 
 from .. import channels, theory
+from ..chain.kernel import Kernel
+from ..chain.temperature import Temperature
 from ..channels.choosing import resolve
 from ..channels.power import Calibrated, calibrated
 from ..channels.transmission import channel_shape
-from ..detectors.gibbs import Gibbs
+from ..detectors.chains import ChainDetector
+from ..detectors.function import FunctionDetector
 from ..model.grid import Grid
 from ..model.mixed import Mixed
 from ..model.modulation import Modulation, as_modulation, on_grid_if_possible, shape_of
@@ -22,6 +25,7 @@ from ..model.relabelled import Relabelled
 from ..model.shape import Shape
 from ..model.table import Table
 from ..support.arrays import as_key, has_float64
+from ..support.modules import is_ours
 from .entries import Entry, checked_entries
 
 _MAX_CSI_ERROR = 10**6
@@ -89,10 +93,7 @@ class Experiment:
             "bits_per_symbol": points.bits_per_symbol,
             "bits_per_vector": self.bits_per_vector,
             "channel": _describe(channel.own if isinstance(channel, Calibrated) else channel),
-            "detectors": [
-                {"name": entry.label} | (entry.fingerprint or _describe(entry.detector))
-                for entry in self.entries
-            ],
+            "detectors": [_describe_entry(entry) for entry in self.entries],
             "seed": sum(word << 32 * place for place, word in enumerate(reversed(words))),
             "precision": "float64" if has_float64() else "float32",
             "csi_error": self.csi_error,
@@ -116,7 +117,7 @@ class Experiment:
         alphas: list[float | None] = []
         for entry in self.entries:
             alpha, detector = None, entry.detector
-            if isinstance(detector, Gibbs) and detector.alpha is None:
+            if isinstance(detector, ChainDetector) and detector.alpha is None:
                 is_squared = detector.energy == "squared"
                 value = theory.alpha(sites, own_db) if is_squared else theory.norm2_alpha(own_db)
                 alpha = float(f"{value:.5g}")
@@ -124,8 +125,15 @@ class Experiment:
         return alphas
 
 
+def _describe_entry(entry: Entry) -> dict[str, Any]:
+    options = {} if isinstance(entry.detector, FunctionDetector) else _describe(entry.detector)
+    return {"name": entry.label} | options | (entry.fingerprint or {})
+
+
 def _describe(value: Any) -> Any:
     """A module's options as JSON. A large array stands as a digest of its single-precision form."""
+    if isinstance(value, Kernel | Temperature) and not is_ours(value):
+        return {"type": type(value).__name__}  # its entry's digests stand for the rest
     if isinstance(value, eqx.Module):
         fields = {f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"type": type(value).__name__} | fields

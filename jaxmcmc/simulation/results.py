@@ -3,11 +3,13 @@
 import collections
 import dataclasses
 import html
+import math
 from typing import Any
 
 from ..support import tables
 from ..support.checks import one_of
 from ..support.intervals import ber_interval, information_interval
+from ..support.names import STATS
 
 # What is counted per series and SNR, in this order. A run with the ML bound counts its errors last.
 COUNTS = ("bit_errors", "squared_bit_errors", "symbol_errors", "vector_errors", "doubtful")
@@ -25,18 +27,28 @@ class Point:
     # By series: the sum of the bits of information that each vector lacks, and of their squares.
     # Empty for a series without LLRs.
     losses: list[list[float]] = dataclasses.field(default_factory=list)
+    # By series: the sums of its `STATS`. Trials from before format version 4 have none.
+    work: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    work_trials: int = 0
 
     @property
     def place(self) -> str:
         return f"{self.snr_db:g} dB" if self.ebn0_db is None else f"Eb/N0 = {self.ebn0_db:g} dB"
 
     def add(self, trials: int, tallies: list[list[float]]) -> None:
-        """A series' tally is its counts, then its two losses."""
-        self.trials += trials
-        for counts, tally in zip(self.counts, tallies, strict=True):
-            counts[:] = [old + int(new) for old, new in zip(counts, tally[:-2], strict=True)]
-        for losses, tally in zip(self.losses, tallies, strict=False):
-            losses[:] = [old + new for old, new in zip(losses, tally[-2:], strict=False)]
+        """A series' tally is its counts, its two losses, and its `STATS` or NaN."""
+        self.trials, self.work_trials = self.trials + trials, self.work_trials + trials
+        self.work = self.work or [{} for _ in tallies]
+        for counts, work, tally in zip(self.counts, self.work, tallies, strict=True):
+            counts[:] = [old + int(new) for old, new in zip(counts, tally, strict=False)]
+            for name, new in zip(STATS, tally[len(counts) + 2 :], strict=False):
+                work |= {name: work.get(name, 0) + new} if trials and math.isfinite(new) else {}
+        for losses, counts, tally in zip(self.losses, self.counts, tallies, strict=False):
+            losses[:] = [old + new for old, new in zip(losses, tally[len(counts) :], strict=False)]
+
+    def mean_work(self, index: int, name: str) -> float | None:
+        total = self.work[index].get(name) if self.work else None
+        return None if total is None else total / self.work_trials
 
 
 @dataclasses.dataclass
@@ -81,18 +93,27 @@ class Results:
         The keys are `detector`, `alpha`, `alpha_rule`, `sweeps` and `snr_db`; the counts `trials`,
         `bit_errors`, `symbol_errors`, `vector_errors` and `doubtful`; and the rates `ser` and
         `ber`, with its 95% interval from `ber_low` to `ber_high`. The run's options may add
-        `ebn0_db`, `ver`, `ml_bound` and `information`.
+        `ebn0_db`, `ver`, `ml_bound` and `information`. Its detectors may add `steps`, and the means
+        of `Detection.stats`: `updates`, `acceptance` and `nodes`.
         """
         points = sorted((p for p in self._points if p.trials), key=lambda p: p.snr_db)
-        return [self._row(index, point) for index in range(len(self._series)) for point in points]
+        counted = [x for x in STATS if any(x in work for point in points for work in point.work)]
+        has_steps = any("steps" in series for series in self._series)
+        return [
+            self._row(index, point)
+            | ({"steps": series.get("steps")} if has_steps else {})
+            | {name: point.mean_work(index, name) for name in counted}
+            for index, series in enumerate(self._series)
+            for point in points
+        ]
 
     def plot(self, ax: Any = None, x: str | None = None, y: str = "ber") -> Any:
         """Draw a curve for each detector and α, with its 95% band.
 
         Args:
             ax: The Matplotlib axes to draw on. By default they are new ones.
-            x: "snr_db", "ebn0_db", "sweeps" or "alpha". By default it is the one of the first two
-                that the run was given.
+            x: "snr_db", "ebn0_db", "alpha", "sweeps", "steps", or the mean "updates", "acceptance"
+                or "nodes". By default it is the one of the first two that the run was given.
             y: "ber", or "ver" for vector errors with any ML bound, or "information" for a soft run.
 
         Returns:
@@ -158,6 +179,10 @@ class Results:
                 "detector": row["detector"],
                 "alpha": _alpha_text(row),
                 "sweeps": str(row["sweeps"] or ""),
+                "steps": str(row.get("steps") or ""),
+                "accepted": f"{row['acceptance']:.1%}"
+                if row.get("steps") and row.get("acceptance") is not None
+                else "",
                 "Eb/N0 dB": f"{row['ebn0_db']:g}" if "ebn0_db" in row else "",
                 "SNR dB": f"{row['snr_db']:{'.2f' if 'ebn0_db' in row else 'g'}}",
                 "trials": f"{row['trials']:,}",

@@ -26,6 +26,7 @@ _REVISIONS = {
     "LMMSE of real symbols": 2,
     "ZeroForcing of real symbols": 2,
 }
+_BEFORE_THE_OPTION: dict[Any, dict[str, Any]] = {"Gibbs": {"rule": "gibbs"}}
 _POWER_TOLERANCE = 0.01
 
 
@@ -100,7 +101,7 @@ def _carry_over(
         was = ", with widely_linear=True" * any(kind.endswith("real symbols") for kind in changed)
         causes.append(f"an earlier version of {', '.join(names)}{was}")
     for old, new in zip(run.settings["detectors"], detectors, strict=True):
-        if new["type"] == "function" and not new["code"].keys() & old["code"].keys():
+        if "code" in new and not new["code"].keys() & old.setdefault("code", {}).keys():
             causes.append(f"other libraries or hardware, so {new['name']!r} may have changed")
             old["code"] |= new["code"]
         old |= new | old  # options from a later release, so that the next run must keep them
@@ -134,7 +135,8 @@ def differences(stored: Any, asked: Any, name: str = "") -> Iterator[str]:
         if stored.get("type") != asked.get("type"):
             yield from differences(stored.get("type"), asked.get("type"), name)
             return
-        # An option that the stored run lacks is from a later release, and cannot be compared.
+        stored = _BEFORE_THE_OPTION.get(stored.get("type"), {}) | stored
+        # Any other option that the stored run lacks is newer than it, and cannot be compared.
         for key in stored.keys() & asked.keys():
             yield from differences(stored[key], asked[key], f"{name} {key}".strip())
     elif name == "detectors":

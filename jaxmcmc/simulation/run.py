@@ -226,9 +226,11 @@ def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
     own = {
         entry.label for entry in experiment.entries if isinstance(entry.detector, FunctionDetector)
     }
+    kernels = {entry.label for entry in experiment.entries if entry.fingerprint} - own
     causes = {
         "are not finite": labels & own,
-        f"have a status other than OK. Most often, {_USUAL_CAUSES}": labels - own,
+        "met a NaN or an index out of range, which jm.kernels.check can locate": labels & kernels,
+        f"have a status other than OK. Most often, {_USUAL_CAUSES}": labels - own - kernels,
     }
     for cause, some in causes.items():
         if some:

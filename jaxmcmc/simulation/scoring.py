@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from ..channels import Channel, Transmission, transmit
 from ..channels.transmission import with_estimated_channel
 from ..detection import Detection, detect_traced
+from ..detectors.chains import ChainDetector
 from ..detectors.function import AnyDetector
 from ..engine import platform
 from ..engine.random import problem_seeds
@@ -19,15 +21,23 @@ from ..engine.tiles import how_many
 from ..model.inputs import Inputs
 from ..model.modulation import Modulation, own_places
 from ..support.arrays import as_key, precise
+from ..support.names import STATS
 
 # An infinite LLR of the wrong sign would leave no mean, nor a JSON number.
 _MAX_LOSS = 1e6
-_TALLY_BYTES = 32
+_TALLY_BYTES = 64
 
 
 class Tally(NamedTuple):
     counts: UInt32[Array, "... counts"]  # as in `results.COUNTS`
     losses: Float[Array, "... 2"]  # the information that each vector lacks, and its square
+    work: dict[str, Float[Array, "... 3"]]  # those of `STATS` that there are, as `_digits`
+
+    def as_numbers(self) -> Float[np.ndarray, "... columns"]:
+        """On the host: the counts, the losses, and each of `STATS`, or NaN in its place."""
+        none = np.full(self.losses.shape[:-1], np.nan)
+        work = [np.asarray(self.work[x], float).sum(-1) if x in self.work else none for x in STATS]
+        return np.concatenate([self.counts, self.losses, np.stack(work, -1)], -1, dtype=float)
 
 
 def draw_chunks(
@@ -64,7 +74,7 @@ def count_chunks(
     """Each chunk's tally, `[chunks, series, ...]`."""
     trials, size = len(sent.y), len(sent.y) // len(tickets)
     seeds, is_counted = trial_seeds(tickets, size), _is_counted(tickets, size)
-    has_final = getattr(detector, "sweeps", None) in getattr(detector, "record", ())
+    has_final = isinstance(detector, ChainDetector) and detector.length in detector.record
 
     def count_in_parts() -> Tally:
         part = min(trials, _trials_at_once(detector))
@@ -144,9 +154,17 @@ def _scorer(
     sent_cost = precise(received(sent, points).cost)(sent.symbols) if ml_bound else None
 
     def score(found: Detection, positions: Int[Array, "a b"]) -> Tally:
-        records = [] if found.history is None else [(found.history.bits, found.history.cost)]
-        records += [] if has_final else [(found.bits[:, :, None], found.cost[:, :, None])]
-        bits, cost = (jnp.concatenate(parts, 2) for parts in zip(*records, strict=True))
+        records = [] if found.history is None else [found.history]
+        records += [] if has_final else [jax.tree.map(lambda x: x[:, :, None], found)]
+
+        def joined(field: Callable[[Detection], Array]) -> Array:
+            return jnp.concatenate([field(record) for record in records], 2)
+
+        def work_of(name: str) -> Array:
+            work = joined(lambda one: one.stats.get(name, jnp.full_like(one.cost, jnp.nan)))
+            return _digits(work, 2.0**-22 if name == "acceptance" else 1)
+
+        bits, cost = joined(lambda record: record.bits), joined(lambda record: record.cost)
         wrong = bits != sent.bits[positions][:, :, None]
         errors = wrong.sum((-2, -1), dtype=jnp.uint32)
         doubtful = jnp.broadcast_to(found.status[..., None] != 0, errors.shape)
@@ -157,13 +175,24 @@ def _scorer(
         if found.llr is not None:
             loss += _loss(found.llr, sent.bits[positions], points)[:, :, None]
         tally = Tally(
-            jnp.stack([c.astype(jnp.uint32) for c in counts], -1), jnp.stack([loss, loss**2], -1)
+            jnp.stack([c.astype(jnp.uint32) for c in counts], -1),
+            jnp.stack([loss, loss**2], -1),
+            {name: work_of(name) for name in STATS if any(name in one.stats for one in records)},
         )
         return jax.tree.map(
             lambda x: jnp.where(is_counted[positions][..., None, None], x, 0), tally
         )
 
     return score
+
+
+def _digits(x: Float[Array, "*shape"], unit: float) -> Float[Array, "*shape 3"]:
+    """Whole units of x, in parts of 11 bits. A usual chunk's sums are then exact in float32, and so
+    the same wherever a run was cut.
+    """
+    whole = jnp.round(x / unit)
+    high, upper = (jnp.floor(whole * 2.0**-bits) * 2.0**bits for bits in (22, 11))
+    return unit * jnp.stack([high, upper - high, whole - upper], -1)
 
 
 def _loss(

@@ -12,7 +12,7 @@ from ..support import storage, tables
 from ..support.locking import FolderLock
 from .results import Checkpoint, Point, Results
 
-_FORMAT, _VERSION = "jaxmcmc results", 3
+_FORMAT, _VERSION = "jaxmcmc results", 4
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"
 _BEFORE_VERSION_2 = {
     "ml_bound": False,

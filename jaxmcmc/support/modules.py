@@ -6,11 +6,16 @@ from typing import Any
 import equinox as eqx
 
 
-def is_own(value: Any) -> bool:
-    """Whether it is or holds a module of a class that the user wrote."""
+def is_ours(value: Any) -> bool:
+    return type(value).__module__.startswith("jaxmcmc.")
+
+
+def own_modules(value: Any) -> list[eqx.Module]:
+    """The outermost modules in it whose classes the user wrote."""
     if isinstance(value, tuple | list):
-        return any(map(is_own, value))
+        return [module for item in value for module in own_modules(item)]
     if not isinstance(value, eqx.Module):
-        return False
-    is_ours = type(value).__module__.startswith("jaxmcmc.")
-    return not is_ours or is_own([getattr(value, f.name) for f in dataclasses.fields(value)])
+        return []
+    if not is_ours(value):
+        return [value]
+    return own_modules([getattr(value, field.name) for field in dataclasses.fields(value)])

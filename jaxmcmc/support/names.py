@@ -1,8 +1,10 @@
 """Names that the API and the command line share. For a quick `--help`, this imports nothing."""
 
+KERNELS = ("klein", "langevin", "metropolis", "mix")
 DETECTORS = (
     "auto",
     "gibbs",
+    *KERNELS,
     "tempering",
     "ep",
     "kbest",
@@ -13,9 +15,10 @@ DETECTORS = (
     "exhaustive",
 )
 CHECKS = (
-    *("zf", "lmmse", "exhaustive", "ep", "kbest", "sphere", "gibbs", "tempering"),
+    *("zf", "lmmse", "exhaustive", "ep", "kbest", "sphere", "gibbs", "tempering", "mix"),
     *("auto", "auto-soft", "auto-large", "gradient", "simulation"),
 )
+STATS = ("updates", "acceptance", "nodes")
 SCANS = ("sequential", "random")
 ENERGIES = ("squared", "norm2")
 RULES = ("gibbs", "metropolis")

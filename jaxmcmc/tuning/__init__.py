@@ -1,21 +1,22 @@
-"""Gradients of the detector's performance with respect to α, and learning α with them.
+"""Gradients of the detector's performance in α and in a kernel's arrays, and learning with them.
 
 The objectives return one value per problem and work under `jax.grad`, `jit` and `vmap`. Their
-`alpha` is a number or one of the learnable temperatures, which `jm.Gibbs` accepts too.
+`alpha` is a number or one of the learnable temperatures, which the detectors accept too.
 """
 
-from ..chain.temperature import Constant, Policy, Schedule
+from ..chain.temperature import Constant, Policy, Schedule, Temperature
 from .exact import hit_probability, optimum_probability, relaxation_time
 from .relaxed import relaxed_loss
 from .report import Tuned
 from .sampled import sampled_loss
 from .saving import load, save
-from .train import tune_alpha
+from .train import tune, tune_alpha
 
 __all__ = [
     "Constant",
     "Policy",
     "Schedule",
+    "Temperature",
     "Tuned",
     "hit_probability",
     "load",
@@ -24,5 +25,6 @@ __all__ = [
     "relaxed_loss",
     "sampled_loss",
     "save",
+    "tune",
     "tune_alpha",
 ]

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..chain.temperature import Constant, Temperature
+from ..chain.temperature import Constant, Temperature, checked_temperature
 from ..engine.loops import for_any_shard_map
 from ..engine.programs import program
 from ..engine.whitening import whiten
@@ -19,18 +20,22 @@ LOSSES = ("cost", "bit_errors", "vector_errors")
 
 
 def as_temperature(alpha: Any) -> Temperature | None:
-    return alpha if alpha is None or isinstance(alpha, Temperature) else Constant(alpha)
+    return (
+        checked_temperature(alpha)
+        if alpha is None or isinstance(alpha, eqx.Module)
+        else Constant(alpha)
+    )
 
 
 def inputs_for_loss(
-    y: Any, h: Any, noise_var: Any, constellation: Any, loss: str, sent: Any, init: Any
+    y: Any, h: Any, noise_var: Any, constellation: Any, loss: str, sent: Any, **optional: Any
 ) -> Inputs:
     if (one_of("loss", loss, LOSSES) == "cost") != (sent is None):
         raise ValueError(
             f"sent, the transmitted symbols, goes with loss 'bit_errors' or 'vector_errors' and "
             f"with no other; got loss {loss!r} {'without' if sent is None else 'with'} it"
         )
-    return check_inputs(y, h, noise_var, constellation, sent=sent, init=init)
+    return check_inputs(y, h, noise_var, constellation, sent=sent, **optional)
 
 
 def evaluate(

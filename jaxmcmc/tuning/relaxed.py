@@ -69,7 +69,7 @@ def relaxed_loss(
         Each problem's loss, `[...]`, with gradients in y, h and α.
     """
     gibbs = Gibbs(warns_if_differentiated(as_temperature(alpha), _ADVICE), sweeps, energy=energy)
-    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, None)
+    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent)
     if not isinstance(inputs.constellation, Grid | Mixed):
         raise ValueError(
             "relaxed_loss takes only real levels and named PAM or QAM; for PSK or a Constellation, "

@@ -10,43 +10,50 @@ from typing import Any
 import numpy as np
 
 from ..chain.temperature import Constant, Temperature
+from ..detectors.chains import ChainDetector
 from ..simulation.results import Results
 from . import saving
 
 
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """The outcome of `tune_alpha`.
+    """The outcome of `tune` or `tune_alpha`.
 
     Attributes:
-        temperature: The learned `Constant`, `Schedule` or `Policy`.
+        temperature: The detector's `Temperature`, or None if it follows the formula.
         curve: The bit error rate on each training batch, `[steps]`.
-        comparison: `Results` with the rows "tuned" and "formula", on the same fresh draws.
-        scan: `Results` for fixed values of α, on other fresh draws.
+        comparison: `Results` on fresh draws, with the rows "tuned" and "start". From `tune_alpha`,
+            the second is "formula".
+        scan: From `tune_alpha`, `Results` for fixed values of α on other fresh draws. Otherwise it
+            is None.
+        detector: The detector with its fitted arrays.
     """
 
-    temperature: Temperature
+    temperature: Temperature | None
     curve: np.ndarray
     comparison: Results
-    scan: Results
+    scan: Results | None
+    detector: ChainDetector | None = None
 
     @property
     def alpha(self) -> Any:
         """What to give `jm.Gibbs`: a float if one α was tuned, and otherwise the module."""
-        is_constant = isinstance(self.temperature, Constant)
-        return float(self.temperature.alpha) if is_constant else self.temperature  # type: ignore[attr-defined]
+        temperature = self.temperature
+        return float(temperature.alpha) if isinstance(temperature, Constant) else temperature
 
     @property
     def helped(self) -> bool:
-        """Whether it makes fewer errors than the formula, by more than sampling error."""
+        """Whether it makes fewer errors than the start or the formula, beyond sampling error."""
         (tuned, above), (formula, below) = (
             self._ber("tuned", "ber_high"),
-            self._ber("formula", "ber_low"),
+            self._ber(self._rival, "ber_low"),
         )
         return formula - tuned > math.hypot(above, below)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the temperature and the comparison, for `jm.tuning.load` and `ber --alpha`.
+        """Write the comparison, with the detector of `tune` or the temperature of `tune_alpha`.
+
+        `jm.tuning.load` opens either, and `ber --alpha` takes a built-in temperature.
 
         Args:
             path: The JSON file to write.
@@ -56,13 +63,13 @@ class Tuned:
             "settings": self.comparison.settings,
             "helped": self.helped,
             "comparison": self.comparison.rows,
-            "scan": self.scan.rows,
+            "scan": self.scan and self.scan.rows,
             "curve": self.curve.tolist(),
         }
-        saving.write(self.temperature, Path(path), overwrite, notes)
+        saving.write(self.temperature if self.scan else self.detector, Path(path), overwrite, notes)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the learning curve and the scan over α.
+        """Draw the learning curve and the scan over α or else the comparison.
 
         Args:
             axes: Two Matplotlib axes to draw on. By default they are new ones.
@@ -76,7 +83,10 @@ class Tuned:
         learning.plot(np.arange(1, len(self.curve) + 1), self.curve, color=plotting.COLOURS[0])
         learning.set_yscale("log" if self.curve.all() else "linear")
         plotting.finish(learning, "training step", "bit error rate of the batch", "Learning curve")
-        plotting.plot_ber(self.scan.rows + self.comparison.rows, "alpha", scan, self.scan.title)
+        if self.scan is None:
+            self.comparison.plot(scan, plotting.natural_axis(self.comparison.rows))
+        else:
+            plotting.plot_ber(self.scan.rows + self.comparison.rows, "alpha", scan, self.scan.title)
         return axes
 
     def __repr__(self) -> str:
@@ -85,20 +95,28 @@ class Tuned:
     def _repr_html_(self) -> str:
         return f"{self.comparison._repr_html_()}<p>{html.escape(self._verdict())}</p>"
 
+    @property
+    def _rival(self) -> str:
+        """The name of what the tuned detector is compared with."""
+        return self.comparison.rows[-1]["detector"]
+
     def _ber(self, label: str, end: str) -> tuple[float, float]:
         """The sum over SNRs, and its distance from this end of the interval."""
         rows = [row for row in self.comparison.rows if row["detector"] == label]
+        rows = rows[-len(self.comparison.settings["snr_db"]) :]  # not those of earlier records
         return sum(r["ber"] for r in rows), math.hypot(*(r[end] - r["ber"] for r in rows))
 
     def _verdict(self) -> str:
-        tuned, formula = (self._ber(label, "ber")[0] for label in ("tuned", "formula"))
+        tuned, formula = (self._ber(label, "ber")[0] for label in ("tuned", self._rival))
         if self.helped:
-            verdict = f"Tuning helped: {1 - tuned / formula:.0%} fewer bit errors than the formula."
+            gain = 1 - tuned / formula
+            verdict = f"Tuning helped: {gain:.0%} fewer bit errors than the {self._rival}."
         else:
             verdict = (
-                "Tuning did not help: it is not measurably better than the formula. Keep that."
+                f"Tuning did not help: it is not measurably better than the {self._rival}. "
+                "Keep that."
             )
-        if len(self.scan.settings["snr_db"]) > 1:
+        if self.scan is None or len(self.scan.settings["snr_db"]) > 1:
             return verdict
         best = min(self.scan.rows, key=lambda row: row["ber"])
         return (

@@ -2,27 +2,29 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Int
 
-from ..chain.state import begin
-from ..chain.sweep import scored_sweep
-from ..chain.temperature import cooling, knot_weights, log_alpha_knots
+from ..chain.kernel import Kernel
+from ..chain.temperature import log_alpha_knots
 from ..detection import footprint
+from ..detectors.chains import ChainDetector
 from ..detectors.gibbs import Gibbs
+from ..detectors.mcmc import MCMC
 from ..engine import platform, random
-from ..engine.costs import with_products
-from ..engine.lanes import lanes_first
-from ..engine.loops import loop
-from ..engine.regroup import with_chains
+from ..engine.autodiff import rematerialized, saved_for_backward
 from ..engine.tiles import Tiling
 from ..model.inputs import Inputs
 from ..model.problem import Problem
-from ..support.arrays import as_key
+from ..support.arrays import as_key, as_positive, as_real
 from ..support.checks import whole_number
+from . import scores
 from .objective import as_temperature, evaluate, inputs_for_loss
+
+_UNUSED = None, "sequential", "squared", "gibbs"
 
 
 def sampled_loss(
@@ -31,7 +33,7 @@ def sampled_loss(
     noise_var: Any,
     alpha: Any,
     *,
-    sweeps: int,
+    sweeps: int | None = None,
     key: Any,
     loss: str = "cost",
     sent: Any = None,
@@ -40,18 +42,23 @@ def sampled_loss(
     scan: str = "sequential",
     energy: str = "squared",
     init: Any = "random",
+    chains: int = 1,
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
+    steps: int | None = None,
 ) -> Float[Array, "*batch"]:
-    """The loss of a one-chain `Gibbs`, with an unbiased score-function gradient in α.
+    """The loss of `Gibbs` or `MCMC`, with an unbiased gradient in α and in the kernel's arrays.
 
     The gradient is E[(loss − baseline)·∂ ln P(path)], with the other replicas' mean loss as the
-    baseline. It needs no memory per sweep. No gradient reaches y or h.
+    baseline. For `Gibbs` it needs no memory per sweep. No gradient reaches y or h.
 
     Args:
         y: Received vectors, `[..., rx]`.
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
-        alpha: The temperature: a number, a learnable one, or None for the formula.
-        sweeps: The length of the chain.
+        alpha: The temperature: a number, an array `[...]` with one for each problem, a
+            `Temperature`, or None for the formula.
+        sweeps: The length of a Gibbs chain.
         key: A JAX key or an integer seed.
         loss: "cost" for the least ‖y − hx‖² seen, or the decision's "bit_errors" or
             "vector_errors".
@@ -62,6 +69,10 @@ def sampled_loss(
         scan: "sequential", or "random" for the paper's Algorithm 1.
         energy: "squared", or "norm2" for the norm-2 sampler.
         init: The first state, as for `jm.Gibbs`.
+        chains: The chains of each run, of which the best decides.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of `sweeps`, `scan`, `energy` and `rule`.
+        steps: The proposals of each of the kernel's chains.
 
     Returns:
         Each problem's mean loss over its replicas, `[...]`.
@@ -74,62 +85,70 @@ def sampled_loss(
         >>> jax.grad(loss)(jm.tuning.Schedule([5, 3])).log_alpha.shape
         (2,)
     """
+    each = None if alpha is None or isinstance(alpha, eqx.Module) else as_real("alpha", alpha)
+    if each is not None and each.ndim:
+        alpha, each = None, as_positive("alpha", each, each.shape)
+    else:
+        alpha, each = as_temperature(alpha), None
+    detector: ChainDetector
+    if kernel is None and steps is None and sweeps is not None:
+        detector = Gibbs(alpha, sweeps, chains, scan, energy, init, rule=rule)
+    elif kernel is not None and steps is not None and (sweeps, scan, energy, rule) == _UNUSED:
+        detector = MCMC(kernel, alpha, steps, chains, init)
+    else:
+        raise ValueError(
+            "give sweeps for Gibbs, or else kernel and steps, which take no scan, energy or rule"
+        )
+    detector, start = detector.split_start()
+    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, init=start, alpha=each)
+    return loss_of_detector(detector, inputs, as_key(key), loss.lower(), replicas)
+
+
+def loss_of_detector(
+    detector: ChainDetector, inputs: Inputs, key: Array, loss: str, replicas: int
+) -> Float[Array, "*batch"]:
     replicas = whole_number("replicas", replicas, 2, 2**16)
-    gibbs, start = Gibbs(as_temperature(alpha), sweeps, replicas, scan, energy, init).split_start()
-    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, start)
-    return evaluate(_surrogate, lax.stop_gradient(inputs), gibbs, as_key(key), loss.lower())
+    whole_number("chains × replicas", detector.chains * replicas, 2, 2**16)
+    arrays = {n: x if n == "alpha" else lax.stop_gradient(x) for n, x in inputs.arrays.items()}
+    inputs = Inputs(arrays, lax.stop_gradient(inputs.constellation), inputs.batch_shape)
+    return evaluate(_surrogate, inputs, detector, key, loss, replicas)
 
 
-def _surrogate(problem: Problem, inputs: Inputs, gibbs: Gibbs, key: Array, loss: str) -> Array:
-    knots = log_alpha_knots(gibbs.alpha, problem, gibbs.sweeps, gibbs.energy)
-    frozen = lax.stop_gradient(knots)
+def _surrogate(
+    problem: Problem, inputs: Inputs, detector: Gibbs | MCMC, key: Array, loss: str, replicas: int
+) -> Float[Array, " batch"]:
+    alpha = inputs.arrays.get("alpha", detector.alpha)
+    estimate: Any = scores.of_sweeps if isinstance(detector, Gibbs) else scores.of_proposals
 
-    def run() -> tuple[Array, Array]:
-        whole = Tiling.whole(inputs.batch_shape, (0,))
-        tiling = whole.within(footprint(gibbs, inputs, False), platform.current())
+    def run() -> Array:
+        knots = log_alpha_knots(alpha, problem, detector.length, detector.energy)
+        needs = footprint(_as_costly(detector, replicas), inputs, False)
+        tiling = Tiling.whole(inputs.batch_shape, (0,)).within(needs, platform.current())
 
-        def tile(index: Array) -> tuple[Array, Array]:
+        @rematerialized
+        def tile(index: Array) -> Array:
             (at,) = coordinates = tiling.coordinates(index)
             part, own = jax.tree.map(
-                lambda x: x[..., at] if x.shape[-1] > 1 else x[..., None], (problem, frozen)
+                lambda x: x[..., at] if x.shape[-1] > 1 else x[..., None], (problem, knots)
             )
-            best, score = _run_chains(gibbs, part, random.problem_seeds(key, at), own)
-            indices = jnp.moveaxis(part.levels.nearest(best), 0, -1)
-            losses = _loss(inputs.at(coordinates, tiling.lanes), indices, loss)
-            advantage = (losses - losses.mean(0, keepdims=True)) / (gibbs.chains - 1)
-            return losses.mean(0), lanes_first(jnp.sum(score * advantage[None], 1), 2)
+
+            def loss_of(indices: Int[Array, "sites replicas *lanes"]) -> Array:
+                given = inputs.without("alpha").at(coordinates, tiling.lanes)
+                return saved_for_backward(_loss(given, jnp.moveaxis(indices, 0, -1), loss))
+
+            return estimate(detector, part, random.problem_seeds(key, at), own, replicas, loss_of)
 
         return tiling.map(tile)
 
-    value, gradient = lax.stop_gradient(platform.for_each(run))
-    return value + jnp.sum((knots - frozen) * gradient.T, 0)
+    return platform.for_each(run)
 
 
-def _run_chains(
-    gibbs: Gibbs, problem: Problem, seed: Array, knots: Float[Array, "knots *#lanes"]
-) -> tuple[Inexact[Array, "sites chains *lanes"], Float[Array, "knots chains *lanes"]]:
-    """The best states, and ∂ ln P(path) / ∂ knots."""
-
-    def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
-        problem, knots = shared
-        model, state = begin(problem, *own, gibbs.scheme)
-        beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
-
-        def one_sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, total = carry
-            state, score = scored_sweep(
-                model, state, beta_at(index), index, jnp.zeros_like(state.excess)
-            )
-            # β goes as α⁻².
-            return state, total - 2 * knot_weights(knots, index, gibbs.sweeps) * score[None]
-
-        zero = jnp.zeros((len(knots), *state.excess.shape), knots.dtype)
-        state, total = loop(gibbs.sweeps, one_sweep, (state, zero))
-        return state.best_x[: model.sites], total
-
-    return with_chains(
-        run, problem.lanes, (with_products(problem), knots), gibbs.starts(problem, seed, gibbs.chains)
-    )
+def _as_costly(detector: Gibbs | MCMC, replicas: int) -> ChainDetector:
+    """A detector that needs the memory of all replicas. A kernel's keep their whole paths."""
+    chains = detector.chains * replicas
+    if isinstance(detector, MCMC):
+        return MCMC(detector.kernel, steps=detector.steps, chains=chains, samples=True)
+    return Gibbs(sweeps=detector.sweeps, chains=chains)
 
 
 def _loss(

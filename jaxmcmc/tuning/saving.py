@@ -1,67 +1,160 @@
-"""Learned temperatures as versioned JSON."""
+"""Learned temperatures, kernels and detectors as versioned JSON. Opening one runs no code."""
 
 import dataclasses
 import os
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..chain.kernel import Kernel
 from ..chain.temperature import Constant, Policy, Schedule, Temperature
+from ..detectors.chains import ChainDetector
+from ..detectors.gibbs import Gibbs
+from ..detectors.mcmc import MCMC
+from ..kernels import Klein, Langevin, Metropolis, Mix
 from ..support import storage
+from ..support.modules import own_modules
 
-_FORMAT, _VERSION = "jaxmcmc temperature", 1
-_KINDS: dict[str, type[Temperature]] = {
-    "constant": Constant,
-    "schedule": Schedule,
-    "policy": Policy,
+# Version 1 holds a built-in temperature, and is still written for one. Version 2 holds the others.
+_FORMAT, _VERSION = "jaxmcmc temperature", 2
+_TEMPERATURES = Constant, Schedule, Policy
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_TEMPERATURES, Klein, Langevin, Metropolis, Mix, Gibbs, MCMC)
 }
 
 
-def save(
-    temperature: Temperature, path: str | os.PathLike[str], *, overwrite: bool = False
-) -> None:
-    """Write a temperature as versioned JSON. It returns nothing.
+def save(temperature: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a temperature, a kernel or a detector as versioned JSON. It returns nothing.
 
     Args:
-        temperature: A `Constant`, `Schedule` or `Policy`.
+        temperature: A `Temperature`, a kernel, a `jm.Gibbs` or a `jm.MCMC`. Of a class of your own,
+            only the arrays are written.
         path: The JSON file to write.
         overwrite: Whether it may replace an existing file.
     """
     write(temperature, Path(path), overwrite, {})
 
 
-def load(path: str | os.PathLike[str]) -> Temperature:
-    """Open a saved temperature, from this release or an earlier one.
+def load(path: str | os.PathLike[str], like: Any = None) -> Any:
+    """Open what `save` wrote, in this release or an earlier one.
 
     Args:
         path: The JSON file, or the folder that `jaxmcmc tune` wrote.
+        like: Needed if it holds a class of your own: the same thing before it was fitted. It gives
+            the classes and the options, and the file gives the arrays.
 
     Returns:
-        The `Constant`, `Schedule` or `Policy`, ready for `jm.Gibbs(alpha=...)`.
+        The temperature, kernel or detector.
     """
     file = Path(path).expanduser()
     file = file / "tuned.json" if file.is_dir() else file
     record = storage.read_record(file, _FORMAT, _VERSION)
-    arrays = record["parameters"]
-    if record["kind"] == "policy":
-        blank: Temperature = Policy(len(arrays["offset"]), len(arrays["output"]))
-    else:
-        blank = Constant(1.0) if record["kind"] == "constant" else Schedule([1.0])
-    leaves = [jnp.asarray(arrays[field.name]) for field in dataclasses.fields(blank)]
-    return jax.tree.unflatten(jax.tree.structure(blank), leaves)
+    if record["version"] == 1:
+        record = _from_version_1(record)
+    if like is None and record["own_classes"]:
+        raise ValueError(
+            f"{file} holds the arrays of your own {', '.join(record['own_classes'])}; pass the "
+            f"{record['kind']} that you started from as like="
+        )
+    like = _built(record["recipe"]) if like is None else like
+    stored, expected = record["arrays"], _arrays(like)
+    shapes = {name: tuple(array["shape"]) for name, array in stored.items()}
+    if shapes != (wanted := {name: x.shape for name, x in expected.items()}):
+        raise ValueError(f"like must have the arrays of {file}, which are {shapes}; got {wanted}")
+
+    def filled(place: Any, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(place)
+        return _decoded(stored[name], leaf) if name in stored else leaf
+
+    return jax.tree.map_with_path(filled, like)
 
 
-def write(temperature: Temperature, path: Path, overwrite: bool, notes: dict[str, Any]) -> None:
-    kind = next((name for name, cls in _KINDS.items() if type(temperature) is cls), None)
-    if kind is None:
-        raise ValueError(f"temperature must be a Constant, Schedule or Policy; got {temperature!r}")
+def write(module: Any, path: Path, overwrite: bool, notes: dict[str, Any]) -> None:
+    if not isinstance(module, Temperature | Kernel | ChainDetector):
+        raise ValueError(
+            f"only a temperature, a kernel, a Gibbs or an MCMC can be saved; got {module!r:.60}"
+        )
     storage.claim([path := path.expanduser()], overwrite)
-    parameters = {
-        field.name: np.asarray(getattr(temperature, field.name)).tolist()
-        for field in dataclasses.fields(temperature)
+    version, arrays, kind = _VERSION, _arrays(module), type(module).__name__
+    body: dict[str, Any]
+    if type(module) in _TEMPERATURES:
+        parameters = {name[1:]: np.asarray(x).tolist() for name, x in arrays.items()}
+        version, body = 1, {"kind": kind.lower(), "parameters": parameters}
+    else:
+        own = [type(each).__name__ for each in own_modules(module)]
+        body = {"kind": kind, "own_classes": own, "recipe": None if own else _recipe(module)}
+        body["arrays"] = {name: _encoded(x) for name, x in arrays.items()}
+    storage.write_record(
+        path, _FORMAT, version, body | {"versions": storage.library_versions()} | notes
+    )
+
+
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    given = {name: np.array(values) for name, values in record["parameters"].items()}
+    recipe = _temperature_recipe(record["kind"].title(), given)
+    arrays = {f".{name}": _encoded(x) for name, x in given.items()}
+    return {"own_classes": [], "recipe": recipe, "arrays": arrays}
+
+
+def _recipe(value: Any) -> Any:
+    """The calls that build it, but for the values of its arrays."""
+    if isinstance(value, tuple):
+        return [_recipe(item) for item in value]
+    if eqx.is_array(value):
+        return np.ones(value.shape).tolist() if jnp.isrealobj(value) else {"complex": value.shape}
+    if not isinstance(value, eqx.Module):
+        return value
+    kind, fields = (
+        type(value).__name__,
+        {f.name: getattr(value, f.name) for f in dataclasses.fields(value)},
+    )
+    if isinstance(value, Temperature):
+        return _temperature_recipe(kind, fields)
+    options = {name: _recipe(x) for name, x in fields.items() if not name.startswith("log_")}
+    return {"class": kind, "options": options}
+
+
+def _temperature_recipe(kind: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    if kind == "Policy":
+        return {
+            "class": kind,
+            "options": {"knots": len(arrays["offset"]), "width": len(arrays["output"])},
+        }
+    return {"class": kind, "options": {"alpha": _recipe(arrays["log_alpha"])}}
+
+
+def _built(recipe: Any) -> Any:
+    if isinstance(recipe, list):
+        return [_built(item) for item in recipe]
+    if not isinstance(recipe, dict):
+        return recipe
+    if "complex" in recipe:
+        return np.ones(recipe["complex"], complex)
+    return _CLASSES[recipe["class"]](**{name: _built(x) for name, x in recipe["options"].items()})
+
+
+def _arrays(module: Any) -> dict[str, Any]:
+    """By their paths. A JAX key is no fitted number, and stays as `like` has it."""
+    return {
+        jax.tree_util.keystr(place): x
+        for place, x in jax.tree.leaves_with_path(module)
+        if eqx.is_array(x) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
     }
-    body = {"kind": kind, "parameters": parameters, "versions": storage.library_versions()}
-    storage.write_record(path, _FORMAT, _VERSION, body | notes)
+
+
+def _encoded(x: Any) -> dict[str, Any]:
+    x = np.asarray(x)
+    imag = x.imag.ravel().tolist() if np.iscomplexobj(x) else None
+    return {"shape": x.shape, "real": x.real.ravel().tolist(), "imag": imag}
+
+
+def _decoded(stored: dict[str, Any], like: Any) -> Any:
+    x = np.array(stored["real"])
+    x = (x if stored["imag"] is None else x + 1j * np.array(stored["imag"])).reshape(
+        stored["shape"]
+    )
+    return like.__array_namespace__().asarray(x, dtype=like.dtype)

@@ -4,12 +4,15 @@ import pytest
 
 import jaxmcmc as jm
 from jaxmcmc.checking import checks
+from jaxmcmc.detectors.named import with_kernel
 from jaxmcmc.support import names
+
+PARTS_OF_MIX = [type(kernel).__name__.lower() for kernel in with_kernel("mix").kernel.kernels]
 
 
 def test_every_detector_has_a_check_that_the_command_offers():
     assert tuple(checks.CHECKS) == names.CHECKS
-    assert set(names.DETECTORS) - set(names.CHECKS) == {"ml"}
+    assert set(names.DETECTORS) - set(names.CHECKS) == {"ml", *PARTS_OF_MIX}
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from jaxmcmc.simulation.chunks import ticket
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
 from jaxmcmc.support.arrays import float64
 from jaxmcmc.support.names import DETECTORS
-from jaxmcmc.tuning.train import train_step
+from jaxmcmc.tuning.descent import learnable, train_step
 
 pytestmark = pytest.mark.slow
 
@@ -113,12 +113,17 @@ def test_a_simulation_chunk():
     assert faults(chunk, 10.0, numbers) == []
 
 
-def test_a_tuning_step():
-    policy, optimizer = jm.tuning.Policy(), optax.adam(0.1)
+@pytest.mark.parametrize(
+    "detector", [jm.Gibbs(jm.tuning.Policy()), by_name("mix", 9, QAM)], ids=["gibbs", "mix"]
+)
+def test_a_tuning_step(detector):
+    optimizer = optax.adam(0.1)
 
     def step(key):
         draws = jm.channels.Gaussian(9, 9, True), np.array(14.0), 64, QAM
-        stepped = train_step(policy, optimizer.init(policy), optimizer, jm.Gibbs(), draws, key)
+        stepped = train_step(
+            detector, optimizer.init(learnable(detector)[0]), optimizer, draws, key
+        )
         return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
 
     assert faults(step, jax.random.key(0)) == []

@@ -9,8 +9,10 @@ import pytest
 import truth
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from own_kernels import RESAMPLE
 
 import jaxmcmc as jm
+from jaxmcmc.detectors.named import with_kernel
 
 pytestmark = [
     pytest.mark.sharded,
@@ -79,6 +81,13 @@ def test_a_users_function_with_a_loop_runs_on_each_share(kind):
     assert found.llr.sharding.shard_shape(found.llr.shape) == (8, 3, 1)
 
 
+def test_a_users_kernel_walks_on_each_share_as_on_one_device():
+    def detect(y, h):
+        return jm.detect(y, h, NOISE, detector=jm.MCMC(RESAMPLE, 3, 2, samples=True), key=3)
+
+    assert_same(detect(*split(mesh_of("explicit"), P("b"), Y, H)), detect(Y, H))
+
+
 def test_a_sharded_batch_has_a_gradient_and_gets_float64_where_it_needs_that():
     def loss(y, h, noise_var):
         return jm.detect(y, h, noise_var, detector=jm.LMMSE(), soft=True).llr.sum()
@@ -140,6 +149,7 @@ def test_inside_a_shard_map_each_share_gets_its_own_answer_and_gradient(run):
 
 
 TUNING = {"sweeps": 2, "key": 0}
+KERNEL_TUNING = {"kernel": with_kernel("mix").kernel, "steps": 2, "key": 0}
 CALLS = {
     "auto": (detection(None, constellation="16qam"), 17, True),
     "auto with LLRs": (detection(None, True, constellation="16qam"), 3, True),
@@ -148,12 +158,14 @@ CALLS = {
     "gibbs": (detection(jm.Gibbs(record=[1]), True, noise_cov=np.eye(3)), 3, True),
     "jumps": (detection(jm.Gibbs(scan="random")), 24, False),
     "ql": (detection(jm.Gibbs(form="ql", init="zf")), 3, False),
+    "mix": (detection(with_kernel("mix", record=[1], samples=2), True), 3, True),
     "tempering": (detection(jm.ParallelTempering(), True), 3, True),
     "ep": (detection(jm.EP(), True, prior=np.ones((3, 1))), 3, True),
     "kbest": (detection(jm.KBest(), True), 3, True),
     "zf": (detection(jm.ZeroForcing(), True), 3, True),
     "exhaustive": (detection(jm.Exhaustive(), True), 9, True),
     "sampled": (lambda y, h, a: jm.tuning.sampled_loss(y, h, NOISE, a, **TUNING), 3, True),
+    "kernel": (lambda y, h, a: jm.tuning.sampled_loss(y, h, NOISE, a, **KERNEL_TUNING), 3, True),
     "relaxed": (lambda y, h, a: jm.tuning.relaxed_loss(y, h, a, 2.0, **TUNING), 3, True),
     "hit": (lambda y, h, a: jm.tuning.hit_probability(y, h, NOISE, a, 5), 3, True),
     "optimum": (lambda y, h, a: jm.tuning.optimum_probability(y, h, NOISE, a), 3, True),

@@ -9,6 +9,7 @@ import jax
 import pytest
 
 import jaxmcmc as jm
+from jaxmcmc.simulation.resuming import differences
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -151,6 +152,15 @@ def test_stored_results_still_open_and_extend(name, options):
     unbroken = run(None, trials=400, **options)
     assert extended.rows == [pytest.approx(row, abs=1e-5) for row in unbroken.rows]
     assert "other random draws" in json.loads(Path("run/results.json").read_bytes())["notes"][0]
+
+
+def test_a_stored_chain_opens_and_a_later_rule_does_not_resume_an_earlier_run():
+    assert restore("v4") == jm.load_results("run").rows
+    stored = {"type": "Gibbs", "sweeps": 5}
+    assert list(differences(stored, stored | {"rule": "gibbs"})) == []
+    assert list(differences(stored, stored | {"rule": "metropolis"})) == [
+        "rule: 'gibbs' there, 'metropolis' here"
+    ]
 
 
 def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_note(cli):
