@@ -1,34 +1,18 @@
-"""Nanoseconds per Gibbs site update on one core, beside dwave-samplers and a plain `vmap`."""
+"""Nanoseconds per Gibbs site update on one core, beside `gibbs.c` and a plain `vmap`."""
 
 import functools
 
-import dimod
+import c_peer
 import jax
 import jax.numpy as jnp
 import numpy as np
 from common import machine, pin, race, show, timed
-from dwave.samplers import SimulatedAnnealingSampler
+from threadpoolctl import threadpool_limits
 
 import jaxmcmc as jm
 
 SWEEPS = 100
-SYSTEMS = [(10, 10, 16384), (50, 12, 1024), (256, 14, 128)]  # N, SNR in dB, channels
-
-
-def dwave_seconds(sent, beta, reads):
-    """Kernel time per chain. Many reads of a channel keep it in the cache, which favours it."""
-    seconds = []
-    for y, h in zip(np.asarray(sent.y[:4], float), np.asarray(sent.h[:4], float), strict=True):
-        model = dimod.BQM(-2 * h.T @ y, np.triu(2 * h.T @ h, 1), 0, "SPIN")
-        samples = SimulatedAnnealingSampler().sample(
-            model,
-            num_reads=reads,
-            beta_schedule_type="custom",
-            beta_schedule=[beta] * SWEEPS,
-            proposal_acceptance_criteria="Gibbs",
-        )
-        seconds.append(samples.info["timing"]["sampling_ns"] / 1e9 / reads)
-    return np.mean(seconds)
+SYSTEMS = [(10, 10, 16384), (50, 12, 2048), (100, 13, 1024), (256, 14, 128)]  # N, dB, channels
 
 
 def one_chain(y, h, key, beta):
@@ -62,46 +46,42 @@ def measure(n, snr_db, count):
     beta = float(1 / (2 * alpha**2 * sent.noise_var))
     plain = jax.jit(jax.vmap(functools.partial(one_chain, beta=beta)))
 
-    def ours(size, **options):
-        detector, y, h = jm.Gibbs(alpha, SWEEPS, **options), sent.y[:size], sent.h[:size]
-        return lambda: timed(lambda: jm.detect(y, h, sent.noise_var, detector=detector)) / size
+    one = jm.channels.transmit(jm.channels.Measured(sent.h[0]), snr_db, max(count, 1024))
+    own, shared = (sent.y, sent.h), (one.y, one.h[0])
 
-    def shared(size):
-        one = jm.channels.transmit(jm.channels.Measured(sent.h[0]), snr_db, size)
-        detector, problem = jm.Gibbs(alpha, SWEEPS), (one.y, one.h[0], one.noise_var)
-        return lambda: timed(lambda: jm.detect(*problem, detector=detector)) / size
+    def ours(y, h, alpha=alpha, **options):
+        detector = jm.Gibbs(alpha, SWEEPS, **options)
+        return lambda: timed(lambda: jm.detect(y, h, sent.noise_var, detector=detector)) / len(y)
+
+    def in_c(y, h, alpha=alpha):
+        arguments = np.asarray(y), np.asarray(h), float(sent.noise_var), alpha, SWEEPS
+        return lambda: timed(lambda: c_peer.gibbs(*arguments)) / len(y)
 
     def mapped(size):
         arguments = sent.y[:size], sent.h[:size], jax.random.split(jax.random.key(0), size)
         return lambda: timed(lambda: plain(*arguments)) / size
 
-    contestants = {
-        "gram": ours(count),
-        "shared": shared(max(count, 1024)),
-        "residual": ours(max(count // 4, 64), form="residual"),
-        "ql": ours(max(count // 4, 64), form="ql"),
-        "random": ours(max(count // 4, 64), scan="random"),
-        "dwave": lambda: dwave_seconds(sent, beta, max(count // 32, 8)),
-        "vmap small": mapped(count // 32),
-        "vmap large": mapped(count // 8),
+    beside_c = {"own h": own, "one h": shared, "one h, α doubled": (*shared, 2 * alpha)}
+    few = [x[: max(count // 8, 64)] for x in own]
+    others = {
+        "residual form": ours(*few, form="residual"),
+        "QL form": ours(*few, form="ql"),
+        "random scan": ours(*few, scan="random"),
     }
-    first_call = contestants["gram"]()
+    contestants = {"vmap small": mapped(count // 32), "vmap large": mapped(count // 8), **others}
+    for name, problem in beside_c.items():
+        contestants |= {name: ours(*problem), f"C, {name}": in_c(*problem)}
     race(contestants, 1)
-    seconds = race(contestants, 11)
-    ns = {name: value * 1e9 / (n * SWEEPS) for name, value in seconds.items()}
-    ns["vmap"] = min(ns["vmap small"], ns["vmap large"])
+    ns = {name: x * 1e9 / (n * SWEEPS) for name, x in race(contestants, 11).items()}
     return {
         "N": n,
-        "detect": f"{ns['gram']:.1f}",
-        **{peer: f"{ns[peer]:.0f} ({ns[peer] / ns['gram']:.1f}×)" for peer in ("dwave", "vmap")},
-        "one h for all": f"{ns['shared']:.1f} ({ns['dwave'] / ns['shared']:.1f}× dwave)",
-        "residual form": f"{ns['residual']:.0f}",
-        "QL form": f"{ns['ql']:.0f}",
-        "random scan": f"{ns['random']:.0f}",
-        "compile (s)": f"{(first_call - seconds['gram']) * count:.1f}",
+        **{name: f"{ns[name]:.1f} ({ns[name] / ns[f'C, {name}']:.2f})" for name in beside_c},
+        **{name: f"{ns[name]:.0f}" for name in others},
+        "vmap": f"{min(ns['vmap small'], ns['vmap large']):.0f}",
     }
 
 
 if __name__ == "__main__":
     pin(1)
-    show(f"{__doc__} {machine()}", [measure(*system) for system in SYSTEMS])
+    with threadpool_limits(1):  # NumPy's BLAS has counted the cores before `pin`
+        show(f"{__doc__} {machine()}", [measure(*system) for system in SYSTEMS])

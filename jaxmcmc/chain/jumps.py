@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..engine import platform
 from ..engine.lanes import materialized
 from ..engine.loops import while_loop
 from ..engine.selection import least_index
@@ -22,6 +23,7 @@ from .state import Model, State
 
 # Beyond these many sites, visiting every update costs more than looking for the next flip.
 _FEWEST_SITES = {"sequential": 65, "random": 24}
+_FEWEST_SHARED_SITES = 128
 _MANY_SHARERS = 16
 
 
@@ -33,9 +35,10 @@ class _Flip(NamedTuple):
 
 
 def pays_off(model: Model, state: State) -> bool:
-    """Chains that share a Gram matrix find it in the cache, and are faster in blocks."""
+    """Chains that share a Gram matrix find it in the cache, and so stay longer with blocks."""
     is_shared = state.excess.size >= _MANY_SHARERS * math.prod(model.columns.shape[2:])
-    is_dense = is_shared and model.scheme.goes_in_blocks
+    is_large = model.sites >= _FEWEST_SHARED_SITES and platform.compiles_whole_loops()
+    is_dense = is_shared and model.scheme.goes_in_blocks and not is_large
     is_sparse = model.is_binary and model.sites >= _FEWEST_SITES[model.scheme.scan]
     return model.scheme.form == "gram" and is_sparse and not is_dense
 

@@ -13,6 +13,7 @@ from ..engine.regroup import with_chains
 from ..model.problem import Problem
 from .state import Scheme, State, begin, inverse_temperature
 from .sweep import run, sweep
+from .temperature import held_at
 
 _POLISH_ALPHA, POLISH_SWEEPS = 0.8, 2
 
@@ -66,7 +67,7 @@ def polish(
 
     def cool(problem: Problem, own: tuple[Array, Array]) -> Array:
         beta = inverse_temperature(jnp.asarray(_POLISH_ALPHA, problem.real_dtype), problem.variance)
-        return run(*begin(problem, *own, Scheme()), lambda _: beta, [POLISH_SWEEPS]).best[0]
+        return run(*begin(problem, *own, Scheme()), held_at(beta), [POLISH_SWEEPS]).best[0]
 
     seeds = random.chain_seeds(seed[::-1], starts.shape[1])  # other numbers than `repair`'s
     return with_chains(cool, problem.lanes, problem, (starts, seeds))

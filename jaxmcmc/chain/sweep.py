@@ -4,15 +4,19 @@
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Inexact, Int
 
+from ..engine import platform
 from ..engine.lanes import contiguous
 from ..engine.loops import fori_loop, loop, scan
+from ..engine.regroup import lane_by_lane
 from . import blocks, jumps, singles
 from .state import Model, State, sweep_word
 
@@ -42,23 +46,33 @@ class Kept(NamedTuple):
     moves: Int[Array, "stops *lanes"] | None
 
 
-def run(
-    model: Model, state: State, beta_at: Callable[[Array], Array], stops: Sequence[int]
-) -> Kept:
+def run(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
     """`stops` are counts of sweeps."""
-    is_jumping = jumps.pays_off(model, state)
-    if is_jumping:
-        model, state = jumps.sites_last(model, state)
+    if jumps.pays_off(model, state):
+        jumping = functools.partial(_run_in_jumps, stops=stops)
+        if platform.compiles_whole_loops():  # no chain then waits for another's flips
+            kept = lane_by_lane(jumping, state.excess.shape, model, state, beta_at)
+        else:
+            kept = jumping(model, state, beta_at)
+    else:
+        kept = _kept(lambda k, state: sweep(model, state, beta_at(k), k), state, stops)
+        kept = kept._replace(best=contiguous(kept.best), visited=contiguous(kept.visited))
+    return Kept(kept.best[:, : model.sites], kept.visited[:, : model.sites], kept.moves)
+
+
+def _run_in_jumps(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
+    model, state = jumps.sites_last(model, state)
 
     def one_sweep(index: Array, state: State) -> State:
-        if is_jumping:
-            return _ready_for(index + 1, jumps.sweep(model, state, beta_at(index)))
-        return sweep(model, state, beta_at(index), index)
+        return _ready_for(index + 1, jumps.sweep(model, state, beta_at(index)))
 
-    _, kept = scan_to_stops(one_sweep, state, stops, lambda s: Kept(s.best_x, s.x, s.moves))
-    best, visited = (jnp.moveaxis(x, -1, 1) if is_jumping else contiguous(x) for x in kept[:2])
-    moves = kept.moves[..., 0] if is_jumping and kept.moves is not None else kept.moves
-    return Kept(best[:, : model.sites], visited[:, : model.sites], moves)
+    best, visited, moves = _kept(one_sweep, state, stops)
+    moves = None if moves is None else moves[..., 0]
+    return Kept(jnp.moveaxis(best, -1, 1), jnp.moveaxis(visited, -1, 1), moves)
+
+
+def _kept(one_sweep: Callable[[Array, State], State], state: State, stops: Sequence[int]) -> Kept:
+    return scan_to_stops(one_sweep, state, stops, lambda s: Kept(s.best_x, s.x, s.moves))[1]
 
 
 def scan_to_stops(

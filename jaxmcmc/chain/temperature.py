@@ -1,12 +1,12 @@
 """Temperatures that vary by problem or by sweep. A detector takes one in place of a number."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .. import theory
@@ -183,12 +183,19 @@ def alpha_at(knots: Float[Array, "knots *#lanes"], index: Array, sweeps: int) ->
 
 def cooling(
     knots: Float[Array, "knots *#lanes"], variance: Array, sweeps: int, energy: str
-) -> Callable[[Array], Array]:
-    """β as a function of the sweep's index."""
+) -> Partial:
+    """β as a function of the sweep's index. It is a pytree, so its lanes can be taken apart."""
     if len(knots) == 1:
-        beta = inverse_temperature(jnp.exp(knots[0]), variance, energy)
-        return lambda index: beta
-    return lambda index: inverse_temperature(alpha_at(knots, index, sweeps), variance, energy)
+        return held_at(inverse_temperature(jnp.exp(knots[0]), variance, energy))
+
+    def beta_at(knots: Array, variance: Array, index: Array) -> Array:
+        return inverse_temperature(alpha_at(knots, index, sweeps), variance, energy)
+
+    return Partial(beta_at, knots, variance)
+
+
+def held_at(beta: Float[Array, "*#lanes"]) -> Partial:
+    return Partial(lambda beta, index: beta, beta)
 
 
 _FEATURES = 9

@@ -116,6 +116,11 @@ def for_each(function: Callable[[], T]) -> T:
     return lax.platform_dependent(cpu=lambda: branch(CPU), default=lambda: branch(ACCELERATOR))
 
 
+def compiles_whole_loops() -> bool:
+    """Whether a loop becomes one kernel, so that a pass has no fixed price for each operation."""
+    return current().is_serial and jax.__version_info__ >= (0, 12)
+
+
 def block_size(steps: int, weight: int = 1) -> int:
     """How many of a loop's dependent steps to unroll into one kernel: a divisor of `steps`.
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from ..model.problem import Problem
 from . import platform
+from .lanes import at
 from .loops import scan
 from .stages import run_stage
 
@@ -107,16 +108,9 @@ def with_chains(
     if chains < _MANY_CHAINS or not platform.current().is_serial:
         return function(jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), shared), own)
 
-    def first(x: Array) -> Array:
-        return jnp.moveaxis(x.reshape(*x.shape[: x.ndim - rank], -1), -1, 0)
-
-    def rows(x: Array) -> np.ndarray:
-        its = x.shape[x.ndim - rank :]
-        each = np.broadcast_to(np.arange(math.prod(its), dtype=np.uint32).reshape(its), lanes)
-        return each.reshape(-1, math.gcd(size, _GROUP))
-
     both = jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), shared), own
-    by_problem = jax.tree.map(first, both)
+    by_problem, rows = _by_lane(both, lanes)
+    groups = jax.tree.map(lambda x: x.reshape(-1, math.gcd(size, _GROUP)), rows)
 
     def run(group: PyTree) -> T:
         return function(*jax.tree.map(lambda x, at: jnp.moveaxis(x[at], 0, -2), by_problem, group))
@@ -124,4 +118,29 @@ def with_chains(
     def last(x: Array) -> Array:
         return jnp.moveaxis(x, (0, -2), (-2, -1)).reshape(*x.shape[1:-2], chains, *lanes)
 
-    return jax.tree.map(last, lax.map(run, jax.tree.map(rows, both)))
+    return jax.tree.map(last, lax.map(run, groups))
+
+
+def lane_by_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTree) -> T:
+    """`per_lane` as a loop on any platform, which makes no copies of what the lanes share."""
+    by_lane, rows = _by_lane(args, lanes)
+
+    def run(_: None, row: PyTree) -> tuple[None, T]:
+        return None, function(*jax.tree.map(at, by_lane, row))
+
+    found = scan(run, None, rows)[1]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + lanes), found)
+
+
+def _by_lane(arrays: PyTree, lanes: tuple[int, ...]) -> tuple[PyTree, PyTree]:
+    """Each array with its own lanes as one first axis, and every lane's row of it."""
+
+    def first(x: Array) -> Array:
+        return jnp.moveaxis(x.reshape(*x.shape[: x.ndim - len(lanes)], -1), -1, 0)
+
+    def rows(x: Array) -> np.ndarray:
+        its = x.shape[x.ndim - len(lanes) :]
+        own = np.arange(math.prod(its), dtype=np.uint32).reshape(its)
+        return np.broadcast_to(own, lanes).ravel()
+
+    return jax.tree.map(first, arrays), jax.tree.map(rows, arrays)

@@ -16,6 +16,7 @@ from .sums import least_from, minimum
 # A key is a cost whose lowest bits make way for its index. This many costs leave it 11 bits.
 _MOST_PACKED = 2**12
 _MOST_PASSES = 257
+_REGISTER = 16  # int32s
 
 
 def min_k(
@@ -136,8 +137,14 @@ def minimum_of(arrays: Sequence[Array]) -> Array:
 
 
 def least_index(indices: Int[Array, "*rest n"]) -> Int[Array, "*rest 1"]:
-    """The minimum along the last axis, of integers below 2²⁴. A CPU reduces floats faster."""
-    return indices.astype(jnp.float32).min(-1, keepdims=True).astype(jnp.int32)
+    """The minimum along the last axis, of integers below 2²⁴."""
+    if not platform.compiles_whole_loops():  # a CPU's library reduces floats faster
+        return indices.astype(jnp.float32).min(-1, keepdims=True).astype(jnp.int32)
+    while (count := indices.shape[-1]) > _REGISTER:
+        width = _REGISTER * -(-count // _REGISTER**2)
+        firsts = (min(first, count - width) for first in range(0, count, width))
+        indices = minimum_of([indices[..., first : first + width] for first in firsts])
+    return indices.min(-1, keepdims=True)
 
 
 def resolution(count: int, k: int) -> float:
