@@ -32,7 +32,7 @@ plugins:
             merge_init_into_class: true
             members_order: source
             # A detector's own methods are private.
-            filters: ["!^_", "!^(solve|first_pass|workspace|paths|starts|knots|variants?)$"]
+            filters: ["!^_", "!^(solve|first_pass|workspace|paths|starts|knots|variants?|plan|begin|scheme|energy)$"]
             docstring_section_style: list
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
 
@@ -50,6 +50,7 @@ nav:
   - Guide:
       - conventions.md
       - detectors.md
+      - kernels.md
       - constellations.md
       - simulation.md
       - sionna.md
@@ -69,6 +70,7 @@ nav:
       - notebooks/7_training_through_the_detector.md
       - notebooks/8_learning_a_constellation.md
       - notebooks/9_gnss_ambiguities.md
+      - notebooks/10_writing_a_kernel.md
   - Background:
       - algorithms.md
       - paper.md
@@ -77,6 +79,7 @@ nav:
       - Overview: api.md
       - reference/jaxmcmc.md
       - reference/jaxmcmc.channels.md
+      - reference/jaxmcmc.kernels.md
       - reference/jaxmcmc.sionna.md
       - reference/jaxmcmc.lattice.md
       - reference/jaxmcmc.chain.md

@@ -37,8 +37,12 @@ def decode(y, h, noise_var, bits, max_nodes=10**7):
 def gibbs(y, h, noise_var, alpha, sweeps=100, seed=0):
     """BPSK symbols for float32 `y[count, rx]`, and `h[count, rx, tx]` or one `h[rx, tx]`.
 
-    NumPy forms the Gram matrices, so a call is the whole job.
+    NumPy forms the Gram matrices, so a call is the whole job. It forms a few at a time, which then
+    stay in the cache.
     """
+    if h.ndim == 3 and len(h) > (few := max(2**19 // h.shape[-1] ** 2, 1)):
+        parts = ((y[k : k + few], h[k : k + few], seed + k) for k in range(0, len(h), few))
+        return np.concatenate([gibbs(y, h, noise_var, alpha, sweeps, k) for y, h, k in parts])
     gram, matched = h.mT @ h, np.ascontiguousarray(y @ h if h.ndim == 2 else (y[:, None] @ h)[:, 0])
     (count, n), best = matched.shape, np.empty_like(matched)
     stride, beta = ctypes.c_long(n * n * (h.ndim == 3)), 1 / (2 * alpha**2 * noise_var)

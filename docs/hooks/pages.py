@@ -20,7 +20,7 @@ COPIED = {
     "CITATION.cff": "CITATION.cff",
     "notebooks/README.md": "notebooks/README.md",
 }
-SUBMODULES = "channels", "sionna", "lattice", "chain", "theory", "mixing", "tuning"
+SUBMODULES = "channels", "kernels", "sionna", "lattice", "chain", "theory", "mixing", "tuning"
 LINK = re.compile(r"\[([^\]]*)\]\(([^)#:]+)(#[^)]*)?\)")
 
 
