@@ -1,4 +1,4 @@
-"""The sizes that exact mixing analysis reaches, and its speed beside NumPy's `eigvalsh`."""
+"""The sizes that mixing analysis reaches, and its speed beside NumPy's `eigvalsh`."""
 
 import resource
 
@@ -38,24 +38,30 @@ def small_gaps():
     return row("100,000 gaps, N = 5", seconds["ours"], f"{ratio:.2f}× the time of eigvalsh")
 
 
-def large_gap(n, alpha):
+def large_gap(n, alpha, name="bpsk", scan="random"):
     """In a process of its own, so that the time and the peak are those of a first call."""
     code = """if True:
         import resource, sys, time
         import jaxmcmc as jm
-        n, alpha = map(int, sys.argv[1:])
-        sent, gap = jm.channels.transmit(jm.channels.Gaussian(n, n), 10, 1), jm.mixing.spectral_gap
+        n, alpha, name, scan = *map(int, sys.argv[1:3]), *sys.argv[3:]
+        sent = jm.channels.transmit(jm.channels.Gaussian(n, n, name != "bpsk"), 10, 1, name)
+        gap, options = jm.mixing.spectral_gap, {"constellation": name, "scan": scan}
         start = time.perf_counter()
-        found = gap(sent.y, sent.h, sent.noise_var, alpha)[0]
+        found = gap(sent.y, sent.h, sent.noise_var, alpha, **options)[0]
         print(time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 2**20, found)
     """
-    seconds, peak, gap = map(float, start(code, n, alpha).communicate()[0].split())
-    job = f"spectral_gap, N = {n}, α = {alpha}"
+    seconds, peak, gap = map(float, start(code, n, alpha, name, scan).communicate()[0].split())
+    job = f"spectral_gap, {n}×{n} {name.upper()}, {scan}, α = {alpha}"
     return row(job, seconds, f"the gap is {gap:.2g}") | {"peak GiB": f"{peak:.1f}"}
 
 
 if __name__ == "__main__":
     rows = [large_gap(n, alpha) for n, alpha in [(12, 3), (20, 1), (20, 3), (20, 30), (22, 3)]]
+    rows += [large_gap(5, 1, "16qam"), large_gap(20, 3, scan="sequential")]
+    for n in (100, 1000):
+        given = problems(n, 1)
+        seconds = timed(lambda given=given: jm.mixing.couple(*given, 1.5).meeting_times)
+        rows.append(row(f"couple, 256 pairs, N = {n}, α = 1.5", seconds))
     large, dense = problems(22, 1), problems(12, 1)
     rows.append(small_gaps())
     rows.append(row("local minima, N = 22", timed(lambda: jm.mixing.local_minima(*large[:2]).cost)))

@@ -30,7 +30,7 @@ def sweep(
         value = site.draw(turn.noise(), beta) if turn.drawn is None else turn.drawn
         tally = tally.after(site.cost_change(value))
         score = None if score is None else score + site.score(value, beta)
-        return value, _Account(tally, jnp.where(tally.is_record, turn.index, best_step), score)
+        return value, _Account(tally, jnp.where(tally.is_record, turn.site, best_step), score)
 
     never = jnp.full(state.excess.shape, -1, jnp.int32)
     x, field, (tally, best_step, score) = in_turn(

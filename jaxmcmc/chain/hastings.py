@@ -43,34 +43,47 @@ class Walker(NamedTuple):
     is_sound: Bool[Array, "*batch"]  # the kernel has given no NaN, and no index out of range
 
 
+class Verdict(NamedTuple):
+    proposed: Point
+    is_accepted: Bool[Array, ""]
+    is_sound: Bool[Array, ""]
+
+
 def begin(remembers: bool, kernel: Kernel, target: Target, prepared: Any, x: Array) -> Walker:
     log_q = log_proposal(kernel, target, prepared, x, x) if remembers else None
-    point = Point(x, _log_posterior(target, x), log_q)
+    point = Point(x, log_posterior(target, x), log_q)
     return Walker(point, point, point, jnp.zeros((), jnp.int32), jnp.ones((), bool))
 
 
 def step(
     kernel: Kernel, target: Target, prepared: Any, walker: Walker, words: UInt32[Array, " 3"]
 ) -> Walker:
-    """Propose, and accept with the probability min(1, π(new)·q(x | new) / (π(x)·q(new | x)))."""
-    current, key = walker.current, jax.random.wrap_key_data(words[:2], impl="threefry2x32")
-    new = propose(kernel, key, target, prepared, current.x)
-    there, back = log_proposal(kernel, target, prepared, current.x, new), current.log_proposal
-    proposed = Point(new, _log_posterior(target, new), None if back is None else there)
-    if back is None:
-        back = log_proposal(kernel, target, prepared, new, current.x)
-
-    log_ratio = _log_ratio(target, proposed.log_posterior - current.log_posterior, there, back)
-    is_accepted = jnp.log(random.uniform(words[2], there.dtype)) < log_ratio
-    is_record = proposed.log_posterior > walker.best.log_posterior
-    is_sound = ~jnp.isnan(proposed.log_posterior + there + back)
+    new = propose(kernel, key_from(words[:2]), target, prepared, walker.current.x)
+    proposed, is_accepted, is_sound = judge(kernel, target, prepared, walker.current, new, words[2])
     return Walker(
-        current.unless(is_accepted, proposed),
+        walker.current.unless(is_accepted, proposed),
         proposed,
-        walker.best.unless(is_record, proposed),
+        walker.best.unless(proposed.log_posterior > walker.best.log_posterior, proposed),
         walker.accepted + is_accepted,
         walker.is_sound & is_sound,
     )
+
+
+def judge(
+    kernel: Kernel, target: Target, prepared: Any, current: Point, new: Array, word: Array
+) -> Verdict:
+    """Accept with the probability min(1, π(new)·q(x | new) / (π(x)·q(new | x)))."""
+    there, back = log_proposal(kernel, target, prepared, current.x, new), current.log_proposal
+    proposed = Point(new, log_posterior(target, new), None if back is None else there)
+    if back is None:
+        back = log_proposal(kernel, target, prepared, new, current.x)
+    log_ratio = _log_ratio(target, proposed.log_posterior - current.log_posterior, there, back)
+    is_accepted = jnp.log(random.uniform(word, there.dtype)) < log_ratio
+    return Verdict(proposed, is_accepted, ~jnp.isnan(proposed.log_posterior + there + back))
+
+
+def key_from(words: UInt32[Array, " 2"]) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def log_chance_of_proposal(kernel: Kernel, target: Target, prepared: Any, move: Move) -> Array:
@@ -80,7 +93,7 @@ def log_chance_of_proposal(kernel: Kernel, target: Target, prepared: Any, move: 
 def log_chance_of_move(kernel: Kernel, target: Target, prepared: Any, move: Move) -> Array:
     """ln P(this proposal, and its verdict). Its gradient is the move's score."""
     (x, new, is_accepted), log_q = move, functools.partial(log_proposal, kernel, target, prepared)
-    gain = _log_posterior(target, new) - _log_posterior(target, x)
+    gain = log_posterior(target, new) - log_posterior(target, x)
     # A sure refusal has no derivative, and its −∞ would turn into NaN.
     is_possible = gain + jax.lax.stop_gradient(log_q(new, x)) > -jnp.inf
     there, back = (
@@ -167,7 +180,7 @@ def _log_ratio(target: Target, gain: Array, there: Array, back: Array) -> Array:
     return gain / target.alpha**2 + (back - there)
 
 
-def _log_posterior(target: Target, x: Int[Array, " sites"]) -> Float[Array, ""]:
+def log_posterior(target: Target, x: Int[Array, " sites"]) -> Float[Array, ""]:
     return dataclasses.replace(target, alpha=jnp.ones((), target.alpha.dtype)).log_prob(x)
 
 

@@ -1,4 +1,4 @@
-"""How a site picks its next level. The draw, the score and the exact flip rates all come from here.
+"""How a site picks its next level. The draw, the score and the exact rates all come from here.
 
 A rule takes the logits of the site's levels given all other sites, and which level the site holds.
 It returns the logits of the next level. A level that the site may not take has −∞ in both.
@@ -43,6 +43,15 @@ def flip_log_odds(rule: Rule, logit: Float[Any, "*shape"]) -> Float[Any, "*shape
     """For two levels, of which the other has this logit and the held one has zero."""
     stay, flip = rule([0, logit], [True, False])
     return flip - stay
+
+
+def log_rates(rule: Rule, logits: Sequence[Array]) -> list[Array]:
+    """ln P(next level), for the held level and then for the others, which have these logits."""
+    if len(logits) == 1:
+        log_odds = flip_log_odds(rule, logits[0])
+        return [jax.nn.log_sigmoid(-log_odds), jax.nn.log_sigmoid(log_odds)]
+    every = jnp.stack([jnp.zeros_like(logits[0]), *logits])
+    return list(log_softmax(jnp.asarray(rule(every, jnp.arange(len(every)) == 0))))
 
 
 def flip_score(rule: Rule, logit: Array, has_flipped: Array) -> Array:

@@ -60,10 +60,9 @@ class Site(NamedTuple):
             log_odds = rules.flip_log_odds(self.rule, -beta * self.energy_change(self.other))
             return jnp.where(-log_odds < noise, self.other, self.x)
         if len(levels) > WRITTEN_OUT_LEVELS:
-            new = jnp.asarray(self.rule(self.logits(beta), self._is_at(self.x)))
-            cumulative = jnp.cumsum(jnp.exp(log_softmax(new)), 0)
+            cumulative = jnp.cumsum(self.probabilities(beta), 0)
             passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
-            value = self._level_at(passed)
+            value = self.level_at(passed)
             if self.penalty is None:
                 return value
             # Rounding in the sum can leave a level of no weight a sliver.
@@ -78,6 +77,10 @@ class Site(NamedTuple):
         for bound, level in zip(bounds, levels[1:], strict=True):
             value = jnp.where(bound < noise * whole, level, value)
         return value
+
+    def probabilities(self, beta: Array) -> Float[Array, "levels ..."]:
+        """Those with which `draw` gives each level."""
+        return jnp.exp(log_softmax(jnp.asarray(self.rule(self.logits(beta), self._is_at(self.x)))))
 
     def score(self, value: Array, beta: Array) -> Array:
         """∂ ln P(drawing `value`) / ∂ ln β."""
@@ -120,7 +123,7 @@ class Site(NamedTuple):
             None
         ]
 
-    def _level_at(self, index: Array) -> Array:
+    def level_at(self, index: Array) -> Array:
         if self.points is None:
             return self.model.levels.at(index, self.x.dtype)
         return take(self.points, index[None])[0]

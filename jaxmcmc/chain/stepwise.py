@@ -118,6 +118,7 @@ def init(
     form: str = "gram",
     rule: str = "gibbs",
     kernel: Kernel | None = None,
+    prior: Any = None,
 ) -> ChainState:
     """Start one chain for each problem.
 
@@ -135,6 +136,7 @@ def init(
         form: "gram", "residual" or "ql", as for `jm.Gibbs`.
         rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
         kernel: A kernel as for `jm.MCMC`, in place of Gibbs sweeps and their four options.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
 
     Returns:
         A `ChainState` with the batch's shape.
@@ -146,7 +148,7 @@ def init(
         >>> jm.chain.step(state, alpha=1.0).symbols.tolist()
         [1.0, -1.0]
     """
-    inputs = check_inputs(y, h, noise_var, constellation, init=symbols)
+    inputs = check_inputs(y, h, noise_var, constellation, init=symbols, prior=prior)
     scan, energy = one_of("scan", scan, SCANS), one_of("energy", energy, ENERGIES)
     form, rule = one_of("form", form, FORMS), one_of("rule", rule, RULES)
     scheme = Scheme(scan, energy, form, rule)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..engine.lanes import iota
 from ..model.alphabet import Points
 from ..model.problem import Problem
 from ..support.complex_numbers import divided
@@ -29,10 +28,14 @@ def targets(problem: Problem, alpha: Float[Array, "*#lanes"]) -> Target:
 def as_states(
     problem: Problem, x: Inexact[Array, "sites chains *lanes"]
 ) -> Int[Array, "batch chains sites"]:
-    indices = problem.levels.nearest(x)
-    if _has_points_by_site(problem):
-        indices += len(problem.levels) * iota(problem.sites, x.ndim)
-    return batch_first(indices, problem.lanes).mT
+    indices = batch_first(problem.levels.nearest(x), problem.lanes).mT
+    return indices + level_offsets(problem)[None, None]
+
+
+def level_offsets(problem: Problem) -> Int[np.ndarray, " sites"]:
+    """Where each site's own levels begin among those of a `Target`."""
+    stride = len(problem.levels) if _has_points_by_site(problem) else 0
+    return stride * np.arange(problem.sites, dtype=np.int32)
 
 
 def as_indices(

@@ -42,8 +42,9 @@ def build_parser() -> Parser:
     _mixing(
         command(
             "mixing",
-            "analyse one BPSK problem's chain exactly",
+            "analyse how fast a chain mixes on one problem: exactly, or by coupling if it is large",
             "--tx 8 --snr 10 --seed 3",
+            "--tx 2 --modulation 16qam --snr 25 --detector klein",
             "link.mat --alpha 1 2 4 --out analysis",
         )
     )
@@ -199,13 +200,27 @@ def _mixing(parser: Parser) -> None:
         "--index", type=count(0), metavar="K", help="which of the file's problems, from 0"
     )
     drawn = parser.add_argument_group("a random problem, if there is no FILE")
-    drawn.add_argument("--tx", type=count(), metavar="N", help="streams (default: 8)")
+    drawn.add_argument("--tx", type=count(), metavar="N", help="streams (default: 8 bits' worth)")
     drawn.add_argument("--rx", type=count(), metavar="N", help="receive antennas (default: as tx)")
     drawn.add_argument("--snr", type=float, metavar="DB", help="default: 10")
     _seed(drawn)
-    parser.add_argument("--alpha", type=float, nargs="+", help="default: 0.5 to 8")
-    _choice(parser, "--energy", names.ENERGIES, "squared")
+    _modulation(parser, None)
+    chain = parser.add_argument_group("the chain")
+    _choice(chain, "--detector", ("gibbs", *names.KERNELS), "gibbs")
+    chain.add_argument(
+        "--alpha", type=float, nargs="+", help="default: 0.5 to 8, or 1, 2 and 4 for coupling"
+    )
+    _choice(chain, "--energy", names.ENERGIES, None, "squared")
+    _choice(chain, "--scan", names.SCANS, None, "random")
+    _choice(chain, "--rule", names.RULES, None, "gibbs")
+    _kernel_parameters(chain)
+    coupling = parser.add_argument_group("coupling, beyond 4,096 states or with --pairs")
+    coupling.add_argument("--pairs", type=count(), metavar="N", help="of chains (default: 256)")
+    coupling.add_argument(
+        "--max-steps", type=count(), metavar="N", help="for a pair (default: 5,000 sweeps' worth)"
+    )
     _folder(parser, "mixing")
+    _quiet(parser)
 
 
 def _tune(parser: Parser) -> None:
@@ -327,6 +342,10 @@ def _kernels(parser: Parser) -> None:
         "By default, alpha is 1 for klein and mix.",
     )
     group.add_argument("--steps", type=count(), metavar="N", help="proposals (default: 100)")
+    _kernel_parameters(group)
+
+
+def _kernel_parameters(group: Any) -> None:
     group.add_argument("--spread", type=float, help="of klein's draws (default: 1.6)")
     group.add_argument("--step-size", type=float, metavar="SIZE", help="langevin's (default: 2)")
 
@@ -347,11 +366,11 @@ def _choice(
     group.add_argument(flag, type=word(known), default=default, metavar="NAME", help=text, **more)
 
 
-def _modulation(group: Any) -> None:
+def _modulation(group: Any, default: str | None = "bpsk") -> None:
     group.add_argument(
         "--modulation",
         type=words_or_files(names.CONSTELLATIONS),
-        default="bpsk",
+        default=default,
         metavar="NAME[,NAME…]",
         help=f"{', '.join(names.CONSTELLATIONS)}, or a file of points in the order of their "
         "labels; or one of those for each stream (default: bpsk)",

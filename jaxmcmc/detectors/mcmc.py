@@ -68,6 +68,7 @@ class MCMC(ChainDetector):
     """
 
     unit: ClassVar[str] = "steps"
+    energy: ClassVar[str] = "squared"  # type: ignore[misc]
     kernel: Kernel
     steps: int = eqx.field(static=True)
     samples: int = eqx.field(static=True)
@@ -88,10 +89,6 @@ class MCMC(ChainDetector):
         samples = self.steps * samples if isinstance(samples, bool) else samples
         self.samples = whole_number("samples", samples, 0, self.steps)
         super().__init__(alpha, chains, init, record)
-
-    @property
-    def energy(self) -> str:  # type: ignore[override]
-        return "squared"
 
     def plan(self, shape: Shape, soft: bool) -> Plan:
         sites, levels = shape.sites, shape.levels

@@ -26,7 +26,7 @@ _MOST_UNROLLED = 6  # blocks. More go in pairs, which also spares a copy of the 
 class Turn(NamedTuple):
     """One site, when its update is due."""
 
-    index: Int[Array, ""]
+    site: Int[Array, ""]
     field: Inexact[Array, "*lanes"]
     of: Callable[..., Array]  # `of(array, axis=0)` is the site's own entry
     noise: Callable[[], Float[Array, "*lanes"]]

@@ -1,1 +1,1 @@
-"""Operators over all 2^N states, shared by `mixing` and `tuning`."""
+"""Operators over all states, shared by `mixing` and `tuning`."""

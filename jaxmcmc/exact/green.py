@@ -8,9 +8,9 @@ then positive, and every entry of the inverse has a small relative error.
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .enumeration import move_matrix
+from .chains import Chain
 
 _LEAF = 256
 
@@ -24,21 +24,39 @@ def expected_visits(
     return jnp.where(touches_goal, 0, _invert(jnp.where(touches_goal, 0, moves), leak))
 
 
-def visits_before_mode(level: Float[Array, "batch s"]) -> Float[Array, "batch s s"]:
-    """Grounded at the most probable state, the projection below cancels at most a factor 2^N."""
-    return expected_visits(
-        move_matrix(level), jax.nn.one_hot(level.argmin(1), level.shape[1], dtype=bool)
-    )
+def visits_before_mode(chain: Chain) -> Float[Array, "batch s s"]:
+    """Grounded at the most probable state, the projections below cancel at most a factor s."""
+    mode = jax.nn.one_hot(chain.level.argmin(1), chain.space.size, dtype=bool)
+    return expected_visits(chain.moves(), mode)
 
 
-def projected_inverse(
-    visits: Float[Array, "batch s s"], stationary: Float[Array, "batch s"]
-) -> Float[Array, "batch s s"]:
-    """The pseudo-inverse of the symmetric generator. Its largest eigenvalue is 1/gap."""
-    # By reversibility this is π^½ · visits · π^−½, with no division by a tiny π.
-    green, root = _root(visits) * _root(visits.mT), _root(stationary)
-    green -= root[..., None] * jnp.vecmat(root, green)[:, None]
-    return green - jnp.matvec(green, root)[..., None] * root[:, None]
+def projected_inverse(chain: Chain) -> Float[Array, "batch s s"]:
+    """A matrix with the eigenvalues 1/(1 − λ), and zero in place of the stationary one.
+
+    For a reversible chain it is the symmetric generator's pseudo-inverse, and otherwise the group
+    inverse of I − P.
+    """
+    visits, stationary = visits_before_mode(chain), chain.stationary
+    if chain.is_reversible:  # then this is π^½ · visits · π^−½, with no division by a tiny π
+        visits, left, right = _root(visits) * _root(visits.mT), _root(stationary), _root(stationary)
+    else:
+        left, right = stationary, jnp.ones_like(stationary)
+    visits -= right[..., None] * jnp.vecmat(left, visits)[:, None]
+    return visits - jnp.matvec(visits, right)[..., None] * left[:, None]
+
+
+def modulus_times(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/(1 − |λ|) from μ = 1/(1 − λ), in a form that keeps its accuracy as μ grows."""
+    size = jnp.abs(values)
+    return size * ((size + jnp.abs(values - 1)) / jnp.maximum(2 * values.real - 1, 0))
+
+
+def slowest(values: Complex[Array, "batch s"]) -> Int[Array, "batch 1"]:
+    """Which eigenvalue of `projected_inverse` belongs to the λ of the second largest modulus."""
+    size, eps = jnp.abs(values), float(jnp.finfo(values.dtype).eps)
+    # A true one is at least ½, and those far below the largest are lost in its rounding.
+    is_trusted = size >= jnp.maximum(0.4, eps**0.5 * size.max(1, keepdims=True))
+    return jnp.where(is_trusted, modulus_times(values), 0).argmax(1, keepdims=True)
 
 
 def _root(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The spectral gap from products with the generator, which need no matrix.
+"""The random scan's gap, for a batch of one, from products with its generator and no matrix.
 
 SciPy's LOBPCG, with a preconditioner that knows the wells, needs a few dozen however slow the chain
 is. It is slow to tell close eigenvalues apart, as a hot chain has, so there Lanczos's method runs.
@@ -6,17 +6,17 @@ is. It is slow to tell close eigenvalues apart, as a hot chain has, so there Lan
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 from scipy.linalg import eigh_tridiagonal
 from scipy.sparse import linalg
 
 from ..engine.programs import program
-from . import enumeration
+from .chains import SiteChain
 from .wells import Wells
 
 TOLERANCE = 1e-6
@@ -27,25 +27,25 @@ _ROUNDS, _STEPS = 5, 50
 _MOST_LANCZOS_STEPS = 2000
 
 
-def resolved_gap(level: Float[np.ndarray, " states"], on_product: Callable[[], None]) -> float:
+def resolved_gap(chain: SiteChain, on_product: Callable[[], None]) -> float:
     """The gap if its residual proves a relative error within `TOLERANCE`, and NaN otherwise."""
-    size, wells = len(level), Wells.of(level)
+    size, parts = chain.space.size, _generator(chain)
+    wells = Wells.of(np.asarray(chain.level[0]), chain.space, np.asarray(parts.across))
     if wells.gap < _LEAST_GAP:
         return np.nan
-    parts = _generator(level)
 
     def apply(v: np.ndarray) -> np.ndarray:
         on_product()
-        return np.array(_product(*parts, v.ravel()))
+        return np.array(_product(parts, v.ravel()))
 
-    diagonal = np.asarray(parts[0]) + np.asarray(parts[2]) ** 2
+    diagonal = np.asarray(parts.diagonal) + np.asarray(parts.ground) ** 2
     operator, guess = (
         linalg.LinearOperator((size, size), function, dtype=float)
         for function in (apply, lambda r: r.ravel() / diagonal + wells.solve(r.ravel()))
     )
     # A random start has a share of every eigenvector, so neither method settles on the wrong one.
     gap, v = wells.gap / 4, guess @ np.random.default_rng(0).standard_normal(size)
-    is_hot = wells.gap > _HOT / enumeration.sites_of(level)
+    is_hot = wells.gap > _HOT / chain.space.sites
     for _ in range(0 if is_hot else _ROUNDS):
         options = {"M": guess, "tol": TOLERANCE * gap / 2, "maxiter": _STEPS, "largest": False}
         with warnings.catch_warnings(action="ignore"):  # the residual has the last word
@@ -80,30 +80,32 @@ def _lanczos(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> fl
     return np.nan
 
 
-@program
-def _generator(level: Float[Array, " states"]) -> tuple[Array, Array, Array]:
-    """The symmetric generator's diagonal, its entries across each site, and √π."""
-    sites = enumeration.sites_of(level)
+class _Generator(NamedTuple):
+    """π^½ (I − P) π^−½, which is symmetric."""
 
-    def add(escape: Array, bit: Array) -> tuple[Array, Array]:
-        rise = _neighbours(level, bit) - level
-        return escape + enumeration.flip_rate(rise) / sites, enumeration.coupling(rise) / sites
-
-    diagonal, across = lax.scan(add, jnp.zeros_like(level), jnp.arange(sites, dtype=jnp.uint32))
-    return diagonal, across, jnp.sqrt(jax.nn.softmax(-level))
+    diagonal: Float[Array, " states"]
+    across: Float[Array, "edges states"]  # minus its entries: √(P(s, t)·P(t, s))
+    neighbours: UInt32[Array, "edges states"]  # shifts in their place would run more slowly
+    ground: Float[Array, " states"]  # √π
 
 
 @program
-def _product(diagonal: Array, across: Array, ground: Array, v: Array) -> Array:
+def _generator(chain: SiteChain) -> _Generator:
+    space, level = chain.space, chain.level
+    pairs = zip(chain.log_edge_rates(), space.neighbours(level), strict=True)
+    across = jnp.concatenate([jnp.exp(rate + (other - level) / 2) for rate, other in pairs])
+    neighbours = jnp.stack(list(space.neighbours(jnp.arange(space.size, dtype=jnp.uint32))))
+    ground = jnp.sqrt(chain.stationary[0])
+    return _Generator(chain.escape()[0], across / space.sites, neighbours, ground)
+
+
+@program
+def _product(generator: _Generator, v: Float[Array, " states"]) -> Float[Array, " states"]:
     """√π's eigenvalue is moved from zero to one, so that the gap is the least."""
+    diagonal, across, neighbours, ground = generator
 
-    def add(image: Array, bit: Array) -> tuple[Array, None]:
-        return image - across[bit] * _neighbours(v, bit), None
+    def add(image: Array, edge: Array) -> tuple[Array, None]:
+        return image - across[edge] * v.at[neighbours[edge]].get(mode="promise_in_bounds"), None
 
     own = diagonal * v + ground * jnp.sum(ground * v)
     return lax.scan(add, own, jnp.arange(len(across), dtype=jnp.uint32), unroll=4)[0]
-
-
-def _neighbours(x: Float[Array, " states"], bit: Array) -> Array:
-    """`enumeration.flipped` for a loop's counter. Unrolled, it runs and compiles more slowly."""
-    return x.at[jnp.arange(len(x), dtype=jnp.uint32) ^ 1 << bit].get(mode="promise_in_bounds")

@@ -12,25 +12,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..chain.rules import flip_log_odds, gibbs
 from ..engine.programs import program
-from .enumeration import flipped, sites_of
+from .chains import SiteChain
 
 
 @program
-def gap_bounds(level: Float[Array, " states"]) -> Float[Array, " 2"]:
-    """The lower and the upper one. Everything on the way is a logarithm."""
-    sites, stationary = sites_of(level), jax.nn.log_softmax(-level)
-    edges = [
-        jnp.log(sites)
-        - stationary
-        - jax.nn.log_sigmoid(flip_log_odds(gibbs, level - flipped(level, j)))
-        for j in range(sites)
-    ]
+def gap_bounds(chain: SiteChain) -> Float[Array, " 2"]:
+    """The lower and the upper one, for a batch of one. Everything on the way is a logarithm."""
+    space, level = chain.space, chain.level[0]
+    stationary = jax.nn.log_softmax(-level)
+    edges = [jnp.log(space.sites) - stationary - rate[0] for rate in chain.log_edge_rates()]
 
     def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         path = carry[0]
-        longer = (jnp.logaddexp(flipped(path, j), edge) for j, edge in enumerate(edges))
+        longer = map(jnp.logaddexp, space.neighbours(path), edges)
         shorter = functools.reduce(jnp.minimum, longer, path)
         # Any path gives a bound, so a slight gain is not worth another pass.
         return shorter, jnp.any(shorter < path - 0.01)
@@ -40,9 +35,12 @@ def gap_bounds(level: Float[Array, " states"]) -> Float[Array, " 2"]:
 
     trial = jnp.minimum(2 * jnp.exp(path - path[jnp.argmax(stationary + path)]), 1)
     spread = _log_squares(stationary, trial - jnp.vdot(jnp.exp(stationary), trial))
-    steps = [_log_squares(-edge, trial - flipped(trial, j)) for j, edge in enumerate(edges)]
+    steps = [
+        _log_squares(-r, trial - x) for r, x in zip(edges, space.neighbours(trial), strict=True)
+    ]
     upper = jnp.exp(jax.nn.logsumexp(jnp.stack(steps)) - spread) / 2
-    return jnp.stack([jnp.exp(-jax.nn.logsumexp(stationary + path)), jnp.minimum(upper, 1 / sites)])
+    most = (1 if chain.scheme.rule == "gibbs" else 2) / space.sites  # by a function of one site
+    return jnp.stack([jnp.exp(-jax.nn.logsumexp(stationary + path)), jnp.minimum(upper, most)])
 
 
 def _log_squares(log_weights: Array, x: Array) -> Array:

@@ -3,14 +3,13 @@
 The chain is quick within a well, so its slow modes are nearly constant on each.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import expit
 
-from ..chain.rules import flip_log_odds, gibbs
-from .enumeration import flipped, sites_of
+from .space import Space
 
 _MOST_WELLS = 2**11  # the highest of any more count as one
 _LEAST_RATE = 1e-14
@@ -23,25 +22,24 @@ class Wells(NamedTuple):
     gap: float  # the whole chain's is no larger, to within rounding
 
     @staticmethod
-    def of(level: Float[np.ndarray, " states"]) -> "Wells":
-        label, floor = _labels(level)
-        count, sites = len(floor), sites_of(level)
-        weight = np.exp(floor[label] - level)
+    def of(
+        level: Float[np.ndarray, " states"], space: Space, across: Float[np.ndarray, "edges states"]
+    ) -> "Wells":
+        """`across` holds √(P(s, t)·P(t, s)) for each of the space's edges."""
+        label, floor = _labels(level, space)
+        count, weight = len(floor), np.exp(floor[label] - level)
         profile = np.sqrt(weight / np.bincount(label, weight)[label])
         generator = np.zeros((count, count))
-        for site in range(sites):
-            state = np.flatnonzero(label != flipped(label, site))
-            other = state ^ 1 << sites - 1 - site
-            rise = level[other] - level[state]
-            there, back = (expit(flip_log_odds(gibbs, x)) for x in (-rise, rise))
-            leaving = profile[state] ** 2 * there
-            across = profile[state] * profile[other] * np.sqrt(there * back)
-            generator += np.diag(np.bincount(label[state], leaving, count))
-            pair = label[state] * count + label[other]
-            generator -= np.bincount(pair, across, count**2).reshape(count, count)
+        for entries, ends in zip(across, space.neighbours(np.arange(space.size)), strict=True):
+            state = np.flatnonzero(label != label[ends])
+            other, entries = ends[state], entries[state]
+            there = entries * np.exp(np.minimum((level[state] - level[other]) / 2, 700))
+            generator += np.diag(np.bincount(label[state], profile[state] ** 2 * there, count))
+            pair, shared = label[state] * count + label[other], profile[state] * profile[other]
+            generator -= np.bincount(pair, shared * entries, count**2).reshape(count, count)
         stationary = np.bincount(label, np.exp(-level))
         ground = np.sqrt(stationary / stationary.sum())
-        rates, modes = np.linalg.eigh(generator / sites + np.outer(ground, ground))
+        rates, modes = np.linalg.eigh(generator + np.outer(ground, ground))
         inverse = modes / np.maximum(rates, _LEAST_RATE) @ modes.T
         return Wells(label, profile, inverse, float(rates[0]))
 
@@ -51,14 +49,13 @@ class Wells(NamedTuple):
         return self.profile * (self.inverse @ totals)[self.label]
 
 
-def _labels(level: np.ndarray) -> tuple[Int[np.ndarray, " states"], Float[np.ndarray, " wells"]]:
+def _labels(
+    level: np.ndarray, space: Space
+) -> tuple[Int[np.ndarray, " states"], Float[np.ndarray, " wells"]]:
     """Each state's well, from the deepest up, and each well's least level."""
     order, rank = np.argsort(level), np.empty(len(level), np.int32)
     rank[order] = np.arange(len(level))  # ranks have no ties, so every descent ends
-    lowest = rank
-    for site in range(sites_of(level)):
-        lowest = np.minimum(lowest, flipped(rank, site))
-    end = lowest[order]  # by rank
+    end = functools.reduce(np.minimum, space.neighbours(rank), rank)[order]  # by rank
     while not np.array_equal(end, further := end[end]):
         end = further
     bottoms = np.flatnonzero(end == np.arange(len(end)))[:_MOST_WELLS]

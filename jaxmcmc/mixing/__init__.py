@@ -1,12 +1,16 @@
-"""Exact analysis of the random-scan chain (the paper's Algorithm 1) over its 2^N BPSK states.
+"""How fast a chain mixes: exactly over all states of a small problem, and bounded at any size.
 
-Functions take `y[..., rx]` and `h[..., rx, N]` as `detect` does, and a 1-D `alpha` adds a leading
-axis. They compute in float64 whatever the caller's setting and return NumPy arrays, so they are
-not for use under `jit`; `jm.tuning` has the differentiable objectives. Times count single-site
-updates. A problem with a bad value gives NaN, or a count of −1.
+Functions take `y[..., rx]` and `h[..., rx, tx]` as `detect` does, and a 1-D `alpha` adds a leading
+axis. By default the chain is the paper's Algorithm 1 on BPSK. Times count its steps, which are
+single-site updates for the random scan, sweeps for the sequential scan, and proposals for a kernel.
+
+They return NumPy arrays, so they are not for use under `jit`; `jm.tuning` has the differentiable
+objectives. The exact ones compute in float64 whatever the caller's setting. A problem with a bad
+value gives NaN, or a count of −1.
 """
 
 from .bottleneck import bottleneck_ratio, bottleneck_upper_bound, cheeger_bounds
+from .coupled import Coupled, couple
 from .gaps import relaxation_time, spectral_gap, spectral_gap_bounds
 from .minima import (
     LocalMinima,
@@ -19,6 +23,7 @@ from .minima import (
     many_minima_problem,
     mixing_time_lower_bound,
 )
+from .solution import TimeToSolution, time_to_solution
 from .spectral import (
     spectrum,
     states,
@@ -26,15 +31,19 @@ from .spectral import (
     transition_matrix,
 )
 from .times import hitting_time, mixing_time, total_variation
+from .traces import trace
 
 __all__ = [
+    "Coupled",
     "LocalMinima",
+    "TimeToSolution",
     "barrier_gap_bound",
     "bottleneck_ratio",
     "bottleneck_upper_bound",
     "cheeger_bounds",
     "column_condition",
     "count_local_minima",
+    "couple",
     "fast_mixing_alpha",
     "gap_upper_bound",
     "hitting_time",
@@ -48,6 +57,8 @@ __all__ = [
     "spectrum",
     "states",
     "stationary_distribution",
+    "time_to_solution",
     "total_variation",
+    "trace",
     "transition_matrix",
 ]

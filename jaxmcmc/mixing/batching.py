@@ -2,32 +2,47 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..chain.state import inverse_temperature
+from ..chain.dynamics import Dynamics
+from ..diagnostics.assumed import UNKNOWN, with_constellation
 from ..engine import platform
 from ..engine.programs import program
 from ..engine.tiles import how_many
 from ..engine.whitening import whiten
 from ..exact import enumeration
-from ..model.inputs import Inputs, check_inputs
-from ..model.status import warn_about
+from ..exact.chains import KernelChain, enumerated
+from ..exact.space import Space
+from ..model.inputs import Inputs
+from ..model.status import Status, warn_about
 from ..support.arrays import as_alpha, as_numbers, is_traced, precise
-from ..support.checks import check_result, in_bytes, one_of
-from ..support.names import ENERGIES
+from ..support.checks import check_result, in_bytes
 from ..support.progress import progress_bar
 
 _CHUNK_BYTES = 2**25
+_MOST_BYTES = 2**33
+BROKEN_KERNEL = {
+    Status.NONFINITE_INPUT: (
+        "y, h or prior holds a NaN or an overflow, or else the kernel gave a NaN or an index out "
+        "of range, which jm.kernels.check can locate"
+    )
+}
 
 
-class Landscape(NamedTuple):
-    cost: Float[Array, "batch states"]  # for columns of mean energy one
-    level: Float[Array, "batch states"]  # −ln π, less its minimum
+class Given(NamedTuple):
+    inputs: Inputs
+    alphas: Float[np.ndarray, "*alphas"]
+
+    @property
+    def space(self) -> Space:
+        return Space(self.inputs.real_shape.choices)
 
 
 class Finish(NamedTuple):
@@ -39,55 +54,86 @@ class Finish(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Size:
-    """An analysis holds `copies` arrays of `base`^N numbers, and is refused past N = `limit`."""
+    """An analysis holds `copies` arrays with `axes` axes of states, and takes up to `limit`."""
 
-    base: int
+    axes: int
     copies: int
     limit: int
 
-    def bytes_for(self, n: int) -> int:
-        return 8 * self.copies * self.base**n
+    def bytes_for(self, space: Space) -> int:
+        """Sites with more than two levels need further vectors."""
+        states, further = min(space.size, 2**400), sum(space.choices) - 2 * space.sites
+        return 8 * self.copies * states**self.axes + 12 * further * states
 
-    def check(self, n: int) -> None:
-        if n > self.limit:
+    def check(self, space: Space) -> None:
+        needed = self.bytes_for(space)
+        if space.size > self.limit or needed > _MOST_BYTES:
             raise ValueError(
-                f"h has N = {n} columns, so this analysis of 2^{n} states would need about "
-                f"{in_bytes(self.bytes_for(min(n, 400)))}; its limit is N = {self.limit}"
+                f"h and the constellation give {in_states(space)} states, so this analysis would "
+                f"need about {in_bytes(needed)}; its limits are {in_bytes(_MOST_BYTES)} and "
+                f"{self.limit:,} states, which is N = {self.limit.bit_length() - 1} for BPSK. "
+                "jm.mixing.couple bounds the mixing time at any size"
             )
 
 
-VECTORS = Size(base=2, copies=6, limit=26)
-MATRICES = Size(base=4, copies=8, limit=13)
+VECTORS = Size(axes=1, copies=6, limit=2**26)
+MATRICES = Size(axes=2, copies=8, limit=2**13)
+
+
+def in_states(space: Space) -> str:
+    return f"2^{math.log2(space.size):.4g}"
+
+
+def checked(
+    y: Any, h: Any, noise_var: Any, alpha: Any, constellation: Any, prior: Any, stacklevel: int = 4
+) -> Given:
+    """In float64."""
+    refuse_traced(y, h, noise_var, alpha, constellation, prior)
+    # NumPy arrays have no device of their own, so they follow the default one.
+    y, h = np.asarray(as_numbers("y", y)), np.asarray(as_numbers("h", h))
+    if noise_var is not UNKNOWN:
+        noise_var = np.asarray(as_numbers("noise_var", noise_var))
+    prior = None if prior is None else np.asarray(as_numbers("prior", prior))
+    with platform.with_true_float64():
+        y = y.astype(np.result_type(y, float))
+        inputs = with_constellation(
+            y, h, noise_var, constellation, stacklevel=stacklevel, prior=prior
+        )
+        return Given(inputs, np.asarray(as_alpha(alpha)))
+
+
+def refuse_traced(*given: Any) -> None:
+    if is_traced(given):
+        raise ValueError("jm.mixing needs concrete arrays; under jit or grad, use jm.tuning")
 
 
 def analyse(
     function: Callable[..., Array],
     size: Size,
-    y: Any,
-    h: Any,
-    noise_var: Any = 1.0,
-    alpha: Any = 1.0,
-    energy: str = "squared",
+    given: Given,
+    dynamics: Dynamics,
     options: tuple[Any, ...] = (),
     finish: Finish | None = None,
+    stacklevel: int = 4,
 ) -> Any:
-    """`function(landscape, *options)` for every α and problem, as `[alpha, *batch, ...]`."""
-    energy = one_of("energy", energy, ENERGIES)
+    """`function(chain, *options)` for every α and problem, as `[alpha, *batch, ...]`."""
+    inputs, alphas = given
+    refuse_traced(dynamics)
+    size.check(given.space)
     with platform.with_true_float64():
-        inputs, alphas = check(size, y, h, noise_var, alpha)
         if finish is None:
             blank = inputs.blank(), np.arange(1), np.ones(())
-            row = eqx.filter_eval_shape(_run, function, *blank, energy, options)[0]
+            row = eqx.filter_eval_shape(_run, function, *blank, dynamics, options)[0]
         else:
             row = np.empty((1, finish.width))
         shape = (alphas.size, inputs.size, *row.shape[1:])
         needed = np.prod(shape, dtype=float) * row.dtype.itemsize
         check_result(needed, "problems or values of alpha")
         result, status = np.empty(shape, row.dtype), np.zeros(inputs.size, np.int32)
-        with bar_for(size, inputs, alphas.size) as bar:
+        with bar_for(size, given) as bar:
             for index, one_alpha in enumerate(alphas.ravel()):
-                parts = chunks(function, size, inputs, one_alpha, energy, options)
-                for at, found, status[at] in parts:
+                for at, found, own in chunks(function, size, given, dynamics, one_alpha, options):
+                    status[at] = np.maximum(status[at], own)
                     if finish is None:
                         result[index, at] = found
                         bar.update(len(found))
@@ -95,26 +141,15 @@ def analyse(
                     for place, one in enumerate(found, at.start):
                         result[index, place] = finish.function(one, _heartbeat(bar))
                         bar.update()
-    result[:, status != 0] = np.nan if result.dtype.kind == "f" else -1
-    warn_about(status, stacklevel=4)
+    result[:, status != 0] = np.nan if result.dtype.kind in "fc" else -1
+    warn_about(status, stacklevel, None if dynamics.kernel is None else BROKEN_KERNEL)
     return result.reshape(alphas.shape + inputs.batch_shape + shape[2:])[()]
 
 
-def check(size: Size, y: Any, h: Any, noise_var: Any, alpha: Any) -> tuple[Inputs, np.ndarray]:
-    if is_traced((y, h, noise_var, alpha)):
-        raise ValueError("jm.mixing needs concrete arrays; under jit or grad, use jm.tuning")
-    # NumPy arrays have no device of their own, so they follow the default one.
-    given = {"y": y, "h": h, "noise_var": noise_var}
-    y, h, noise_var = (np.asarray(as_numbers(name, x)) for name, x in given.items())
-    inputs = check_inputs(y.astype(np.result_type(y, float)), h, noise_var, "bpsk")
-    size.check(inputs.real_shape.sites)
-    return inputs, np.asarray(as_alpha(alpha))
-
-
-def bar_for(size: Size, inputs: Inputs, alphas: int = 1) -> Any:
+def bar_for(size: Size, given: Given) -> Any:
     """A short analysis shows none. One with huge steps shows it at once."""
-    is_huge = size.bytes_for(inputs.real_shape.sites) >= 2**28
-    return progress_bar(alphas * inputs.size, "mixing", " problems", delay=0 if is_huge else 5)
+    total, is_huge = given.alphas.size * given.inputs.size, size.bytes_for(given.space) >= 2**28
+    return progress_bar(total, "mixing", " problems", delay=0 if is_huge else 5)
 
 
 def _heartbeat(bar: Any) -> Callable[[], None]:
@@ -131,19 +166,19 @@ def _heartbeat(bar: Any) -> Callable[[], None]:
 def chunks(
     function: Callable[..., Array],
     size: Size,
-    inputs: Inputs,
+    given: Given,
+    dynamics: Dynamics,
     alpha: float = 1.0,
-    energy: str = "squared",
     options: tuple[Any, ...] = (),
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Positions in the flattened batch, their results and their status."""
-    rows, n = inputs.real_shape.rows, inputs.real_shape.sites
-    each = size.bytes_for(n) + 8 * rows * 2 ** min(n, 12)
+    inputs, space = given.inputs, given.space
+    each = size.bytes_for(space) + 8 * inputs.real_shape.rows * min(space.size, 2**12)
     chunk = max(min(how_many(_CHUNK_BYTES, each), inputs.size), 1)
     for first in range(0, inputs.size, chunk):
         count = min(chunk, inputs.size - first)
         positions = np.minimum(first + np.arange(chunk), inputs.size - 1)
-        found, status = _run(function, inputs, positions, np.array(alpha), energy, options)
+        found, status = _run(function, inputs, positions, np.array(alpha), dynamics, options)
         yield slice(first, first + count), np.asarray(found)[:count], np.asarray(status)[:count]
 
 
@@ -154,10 +189,12 @@ def _run(
     inputs: Inputs,
     positions: Any,
     alpha: Any,
-    energy: str,
+    dynamics: Dynamics,
     options: tuple[Any, ...],
 ) -> tuple[Array, Array]:
     problem, status = whiten(inputs.take(positions))
-    cost = enumeration.costs(problem)
-    level = enumeration.levels(cost, inverse_temperature(alpha, problem.variance, energy), energy)
-    return function(Landscape(cost, level), *options), status
+    chain = enumerated(problem, enumeration.costs(problem), alpha[None], dynamics)
+    if isinstance(chain, KernelChain):
+        is_broken = (status == 0) & jnp.isnan(chain.log_proposals).any((1, 2))
+        status = jnp.where(is_broken, Status.NONFINITE_INPUT.value, status)
+    return function(chain, *options), status

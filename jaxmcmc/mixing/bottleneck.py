@@ -7,98 +7,150 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..exact import enumeration, green
-from ..model.inputs import check_inputs
-from .batching import MATRICES, Landscape, Size, analyse
-from .spectral import stationary
+from ..chain.dynamics import Dynamics
+from ..chain.kernel import Kernel
+from ..exact import green
+from ..exact.chains import Chain
+from ..exact.space import Space
+from .batching import MATRICES, Given, Size, analyse, checked, in_states
 
-MAX_EXACT = 4
+MAX_EXACT = 16  # states
 
 
 def bottleneck_ratio(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """The bottleneck ratio, by trying every set S of states, for N ≤ 4.
+    """The bottleneck ratio, by trying every set S of states, for up to 16 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
         Φ, the least Q(S, Sᶜ)/π(S) over sets with π(S) ≤ ½, `[...]`.
     """
-    n = check_inputs(y, h, noise_var, "bpsk").real_shape.sites
-    if n > MAX_EXACT:
-        raise ValueError(
-            f"h has N = {n} columns, so the exact ratio would need all 2^(2^{n}) sets of states; "
-            f"its limit is N = {MAX_EXACT}. Use bottleneck_upper_bound"
-        )
-    size = Size(base=16, copies=64, limit=MAX_EXACT)
-    return analyse(_over_all_sets, size, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return _exact_ratio(given, Dynamics(energy, scan, rule, kernel))
 
 
 def bottleneck_upper_bound(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """An upper bound on the bottleneck ratio Φ, for N ≤ 13.
+    """An upper bound on the bottleneck ratio Φ, for up to 8,192 states.
 
     It tries every single state, and the k states slowest to reach the optimum, for every k.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        The bound, `[...]`. The spectral gap is at most twice that.
+        The bound, `[...]`. A reversible chain's spectral gap is at most twice that.
     """
-    return analyse(_over_slow_sets, MATRICES, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_over_slow_sets, MATRICES, given, Dynamics(energy, scan, rule, kernel))
 
 
 def cheeger_bounds(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
-    """Cheeger's bounds on the spectral gap, from the bottleneck ratio Φ, for N ≤ 4.
+    """Cheeger's bounds on the spectral gap, from the bottleneck ratio Φ, for up to 16 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random". The bounds do not hold for the sequential scan.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
         The lower bound Φ²/2 and the upper bound 2Φ, each `[...]`.
     """
-    ratio = bottleneck_ratio(y, h, noise_var, alpha, energy=energy)
+    dynamics = Dynamics(energy, scan, rule, kernel)
+    if dynamics.is_sequential:
+        raise ValueError("scan must be 'random', as Cheeger's bounds are for reversible chains")
+    ratio = _exact_ratio(checked(y, h, noise_var, alpha, constellation, prior), dynamics)
     return ratio**2 / 2, 2 * ratio
 
 
-def _over_all_sets(landscape: Landscape) -> Array:
-    count = landscape.level.shape[1]
-    members = enumeration.symbols_of(jnp.arange(1, 2**count - 1), count) < 0
-    return _least_ratio(landscape, members[None])
+def _exact_ratio(given: Given, dynamics: Dynamics) -> Float[np.ndarray, "..."]:
+    if given.space.size > MAX_EXACT:
+        count = in_states(given.space)
+        raise ValueError(
+            f"the exact ratio would need all 2^({count}) sets of states; its limit is "
+            f"{MAX_EXACT} states, which is N = 4 for BPSK. Use bottleneck_upper_bound"
+        )
+    size = Size(axes=2, copies=2**given.space.size // 4 + 1, limit=MAX_EXACT)
+    return analyse(_over_all_sets, size, given, dynamics, stacklevel=5)
 
 
-def _over_slow_sets(landscape: Landscape) -> Array:
-    level = landscape.level
-    rank = jnp.argsort(jnp.argsort(-green.visits_before_mode(level).sum(2)))
-    slowest = rank[:, None] < jnp.arange(1, level.shape[1])[None, :, None]
-    single = jnp.where(stationary(landscape) <= 0.5, enumeration.escape_probability(level), 1).min(
-        1
-    )
-    return jnp.minimum(single, _least_ratio(landscape, slowest))
+def _over_all_sets(chain: Chain) -> Array:
+    subsets = Space((2,) * chain.space.size)
+    return _least_ratio(chain, subsets.digits(jnp.arange(1, subsets.size - 1))[None] == 1)
 
 
-def _least_ratio(landscape: Landscape, members: Bool[Array, "#batch sets states"]) -> Array:
+def _over_slow_sets(chain: Chain) -> Array:
+    rank = jnp.argsort(jnp.argsort(-green.visits_before_mode(chain).sum(2)))
+    slowest = rank[:, None] < jnp.arange(1, chain.space.size)[None, :, None]
+    single = jnp.where(chain.stationary <= 0.5, chain.escape(), 1).min(1)
+    return jnp.minimum(single, _least_ratio(chain, slowest))
+
+
+def _least_ratio(chain: Chain, members: Bool[Array, "#batch sets states"]) -> Array:
     """Each cut is judged from its lighter side, within which π is normalized against underflow."""
-    is_light = jnp.where(members, stationary(landscape)[:, None], 0).sum(-1, keepdims=True) <= 0.5
+    is_light = jnp.where(members, chain.stationary[:, None], 0).sum(-1, keepdims=True) <= 0.5
     inside = members == is_light
-    weights = jax.nn.softmax(jnp.where(inside, -landscape.level[:, None], -jnp.inf))
-    leaving = (~inside).astype(weights.dtype) @ enumeration.move_matrix(landscape.level).mT
+    weights = jax.nn.softmax(jnp.where(inside, -chain.level[:, None], -jnp.inf))
+    leaving = (~inside).astype(weights.dtype) @ chain.moves().mT
     return jnp.sum(weights * leaving, -1).min(1)

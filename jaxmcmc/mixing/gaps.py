@@ -1,5 +1,6 @@
 """The spectral gap: from the whole matrix for a small chain, and from products for a large one."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,84 +12,141 @@ from jax import lax
 from jax.scipy.linalg import eigh_tridiagonal
 from jaxtyping import Array, Float
 
+from ..chain.dynamics import Dynamics
+from ..chain.kernel import Kernel
+from ..chain.state import Scheme
 from ..engine.programs import program
 from ..engine.regroup import per_matrix
-from ..exact import enumeration, green, resistance
-from ..exact.iterative import TOLERANCE, resolved_gap
-from ..model.inputs import check_inputs
+from ..exact import arnoldi, green, iterative, resistance
+from ..exact.chains import Chain, SiteChain
+from ..exact.space import Space
 from ..support.arrays import precise
-from .batching import MATRICES, Finish, Landscape, Size, analyse
-from .spectral import stationary
+from .batching import MATRICES, Finish, Given, Size, analyse, checked
 
-PRODUCTS = Size(base=2, copies=70, limit=22)
-_MOST_DENSE = 9  # beyond it, products are faster
+PRODUCTS = Size(axes=1, copies=80, limit=2**22)
+_MOST_DENSE = 2**9  # states. Beyond, products are faster
 _SHOWN = 3
 
 
 def spectral_gap(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """The spectral gap of the random-scan chain, for N ≤ 22.
+    """The spectral gap, for up to 2²² states, or 8,192 with a kernel.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        1 − λ₂ to a *relative* error of 1e-6, `[...]`. Up to N = 13, only a gap below about 1e-300
-        is lost, and comes back as 0. Beyond, one below about 1e-10 is NaN, with a warning, and
-        `spectral_gap_bounds` brackets it.
+        1 − λ₂ to a *relative* error of 1e-6, `[...]`. For the sequential scan it is one less the
+        second largest modulus. Up to 8,192 states, only a gap below about 1e-300 is lost, and comes
+        back as 0. Beyond, one below about 1e-10 is NaN, with a warning, and `spectral_gap_bounds`
+        brackets it.
 
     Examples:
         >>> round(float(spectral_gap([0.3, -1.0], [[1.0, 0.0], [0.0, 2.0]], 0.1, alpha=1)), 9)
         0.5
     """
-    return _if_resolved(*spectral_gap_bounds(y, h, noise_var, alpha, energy=energy))
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return _if_resolved(*_gap_bounds(given, Dynamics(energy, scan, rule, kernel)))
 
 
 def relaxation_time(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """The relaxation time of the random-scan chain, for N ≤ 22.
+    """The relaxation time, for up to 2²² states, or 8,192 with a kernel.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        1 / `spectral_gap`, in single-site updates, `[...]`.
+        1 / `spectral_gap`, in the chain's steps, `[...]`.
     """
+    given = checked(y, h, noise_var, alpha, constellation, prior)
     with np.errstate(divide="ignore"):
-        return 1 / _if_resolved(*spectral_gap_bounds(y, h, noise_var, alpha, energy=energy))
+        return 1 / _if_resolved(*_gap_bounds(given, Dynamics(energy, scan, rule, kernel)))
 
 
 def spectral_gap_bounds(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
-    """Bounds on the spectral gap that hold however small it is, for N ≤ 22.
+    """Bounds on the spectral gap that hold however small it is, for up to 2²² states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
         A lower and an upper bound, each `[...]`. Both are `spectral_gap` where that is a number.
+        Where the sequential scan's is not, they are 0 and 1.
     """
-    problem = y, h, noise_var, alpha, energy
-    if check_inputs(y, h, noise_var, "bpsk").real_shape.sites <= _MOST_DENSE:
-        gap = 1 / analyse(_relaxation_time, MATRICES, *problem)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return _gap_bounds(given, Dynamics(energy, scan, rule, kernel))
+
+
+def _gap_bounds(given: Given, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarray]:
+    space = given.space
+    if dynamics.kernel is not None or space.size <= _MOST_DENSE:
+        gap = 1 / analyse(_relaxation_time, MATRICES, given, dynamics, stacklevel=5)
         return gap, gap.copy()
-    low, high = np.moveaxis(analyse(_level, PRODUCTS, *problem, finish=Finish(_bounds, 2)), -1, 0)
-    return low, high
+    finish = Finish(functools.partial(_bounds, space, dynamics.scheme), 2)
+    both = analyse(_level, PRODUCTS, given, dynamics, finish=finish, stacklevel=5)
+    return both[..., 0][()], both[..., 1][()]
 
 
 def _if_resolved(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -99,9 +157,9 @@ def _if_resolved(low: np.ndarray, high: np.ndarray) -> np.ndarray:
             f"{low[at]:.3g} to {high[at]:.3g}" + f" at {list(at)}" * bool(at) for at in places
         )
         warnings.warn(
-            f"{is_open.sum()} of {is_open.size} gaps are NaN. Beyond N = {MATRICES.limit} only an "
-            f"iterative eigensolver fits in memory, and it could not resolve them to {TOLERANCE:g},"
-            f" as happens below about 1e-10. The bounds are {listed}. "
+            f"{is_open.sum()} of {is_open.size} gaps are NaN. Beyond {MATRICES.limit:,} states "
+            "only an iterative eigensolver fits in memory, and it could not resolve them to "
+            f"{iterative.TOLERANCE:g}, as happens below about 1e-10. The bounds are {listed}. "
             "jm.mixing.spectral_gap_bounds gives them all",
             RuntimeWarning,
             stacklevel=3,
@@ -109,29 +167,39 @@ def _if_resolved(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(is_open, np.nan, high)[()]
 
 
-def _level(landscape: Landscape) -> Array:
-    return landscape.level
+def _level(chain: Chain) -> Array:
+    return chain.level
 
 
-def _bounds(level: Float[np.ndarray, " states"], on_product: Callable[[], None]) -> Any:
-    gap = resolved_gap(level, on_product)
+def _bounds(
+    space: Space,
+    scheme: Scheme,
+    level: Float[np.ndarray, " states"],
+    on_product: Callable[[], None],
+) -> Any:
+    levels = jnp.asarray(level[None])
+    chain = SiteChain(levels, levels, space, scheme)
+    gap = (iterative if chain.is_reversible else arnoldi).resolved_gap(chain, on_product)
     if not np.isnan(gap):
         return gap
-    if enumeration.sites_of(level) > MATRICES.limit:
-        return resistance.gap_bounds(level)
-    return 1 / np.asarray(_relaxation_time(Landscape(level[None], level[None])))  # type: ignore[arg-type]
+    if space.size <= MATRICES.limit:
+        return 1 / np.asarray(_relaxation_time(chain))
+    return resistance.gap_bounds(chain) if chain.is_reversible else (0, 1)
 
 
 @program
 @precise
-def _relaxation_time(landscape: Landscape) -> Array:
-    inverse = green.projected_inverse(
-        green.visits_before_mode(landscape.level), stationary(landscape)
-    )
+def _relaxation_time(chain: Chain) -> Array:
+    inverse = green.projected_inverse(chain)
     scale = jnp.abs(inverse).max((1, 2))
     overflowed = ~jnp.isfinite(inverse).all((1, 2))
     scaled = jnp.where(overflowed[:, None, None], 0, inverse / scale[:, None, None])
-    return jnp.where(overflowed, jnp.inf, scale * _largest_eigenvalue(scaled))
+    if chain.is_reversible:
+        time = scale * _largest_eigenvalue(scaled)
+    else:
+        values = scale[:, None] * per_matrix(jnp.linalg.eigvals, scaled)
+        time = green.modulus_times(jnp.take_along_axis(values, green.slowest(values), 1))[:, 0]
+    return jnp.where(overflowed, jnp.inf, time)
 
 
 def _largest_eigenvalue(matrices: Float[Array, "batch n n"]) -> Float[Array, " batch"]:

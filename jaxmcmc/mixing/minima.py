@@ -1,7 +1,7 @@
 """Local minima, and the bounds that they put on mixing.
 
-As in the paper, a local minimum is a state that is not optimal and that every single flip makes
-strictly worse. Its barrier is the least that a flip adds to its cost.
+As in the paper, a local minimum is a state that is not optimal and that every change of a single
+site makes strictly worse. Its barrier is the least that such a change adds to its cost.
 """
 
 import dataclasses
@@ -10,15 +10,23 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from ..chain import rules
+from ..chain.dynamics import Dynamics
+from ..chain.kernel import Kernel
+from ..diagnostics.assumed import UNKNOWN
 from ..engine import platform
+from ..engine.programs import program
+from ..engine.whitening import whiten
 from ..exact import enumeration
-from ..model.inputs import check_inputs
+from ..exact.chains import Chain, SiteChain
+from ..exact.space import Space
+from ..model.inputs import Inputs, check_inputs
 from ..model.status import warn_about
 from ..support.arrays import as_numbers
 from ..support.checks import fraction, positive, whole_number
-from .batching import VECTORS, Landscape, analyse, bar_for, check, chunks
+from .batching import MATRICES, VECTORS, Given, analyse, bar_for, checked, chunks
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,23 +35,28 @@ class LocalMinima:
 
     Attributes:
         problem: Each one's position in the flattened batch, `[k]`.
-        symbols: The states, as ±1, `[k, N]`.
-        cost: ‖y − h @ symbols‖² in the units of |y|², `[k]`.
-        barrier: The least that a flip adds to the cost, `[k]`.
+        symbols: The states, `[k, tx]`.
+        cost: ‖y − h @ symbols‖² in the units of |y|², with any prior's term, `[k]`.
+        barrier: The least that changing one site adds to the cost, `[k]`.
     """
 
     problem: Int[np.ndarray, " k"]
-    symbols: Int[np.ndarray, "k n"]
+    symbols: Shaped[np.ndarray, "k tx"]
     cost: Float[np.ndarray, " k"]
     barrier: Float[np.ndarray, " k"]
 
 
-def count_local_minima(y: Any, h: Any) -> Int[np.ndarray, "..."]:
-    """Count the states that are not optimal and that every flip makes worse, for N ≤ 26.
+def count_local_minima(
+    y: Any, h: Any, *, constellation: Any = None, prior: Any = None, noise_var: Any = None
+) -> Int[np.ndarray, "..."]:
+    """Count the local minima besides the optimum, for up to 2²⁶ states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        noise_var: E|n|² per receive antenna. It is needed only with a prior.
 
     Returns:
         The counts, `[...]`. A problem with a bad value gets −1.
@@ -52,35 +65,42 @@ def count_local_minima(y: Any, h: Any) -> Int[np.ndarray, "..."]:
         >>> int(count_local_minima(*many_minima_problem(6)))
         7
     """
-    return analyse(_count, VECTORS, y, h)
+    return analyse(_count, VECTORS, _landscape(y, h, noise_var, constellation, prior), Dynamics())
 
 
-def local_minima(y: Any, h: Any) -> LocalMinima:
-    """List the states that are not optimal and that every flip makes worse, for N ≤ 26.
+def local_minima(
+    y: Any, h: Any, *, constellation: Any = None, prior: Any = None, noise_var: Any = None
+) -> LocalMinima:
+    """List the local minima besides the optimum, for up to 2²⁶ states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        noise_var: E|n|² per receive antenna. It is needed only with a prior.
 
     Returns:
         A `LocalMinima`, with one row for each minimum of each problem.
     """
+    given = _landscape(y, h, noise_var, constellation, prior)
+    VECTORS.check(given.space)
     with platform.with_true_float64():
-        inputs, _ = check(VECTORS, y, h, 1.0, 1.0)
-        n, status = inputs.real_shape.sites, np.zeros(inputs.size, np.int32)
+        inputs, space = given.inputs, given.space
+        status = np.zeros(inputs.size, np.int32)
         found: list[tuple[np.ndarray, ...]] = [
             (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
         ]
-        with bar_for(VECTORS, inputs) as bar:
-            for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, inputs):
+        with bar_for(VECTORS, given) as bar:
+            for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, given, Dynamics()):
                 problem, state = np.nonzero(table[:, 1])
-                channels = np.asarray(inputs.take(jnp.arange(at.start, at.stop)).arrays["h"])
-                scale = np.sum(np.abs(channels) ** 2, (1, 2))[problem] / n
+                scale = _units(inputs, np.arange(at.start, at.stop))[problem] ** 2
                 found.append((problem + at.start, state, *(table[problem, :, state].T * scale)))
                 bar.update(len(table))
         problem, state, cost, barrier = map(np.concatenate, zip(*found, strict=True))
-        symbols = np.asarray(enumeration.symbols_of(jnp.asarray(state), n))
+        symbols = np.asarray(inputs.constellation.symbols(space.indices(jnp.asarray(state)), float))
     warn_about(status)
+    symbols = symbols.astype(int) if constellation is None else symbols
     return LocalMinima(problem, symbols, cost, barrier)
 
 
@@ -110,83 +130,133 @@ def column_condition(h: Any, noise: Any, symbols: Any) -> Bool[np.ndarray, "..."
 
 
 def gap_upper_bound(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """The paper's upper bound γ on the spectral gap (its Section VII), for N ≤ 26.
+    """The paper's upper bound γ on the spectral gap (its Section VII), for up to 2²⁶ states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        Twice the least chance of leaving a local minimum in one update, `[...]`. It is 1 if there
-        is no local minimum.
+        Twice the least chance of leaving a local minimum in one step of the random scan or the
+        kernel, `[...]`. It is 1 if there is no local minimum. With a kernel, the limit is 8,192
+        states.
     """
-    return analyse(_gap_bound, VECTORS, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return _from_minima(given, Dynamics(energy, "random", rule, kernel))
 
 
 def barrier_gap_bound(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    rule: str = "gibbs",
 ) -> Float[np.ndarray, "..."]:
-    """A looser upper bound on the spectral gap, from the highest barrier alone, for N ≤ 26.
+    """A looser bound on the gap, from the highest barrier alone, for up to 2²⁶ states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
 
     Returns:
-        2/(1 + exp(barrier/2α²σ²)), `[...]`. It is 1 if there is no local minimum.
+        Twice the chance that an update leaves a level if all others lie that much higher, `[...]`.
+        For BPSK and Gibbs's rule, that is 2/(1 + exp(barrier/2α²σ²)). It is at most 1.
     """
-    highest = analyse(_highest_barrier, VECTORS, y, h, noise_var, alpha, energy)
-    return 2 * np.exp(-highest) / (1 + np.exp(-highest))
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_barrier_bound, VECTORS, given, Dynamics(energy, rule=rule))
 
 
 def mixing_time_lower_bound(
-    y: Any, h: Any, noise_var: Any, alpha: Any, epsilon: float = 0.25, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    epsilon: float = 0.25,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """The lower bound that local minima put on the mixing time, for N ≤ 26 and ε < ½.
+    """The lower bound that local minima put on the mixing time, for ε < ½.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         epsilon: The total variation distance that counts as mixed.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        (1/γ − 1)·ln(1/2ε) single-site updates, where γ is `gap_upper_bound`, `[...]`.
+        (1/γ − 1)·ln(1/2ε) steps, where γ is `gap_upper_bound`, `[...]`.
     """
     epsilon = fraction("epsilon", epsilon, most=0.5)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    bound = _from_minima(given, Dynamics(energy, "random", rule, kernel))
     with np.errstate(divide="ignore"):
-        return (1 / gap_upper_bound(y, h, noise_var, alpha, energy=energy) - 1) * -np.log(
-            2 * epsilon
-        )
+        return (1 / bound - 1) * -np.log(2 * epsilon)
 
 
 def fast_mixing_alpha(
-    y: Any, h: Any, noise_var: Any, c: float = 1.0, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    c: float = 1.0,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
 ) -> Float[np.ndarray, "..."]:
-    """The α that the paper's criterion for fast mixing asks for (its Section IX), for N ≤ 26.
+    """The α of the paper's criterion for fast mixing (its Section IX), for up to 2²⁶ states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         c: The largest barrier/2α²σ² that is allowed.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
 
     Returns:
         The least such α, `[...]`. It is 0 if there is no local minimum.
     """
-    c = positive("c", c)
-    return np.sqrt(analyse(_highest_barrier, VECTORS, y, h, noise_var, 1.0, energy) / c)
+    c, given = positive("c", c), checked(y, h, noise_var, 1.0, constellation, prior)
+    return np.sqrt(analyse(_highest_barrier, VECTORS, given, Dynamics(energy)) / c)
 
 
 def many_minima_problem(
@@ -208,28 +278,55 @@ def many_minima_problem(
     return -h.sum(1), h
 
 
-def _least_rise(height: Float[Array, "batch states"]) -> Array:
-    neighbours = (enumeration.flipped(height, j) for j in range(enumeration.sites_of(height)))
-    return functools.reduce(jnp.minimum, neighbours) - height
+def _landscape(y: Any, h: Any, noise_var: Any, constellation: Any, prior: Any) -> Given:
+    if prior is not None and noise_var is None:
+        raise ValueError("prior needs noise_var, which weighs it against the residual")
+    noise_var = UNKNOWN if noise_var is None else noise_var
+    return checked(y, h, noise_var, 1.0, constellation, prior, stacklevel=5)
 
 
-def _is_local_minimum(cost: Float[Array, "batch states"]) -> Array:
-    return (_least_rise(cost) > enumeration.tie_tolerance(cost)) & ~enumeration.is_optimal(cost)
+def _units(inputs: Inputs, positions: np.ndarray) -> Float[np.ndarray, " k"]:
+    """What `whiten` divides these problems' y by."""
+    return np.broadcast_to(_unit(inputs.take(positions)), positions.shape)
 
 
-def _count(landscape: Landscape) -> Array:
-    return _is_local_minimum(landscape.cost).sum(1)
+@program
+def _unit(inputs: Inputs) -> Array:
+    return whiten(inputs)[0].unit
 
 
-def _costs_and_barriers(landscape: Landscape) -> Array:
-    cost = landscape.cost
-    return jnp.stack([cost, jnp.where(_is_local_minimum(cost), _least_rise(cost), 0)], 1)
+def _from_minima(given: Given, dynamics: Dynamics) -> Float[np.ndarray, "..."]:
+    size = VECTORS if dynamics.kernel is None else MATRICES
+    return analyse(_gap_bound, size, given, dynamics, stacklevel=5)
 
 
-def _gap_bound(landscape: Landscape) -> Array:
-    escape = enumeration.escape_probability(landscape.level)
-    return jnp.where(_is_local_minimum(landscape.cost), 2 * escape, 1).min(1)
+def _least_rise(space: Space, height: Float[Array, "batch states"]) -> Array:
+    return functools.reduce(jnp.minimum, space.neighbours(height)) - height
 
 
-def _highest_barrier(landscape: Landscape) -> Array:
-    return jnp.where(_is_local_minimum(landscape.cost), _least_rise(landscape.level), 0).max(1)
+def _is_local_minimum(chain: Chain) -> Bool[Array, "batch states"]:
+    is_lowest = _least_rise(chain.space, chain.cost) > enumeration.tie_tolerance(chain.cost)
+    return is_lowest & ~enumeration.is_optimal(chain.cost)
+
+
+def _count(chain: Chain) -> Array:
+    return _is_local_minimum(chain).sum(1)
+
+
+def _costs_and_barriers(chain: Chain) -> Array:
+    barrier = jnp.where(_is_local_minimum(chain), _least_rise(chain.space, chain.cost), 0)
+    return jnp.stack([chain.cost, barrier], 1)
+
+
+def _gap_bound(chain: Chain) -> Array:
+    return jnp.where(_is_local_minimum(chain), 2 * chain.escape(), 1).min(1)
+
+
+def _highest_barrier(chain: Chain) -> Array:
+    return jnp.where(_is_local_minimum(chain), _least_rise(chain.space, chain.level), 0).max(1)
+
+
+def _barrier_bound(chain: SiteChain) -> Array:
+    others = max(chain.space.choices) - 1
+    rates = rules.log_rates(rules.BY_NAME[chain.scheme.rule], [-_highest_barrier(chain)] * others)
+    return jnp.minimum(2 * others * jnp.exp(rates[1]), 1)

@@ -2,96 +2,156 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact
 
+from ..chain.dynamics import Dynamics
+from ..chain.kernel import Kernel
+from ..engine import platform
 from ..engine.regroup import per_matrix
-from ..exact import enumeration
+from ..exact.chains import Chain
+from ..exact.space import Space
+from ..model.modulation import as_modulation, on_grid_if_possible, shape_of
 from ..support.checks import whole_number
-from .batching import MATRICES, VECTORS, Landscape, analyse
+from .batching import MATRICES, VECTORS, analyse, checked
+
+_MOST_LISTED = 2**22
 
 
-def states(n: int) -> Int[np.ndarray, "states n"]:
-    """All BPSK vectors, in the order that the other functions use.
+def states(n: int, constellation: Any = None) -> np.ndarray:
+    """All vectors, in the order that the other functions use.
 
     Args:
-        n: The number of dimensions, up to 22.
+        n: The number of streams. There may be up to 2²² vectors.
+        constellation: As for `jm.detect`. The default is BPSK.
 
     Returns:
-        ±1 in the shape `[2**n, n]`, counting in bits from all +1.
+        The symbols, `[states, n]`. For BPSK they are ±1, and count in bits from all +1.
     """
     n = whole_number("n", n, 1, 22)
-    return np.asarray(enumeration.symbols_of(jnp.arange(2**n), n))
+    with platform.with_true_float64():
+        points = on_grid_if_possible(
+            as_modulation("bpsk" if constellation is None else constellation), False
+        )
+        space = Space(shape_of(points, 1, n, points.is_complex).choices)
+        if space.size > _MOST_LISTED:
+            raise ValueError(f"n = {n} gives {space.size:,} states; the limit is {_MOST_LISTED:,}")
+        symbols = np.asarray(points.symbols(space.indices(jnp.arange(space.size)), float))
+    return symbols.astype(np.int32) if constellation is None else symbols
 
 
 def transition_matrix(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "... states states"]:
-    """The transition matrix of the random-scan chain, for N ≤ 13.
+    """The transition matrix, for up to 8,192 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        P, `[..., 2**N, 2**N]`. One update takes state i of `states(N)` to state j with the
+        P, `[..., states, states]`. One step takes state i of `states` to state j with the
         probability `P[i, j]`.
     """
-    return analyse(transitions, MATRICES, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_matrix, MATRICES, given, Dynamics(energy, scan, rule, kernel))
 
 
 def stationary_distribution(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
 ) -> Float[np.ndarray, "... states"]:
-    """The distribution that the chain converges to, for N ≤ 26.
+    """The distribution that the chain converges to, for up to 2²⁶ states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
 
     Returns:
-        π in the order of `states(N)`, `[..., 2**N]`. It is proportional to exp(−‖y − hx‖²/2α²σ²),
-        or to exp(−‖y − hx‖/2α²σ) for "norm2".
+        π in the order of `states`, `[..., states]`. It is proportional to exp(−‖y − hx‖²/2α²σ²),
+        or to exp(−‖y − hx‖/2α²σ) for "norm2". A prior adds its term to the cost ‖y − hx‖².
     """
-    return analyse(stationary, VECTORS, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_stationary, VECTORS, given, Dynamics(energy))
 
 
 def spectrum(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
-) -> Float[np.ndarray, "... states"]:
-    """All eigenvalues of the transition matrix, for N ≤ 13.
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
+) -> Inexact[np.ndarray, "... states"]:
+    """All eigenvalues of the transition matrix, for up to 8,192 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        The eigenvalues in descending order, `[..., 2**N]`, to an absolute error of about 1e-15. For
-        1 − λ₂, use `spectral_gap`.
+        The eigenvalues in descending order, `[..., states]`, to an absolute error of about 1e-15.
+        Those of the sequential scan are complex and less accurate, and descend in modulus. For the
+        gap, use `spectral_gap`.
     """
-    return analyse(_spectrum, MATRICES, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_spectrum, MATRICES, given, Dynamics(energy, scan, rule, kernel))
 
 
-def stationary(landscape: Landscape) -> Float[Array, "batch states"]:
-    return jax.nn.softmax(-landscape.level)
+def _matrix(chain: Chain) -> Float[Array, "batch states states"]:
+    return chain.matrix()
 
 
-def transitions(landscape: Landscape) -> Float[Array, "batch states states"]:
-    level = landscape.level
-    stays = enumeration.escape_probability(-level)  # the complement, without subtracting
-    return enumeration.move_matrix(level) + jax.vmap(jnp.diag)(stays)
+def _stationary(chain: Chain) -> Float[Array, "batch states"]:
+    return chain.stationary
 
 
-def _spectrum(landscape: Landscape) -> Array:
-    return 1 - per_matrix(jnp.linalg.eigvalsh, enumeration.symmetric_generator(landscape.level))
+def _spectrum(chain: Chain) -> Inexact[Array, "batch states"]:
+    if chain.is_reversible:  # then this is π^½ P π^−½
+        root = jnp.sqrt(chain.matrix())
+        return per_matrix(jnp.linalg.eigvalsh, root * root.mT)[:, ::-1]
+    values = per_matrix(jnp.linalg.eigvals, chain.matrix())
+    return jnp.take_along_axis(values, jnp.argsort(-jnp.abs(values)), 1)

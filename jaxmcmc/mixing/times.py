@@ -9,79 +9,133 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..chain.dynamics import Dynamics
+from ..chain.kernel import Kernel
 from ..engine.regroup import per_matrix
 from ..exact import enumeration, green
+from ..exact.chains import Chain
 from ..support.checks import fraction, whole_number
-from .batching import MATRICES, Landscape, Size, analyse
-from .spectral import stationary, transitions
+from .batching import MATRICES, Size, analyse, checked
 
 _KEPT_POWERS = 21
 _MAX_DOUBLINGS = 1000
-POWERS = Size(base=4, copies=_KEPT_POWERS + 6, limit=12)
+POWERS = Size(axes=2, copies=_KEPT_POWERS + 6, limit=2**12)
 
 
 def total_variation(
-    y: Any, h: Any, noise_var: Any, alpha: Any, steps: int, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    steps: int,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "... time"]:
-    """The distance from the stationary distribution after each update, for N ≤ 13.
+    """The distance from the stationary distribution after each step, for up to 8,192 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        steps: The number of single-site updates.
+        steps: The number of the chain's steps.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
         d(t), the greatest ‖Pᵗ(x, ·) − π‖_TV over all starts x, `[..., steps + 1]` from t = 0.
     """
     steps = whole_number("steps", steps, 0, 10**7)
-    return analyse(_total_variation, MATRICES, y, h, noise_var, alpha, energy, (steps,))
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(
+        _total_variation, MATRICES, given, Dynamics(energy, scan, rule, kernel), (steps,)
+    )
 
 
 def mixing_time(
-    y: Any, h: Any, noise_var: Any, alpha: Any, epsilon: float = 0.25, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    epsilon: float = 0.25,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """The mixing time from the worst start, for N ≤ 12.
+    """The mixing time from the worst start, for up to 4,096 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         epsilon: The total variation distance that counts as mixed.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        The least number of single-site updates t with d(t) ≤ ε, `[...]`. It is exact up to 2²¹, has
-        six digits beyond, and is infinite past 1e300.
+        The least number of steps t with d(t) ≤ ε, `[...]`. It is exact up to 2²¹, has six digits
+        beyond, and is infinite past 1e300.
     """
     options = (np.array(fraction("epsilon", epsilon, least=1e-12)),)
-    return analyse(_mixing_time, POWERS, y, h, noise_var, alpha, energy, options)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_mixing_time, POWERS, given, Dynamics(energy, scan, rule, kernel), options)
 
 
 def hitting_time(
-    y: Any, h: Any, noise_var: Any, alpha: Any, *, energy: str = "squared"
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    energy: str = "squared",
+    constellation: Any = None,
+    prior: Any = None,
+    scan: str = "random",
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
 ) -> Float[np.ndarray, "..."]:
-    """How long the chain takes to first reach an optimum from a random start, for N ≤ 13.
+    """How long the chain takes to reach an optimum from a random start, for up to 8,192 states.
 
     Args:
         y: Received vectors, `[..., rx]`.
-        h: Channels for BPSK, `[..., rx, N]`.
+        h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         energy: "squared", or "norm2" for the norm-2 sampler.
+        constellation: As for `jm.detect`. The default is BPSK.
+        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        scan: "random", or "sequential", whose step is a whole sweep.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
 
     Returns:
-        The expected number of single-site updates, `[...]`.
+        The expected number of steps, `[...]`. Only the state at the end of a step counts, so a
+        detector, which also sees those within a sweep and refused proposals, may be sooner.
     """
-    return analyse(_hitting_time, MATRICES, y, h, noise_var, alpha, energy)
+    given = checked(y, h, noise_var, alpha, constellation, prior)
+    return analyse(_hitting_time, MATRICES, given, Dynamics(energy, scan, rule, kernel))
 
 
-def _hitting_time(landscape: Landscape) -> Array:
-    moves = enumeration.move_matrix(landscape.level)
-    time = green.expected_visits(moves, enumeration.is_optimal(landscape.cost)).sum(2).mean(1)
+def _hitting_time(chain: Chain) -> Array:
+    time = green.expected_visits(chain.moves(), enumeration.is_optimal(chain.cost)).sum(2).mean(1)
     return jnp.where(jnp.isfinite(time), time, jnp.inf)
 
 
@@ -89,19 +143,19 @@ def _distance(power: Float[Array, "*batch s s"], target: Float[Array, "*batch s"
     return jnp.abs(power - target[..., None, :]).sum(-1).max(-1) / 2
 
 
-def _total_variation(landscape: Landscape, steps: int) -> Array:
-    level, target = landscape.level[:, None], stationary(landscape)
+def _total_variation(chain: Chain, steps: int) -> Array:
+    target, advanced = chain.stationary, chain.stepper()
 
     def advance(power: Array, _: None) -> tuple[Array, Array]:
-        return enumeration.update_any_site(power, level), _distance(power, target)
+        return advanced(power), _distance(power, target)
 
     identity = jax.vmap(jnp.diag)(jnp.ones_like(target))
     return lax.scan(advance, identity, length=steps + 1)[1].T
 
 
-def _mixing_time(landscape: Landscape, epsilon: Array) -> Array:
+def _mixing_time(chain: Chain, epsilon: Array) -> Array:
     search = functools.partial(_first_mixed, epsilon=epsilon)
-    return per_matrix(search, transitions(landscape), stationary(landscape))
+    return per_matrix(search, chain.matrix(), chain.stationary)
 
 
 def _first_mixed(matrix: Float[Array, "s s"], target: Float[Array, " s"], epsilon: Array) -> Array:

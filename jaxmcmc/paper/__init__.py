@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from . import error_rates, landscape, relaxation, temperature
+from . import beyond, error_rates, landscape, relaxation, temperature
 from .recipe import Drawing, Effort
 
 __all__ = ["RECIPES", "Effort"]
@@ -23,4 +23,6 @@ RECIPES: dict[str, Callable[[Effort], Drawing]] = {
     "minima-n12": partial(landscape.histogram, n=12),
     "gaps": landscape.gaps,
     "relaxation": relaxation.against_size,
+    "meeting": beyond.meeting_times,
+    "qam-gaps": beyond.qam_gaps,
 }

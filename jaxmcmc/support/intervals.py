@@ -1,6 +1,11 @@
-"""Confidence intervals for what is measured by bit, where errors come in bursts."""
+"""Confidence intervals for quantiles, and for counts that come in bursts as bit errors do."""
 
-from scipy.special import betaincinv, gammaincinv
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import bdtr, betaincinv, gammaincinv
 
 
 def ber_interval(trials: int, bits: int, errors: int, squares: int) -> tuple[float, float]:
@@ -44,3 +49,33 @@ def information_interval(
         return float(1 - total / (trials * bits))
 
     return information(loss + imagined, 0.975), information(loss, 0.025)
+
+
+def mean_count_interval(
+    counts: Float[np.ndarray, "*batch n"],
+) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch"]]:
+    """A 95% interval for the mean of whole numbers from 0, of which most may be 0.
+
+    Their sum is taken for a gamma variable, after Fay and Feuer (1997). The upper end imagines one
+    more count, as large as the largest or at least 1.
+    """
+    n, total, imagined = counts.shape[-1], counts.sum(-1), np.maximum(counts.max(-1), 1)
+    variance = n * counts.var(-1) + imagined**2
+
+    def quantile(mean: np.ndarray, level: float) -> np.ndarray:
+        return gammaincinv(mean**2 / variance, level) * variance / mean / n
+
+    low = np.where(total == 0, 0, quantile(np.maximum(total, 1), 0.025))
+    return low, quantile(total + imagined, 0.975)
+
+
+def quantile_interval(samples: Float[np.ndarray, "*batch n"], share: float) -> tuple[Any, Any, Any]:
+    """A quantile of samples from 0 to ∞, and the ends of its 95% interval, by order statistics."""
+    n, ends = samples.shape[-1], [(0, 0)] * (samples.ndim - 1) + [(1, 1)]
+    ordered = np.pad(np.sort(samples), ends, constant_values=(0, np.inf))
+    ordered[np.isnan(samples).any(-1)] = np.nan
+    fewest, most = np.searchsorted(bdtr(np.arange(n + 1), n, share), [0.025, 0.975])
+    value, low, high = (
+        ordered[..., k][()] for k in (math.ceil(share * n - 1e-9), fewest, most + 1)
+    )
+    return value, low, high

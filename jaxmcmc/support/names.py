@@ -35,7 +35,7 @@ GRIDS = {
 PSK = {f"{size}psk": size for size in (8, 16, 32, 64)}
 CONSTELLATIONS = (*GRIDS, *PSK)
 MAX_LEVELS = 256
-# The paper's table, its figures in order, and one more.
+# The paper's table, its figures in order, and three more.
 PAPER = (
     "table1",
     "alpha",
@@ -51,4 +51,6 @@ PAPER = (
     "minima-n12",
     "gaps",
     "relaxation",
+    "meeting",
+    "qam-gaps",
 )

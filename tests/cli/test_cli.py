@@ -39,7 +39,9 @@ def test_help_has_an_example_and_loads_nothing_heavy(command):
         ("ber --channels absent.mat", "no such file"),
         ("ber --tx 99999", "tx must be"),
         ("ber --processes 2", "give --coordinator HOST:PORT"),
-        ("mixing --tx 30", "its limit is N = 12"),
+        ("mixing --tx 99999", "tx must be"),
+        ("mixing --detector klein --scan sequential", "--scan has no effect"),
+        ("mixing --max-steps 5", "--pairs asks for coupling"),
         ("paper gap", "Did you mean 'gaps'"),
     ],
 )
@@ -92,6 +94,25 @@ def test_mixing_reports_a_given_problem(cli):
     assert code == 0 and "besides the optimum: 3" in output
     gaps = [float(row["gap"]) for row in table("report/mixing.csv")]
     assert gaps == pytest.approx(jm.mixing.spectral_gap(y, h, 0.5, [1, 2]))
+
+
+@slow
+def test_mixing_takes_any_chain_and_couples_a_large_problem(cli):
+    sent = jm.channels.transmit(jm.channels.Gaussian(2, 2, True), 10, 1, "qpsk")
+    given = sent.y[0], sent.h[0], sent.noise_var, 2
+    for name, options in (
+        ("--detector klein --spread 2", {"kernel": jm.kernels.Klein(2)}),
+        ("--scan sequential", {"scan": "sequential"}),
+    ):
+        assert cli(f"mixing --tx 2 --modulation qpsk --alpha 2 {name} --out a --overwrite")[0] == 0
+        due = jm.mixing.spectral_gap(*given, constellation="qpsk", **options)
+        assert float(table("a/mixing.csv")[0]["gap"]) == pytest.approx(due)
+
+    code, output, _ = cli("mixing --tx 30 --alpha 3 --out b")
+    sent = jm.channels.transmit(jm.channels.Gaussian(30, 30), 10, 1)
+    due = jm.mixing.couple(sent.y, sent.h, sent.noise_var, 3).mixing_time()
+    assert code == 0 and "coupled" in output
+    assert float(table("b/mixing.csv")[0]["mixing_time_at_most"]) == pytest.approx(due[0], 0.05)
 
 
 @slow

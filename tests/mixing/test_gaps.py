@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -12,7 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmcmc import mixing
+from jaxmcmc.chain.state import Scheme
 from jaxmcmc.exact import iterative, resistance
+from jaxmcmc.exact.chains import SiteChain
+from jaxmcmc.exact.space import Space
 from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
@@ -49,8 +53,9 @@ def test_the_iteration_is_right_or_says_no_and_the_bounds_hold(seed, rx, log_alp
     cost = truth.all_costs(y[0], h[0], np.array([1, -1]))[1]
     level = (cost - cost.min()) / (2 * 100**log_alpha * noise_var)
     with float64():
-        found = iterative.resolved_gap(level, lambda: None)
-        low, high = np.asarray(resistance.gap_bounds(level))
+        chain = SiteChain(*[jnp.asarray(level[None])] * 2, Space((2,) * 6), Scheme("random"))
+        found = iterative.resolved_gap(chain, lambda: None)
+        low, high = np.asarray(resistance.gap_bounds(chain))
     assert found == pytest.approx(gap, 1e-6, 0) or (np.isnan(found) and gap < 1e-9)
     assert low <= gap * (1 + 1e-9) and gap <= high * (1 + 1e-9)
 

@@ -179,9 +179,9 @@ def test_a_bad_problem_spoils_only_itself():
 @pytest.mark.parametrize(
     ("function", "n", "batch", "message"),
     [
-        (mixing.spectrum, 20, (), "64 TiB; its limit is N = 13"),
-        (mixing.spectral_gap, 23, (), "its limit is N = 22"),
-        (mixing.stationary_distribution, 2000, (), "its limit is N = 26"),
+        (mixing.spectrum, 20, (), "64 TiB; its limits are 8 GiB and 8,192 states, which is N = 13"),
+        (mixing.spectral_gap, 23, (), "which is N = 22"),
+        (mixing.stationary_distribution, 2000, (), "which is N = 26"),
         (mixing.bottleneck_ratio, 5, (), "bottleneck_upper_bound"),
         (mixing.transition_matrix, 12, (1000,), "125 GiB"),
     ],

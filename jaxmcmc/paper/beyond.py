@@ -1,0 +1,112 @@
+"""Two figures on the paper's open questions: how mixing scales with N, and what mends it on QAM."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import channels, kernels, mixing, plotting, theory
+from ..support.intervals import ber_interval, quantile_interval
+from ..support.progress import progress_bar, silenced
+from ..support.tables import Rows
+from .recipe import Drawing, Effort
+
+_PROBLEMS = {10: 2000, 20: 2000, 40: 2000, 80: 1000, 160: 1000, 320: 400, 640: 200, 1000: 200}
+_QUICK_SIZES = 160
+_AT_ONCE = 2**24  # entries of the channels that are drawn
+_SWEEPS = 5000  # after which a pair counts as trapped
+_LEAST_SHOWN = 1e-12
+
+
+def meeting_times(effort: Effort) -> Drawing:
+    """One pair of random-scan chains for each problem, from independent starts and with no lag."""
+    sizes = [n for n in _PROBLEMS if n <= _QUICK_SIZES or not effort.quick]
+    cases, rows = list(itertools.product((2, 4), ("the formula's α", "α = 1"))), []
+    with progress_bar(len(sizes) * len(cases), "meeting", " points", effort.progress) as bar:
+        for (factor, rule), n in itertools.product(cases, sizes):
+            snr_db = 10 * math.log10(factor * math.log(n))
+            # At 2 ln N, rounding may lose the double root, which is √2.
+            alpha = 1 if rule == "α = 1" else 2**0.5 if factor == 2 else theory.alpha(n, snr_db)
+            sweeps = _sweeps_to_meet(effort, n, snr_db, float(alpha))
+            trapped = int(np.isinf(sweeps).sum())
+            rows.append(
+                {"n": n, "snr_over_ln_n": factor, "rule": rule, "alpha": float(alpha)}
+                | {"problems": len(sweeps)}
+                | _with_interval("median", *quantile_interval(sweeps, 0.5))
+                | {"ninetieth": float(quantile_interval(sweeps, 0.9)[0])}
+                | _with_interval(
+                    "trapped",
+                    trapped / len(sweeps),
+                    *ber_interval(len(sweeps), 1, trapped, trapped),
+                )
+            )
+            bar.update()
+
+    figure, (times, traps) = plotting.new_figure(columns=2)
+    for (factor, rule), colour, marker in zip(cases, plotting.COLOURS, "osD^", strict=False):
+        own = [row for row in rows if (row["snr_over_ln_n"], row["rule"]) == (factor, rule)]
+        style = {"color": colour, "marker": marker, "label": f"SNR = {factor} ln N, {rule}"}
+        _band(times, sizes, own, "median", style)
+        _band(traps, sizes, own, "trapped", style)
+    for ax in (times, traps):
+        plotting.plain_log_ticks(ax)
+        ax.set_ylim(0)
+    plotting.finish(times, "N", "median meeting time (sweeps)", "Typical pairs, with 95% intervals")
+    plotting.finish(traps, "N", f"share not met after {_SWEEPS:,} sweeps", "Trapped pairs")
+    traps.get_legend().remove()
+    return rows, figure
+
+
+def qam_gaps(effort: Effort) -> Drawing:
+    """The same channels, symbols and noise directions at every SNR."""
+    chains = {"Gibbs, random scan": None, "Klein": kernels.Klein()}
+    snrs, rows = list(range(0, 41, 10 if effort.quick else 4)), []
+    figure, ax = plotting.new_figure()
+    for (name, kernel), colour in zip(chains.items(), plotting.COLOURS, strict=False):
+        for snr_db in snrs:
+            channel = channels.Gaussian(2, 2, complex=True)
+            sent = channels.transmit(channel, snr_db, effort.trials(600), "16qam", effort.seed)
+            problem = sent.y, sent.h, sent.noise_var
+            gaps = mixing.spectral_gap(*problem, 1, constellation="16qam", kernel=kernel)
+            row = {"chain": name, "snr_db": snr_db, "problems": len(gaps)}
+            rows.append(row | _with_interval("median", *quantile_interval(gaps, 0.5)))
+        _band(
+            ax, snrs, rows[-len(snrs) :], "median", {"color": colour, "marker": "o", "label": name}
+        )
+    ax.set(yscale="log", ylim=(_LEAST_SHOWN, 3))
+    plotting.finish(
+        ax, "SNR (dB)", "median spectral gap", "2×2 16-QAM at α = 1, with 95% intervals"
+    )
+    return rows, figure
+
+
+def _sweeps_to_meet(effort: Effort, n: int, snr_db: float, alpha: float) -> np.ndarray:
+    count, times = effort.trials(_PROBLEMS[n]), []
+    parts = next(k for k in range(1, count + 1) if count % k == 0 and count // k * n**2 <= _AT_ONCE)
+    for drawing, walking in jax.random.split(
+        jax.random.fold_in(jax.random.key(effort.seed), n), (parts, 2)
+    ):
+        sent = channels.transmit(channels.Gaussian(n, n), snr_db, count // parts, key=drawing)
+        with silenced(True):
+            options: dict[str, Any] = {
+                "pairs": 1,
+                "key": walking,
+                "lag": 0,
+                "max_steps": _SWEEPS * n,
+            }
+            times.append(
+                mixing.couple(sent.y, sent.h, sent.noise_var, alpha, **options).meeting_times
+            )
+    return np.concatenate(times).ravel() / n
+
+
+def _with_interval(name: str, value: Any, low: Any, high: Any) -> dict[str, Any]:
+    return {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
+
+
+def _band(ax: Any, x: list[int], rows: Rows, name: str, style: dict[str, Any]) -> None:
+    value, low, high = ([row[name + end] for row in rows] for end in ("", "_low", "_high"))
+    ax.plot(x, value, markersize=4, **style)
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)

@@ -1,0 +1,222 @@
+"""Meeting times and their bounds, against exact answers and the reference values."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import truth
+from hypothesis import given
+from hypothesis import strategies as st
+from test_any_chain import CHAINS, with_prior
+
+import jaxmcmc as jm
+from jaxmcmc import mixing
+from jaxmcmc.chain.coupling import maximal_draw
+from jaxmcmc.engine import platform
+from jaxmcmc.support.intervals import mean_count_interval
+
+slow = pytest.mark.slow
+
+
+def from_uniform(matrix, stationary, steps):
+    """The exact distance from π after each step."""
+    row, distances = np.full(len(matrix), 1 / len(matrix)), []
+    for _ in range(steps):
+        distances.append(np.abs(row - stationary).sum() / 2)
+        row = row @ matrix
+    return np.array(distances)
+
+
+@given(st.integers(0, 2**32))
+def test_a_maximal_draw_has_both_marginals_and_agrees_as_often_as_it_can(seed):
+    rng, count = np.random.default_rng(seed), 2000
+    p = rng.random((4, 2)) * (rng.random((4, 2)) < 0.7) + np.eye(4, 2)
+    p /= p.sum(0)
+    evenly = jnp.asarray((np.arange(count) + 0.5) / count)
+    drawn = np.asarray(maximal_draw(jnp.asarray(np.repeat(p[..., None], count, 2)), evenly))
+    shares = np.array([np.bincount(row, minlength=4) for row in drawn]).T / count
+    np.testing.assert_allclose(shares, p, 0, 2 / count)
+    assert not shares[p == 0].any()
+    assert np.mean(drawn[0] == drawn[1]) == pytest.approx(p.min(1).sum(), abs=2 / count)
+
+
+def test_independent_sites_meet_once_each_that_differs_has_been_drawn():
+    """Of three sites, k differ, and drawing them all takes 3·(1 + … + 1/k) updates."""
+    times = mixing.couple(np.ones(3), np.eye(3), 1, 1, pairs=4000, lag=0).meeting_times
+    truth.assert_mean(times, (3 * 3 + 3 * 4.5 + 5.5) / 8)
+
+
+@slow
+@pytest.mark.parametrize("chain", CHAINS)
+def test_the_bound_holds_and_each_chain_of_a_pair_is_the_one_analysed(chain):
+    given, options = with_prior(*CHAINS[chain])
+    model = {name: options[name] for name in options.keys() & {"constellation", "prior", "energy"}}
+    matrix = mixing.transition_matrix(*given, 1.2, **options)
+    stationary = mixing.stationary_distribution(*given, 1.2, **model)
+    coupled = mixing.couple(*given, 1.2, pairs=20_000, lag=2, **options)
+    for step, distance in enumerate(from_uniform(matrix, stationary, 8)):  # ten pairs are 5e-4
+        truth.assert_mean_at_most(
+            -np.ceil((coupled.meeting_times - step) / 2).clip(0), 5e-4 - distance
+        )
+    low, high = coupled.total_variation_interval(range(8))
+    assert np.all((low <= coupled.total_variation(range(8))) & (low <= high)) and high[-1] < 1
+
+    goal = mixing.states(2, options["constellation"])[stationary.argmax()]
+    found = mixing.time_to_solution(*given, 1.2, goal, runs=20_000, **options)
+    sites = {"by stream": 3, "sequential": 4, "metropolis rule": 2}.get(chain, 1)  # in a step
+    due = jm.tuning.hit_probability(*given, 1.2, 3 * sites, **options)
+    truth.assert_mean(found.hitting_times <= 3, float(due), 1 / 20_000)
+
+
+@slow
+def test_the_second_chain_of_a_kernels_pair_is_the_kernels_too(monkeypatch):
+    """Its proposals come from a search by rejection, which a lone chain never runs."""
+    from jaxmcmc.mixing.meetings import Race
+
+    given, options = with_prior(*CHAINS["langevin"])
+    until_met, ends = Race._until_met, []
+
+    def watched(self, coupled, pairs, *rest):
+        until_met(self, coupled, pairs, *rest)
+        ends.append(pairs.state.x[pairs.clock == 1])
+
+    monkeypatch.setattr(Race, "_until_met", watched)
+    mixing.couple(*given, 1.2, pairs=50_000, lag=0, max_steps=1, **options)
+    due = mixing.transition_matrix(*given, 1.2, **options).mean(0)
+    for x in ends[0].swapaxes(0, 1):
+        assert truth.fit(np.bincount((3 - x) @ [4, 1], minlength=16), due) > truth.P_VALUE
+
+
+@slow
+@pytest.mark.parametrize(
+    ("tx", "name", "snr_db", "alpha", "options"),
+    [
+        (8, "bpsk", 10, 2.6, {}),
+        (8, "bpsk", 10, 2.6, {"scan": "sequential"}),
+        (2, "16qam", 14, 1.5, {}),
+        (2, "16qam", 14, 1, {"kernel": jm.kernels.Klein()}),
+    ],
+)
+def test_the_bounds_mixing_time_is_within_four_times_the_exact_one(
+    tx, name, snr_db, alpha, options
+):
+    given = (*truth.draw(21, tx, tx, snr_db, name).problem, alpha)
+    matrices = mixing.transition_matrix(*given, constellation=name, **options)
+    stationary = mixing.stationary_distribution(*given, constellation=name)
+    distances = np.array([from_uniform(*x, 3000) for x in zip(matrices, stationary, strict=True)])
+    exact = (distances > 0.25).sum(1)
+    coupled = mixing.couple(*given, constellation=name, **options)
+    assert np.all(coupled.mixing_time_interval()[1] >= exact)
+    assert 1 <= np.median(coupled.mixing_time() / exact) <= 4
+
+
+@slow
+@pytest.mark.parametrize(
+    ("n", "factor", "median", "ninetieth"), [(10, 4, 4, 12), (40, 4, 21, 66), (40, 2, 20, 74)]
+)
+def test_the_reference_meeting_times(n, factor, median, ninetieth):
+    snr_db = 10 * math.log10(factor * math.log(n))
+    given = (*truth.draw(2000, n, n, snr_db).problem, {4: 2.61, 2: 1.41}[factor])
+    sweeps = mixing.couple(*given, pairs=1, lag=0).meeting_times[:, 0] / n
+    for share, due in ((0.5, median), (0.9, ninetieth)):  # from as many problems, and rounded
+        error = (2 * share * (1 - share) / 2000) ** 0.5
+        assert np.mean(sweeps < due - 0.5) - truth.SIGMAS * error < share
+        assert np.mean(sweeps < due + 0.5) + truth.SIGMAS * error > share
+
+
+@slow
+def test_a_pair_that_has_not_met_makes_the_bound_unknown():
+    given = (*mixing.many_minima_problem(4), 1, [0.1, 10])
+    coupled = mixing.couple(*given, max_steps=500)
+    assert np.isinf(coupled.meeting_times).any(1).tolist() == [True, False]
+    for method in (coupled.mixing_time, lambda: coupled.total_variation([0, 10**6])[:, 1]):
+        with pytest.warns(RuntimeWarning, match="1 of 2 bounds are unknown.*500 updates"):
+            assert np.isnan(method()).tolist() == [True, False]
+    with pytest.warns(RuntimeWarning, match="1 of 2 times are infinite"):
+        found = mixing.time_to_solution(*given, -np.ones(4), max_steps=2000)
+    assert (found.low[0], found.steps[0], found.high[0]) == (2000, np.inf, np.inf)
+    assert found.low[1] <= found.steps[1] <= found.high[1] < 2000
+
+
+@slow
+def test_the_time_to_solution_is_the_geometric_quantile_within_its_interval():
+    """One site, which takes the goal with a chance of 1/(1 + e^4) at each update."""
+    found = mixing.time_to_solution(np.ones((400, 1)), [[1.0]], 0.5, 1, [-1], runs=500)
+    due = math.ceil(math.log(0.02) / math.log(1 - 1 / (1 + math.exp(4))))
+    truth.assert_mean_at_most((found.low > due) | (found.high < due), 0.05)
+    assert np.median(found.steps) == pytest.approx(due, rel=0.1)
+
+
+@pytest.mark.parametrize("mean", [0.002, 0.05, 3])
+def test_the_interval_of_a_mean_count_covers_it(mean):
+    counts = np.random.default_rng(0).geometric(1 / (1 + mean), (2000, 256)) - 1.0
+    low, high = mean_count_interval(counts)
+    truth.assert_mean_at_most((low > mean) | (high < mean), 0.05)
+    assert np.median(high) < 1.6 * mean + 0.02
+
+
+@slow
+def test_an_answer_depends_on_neither_other_problems_nor_the_platform(monkeypatch):
+    y, h, noise_var, *_ = truth.draw(5, 6, 6, 10)
+    whole = mixing.couple(y, h, noise_var, [2, 3], pairs=64).meeting_times
+    y[1] = np.nan
+    monkeypatch.setattr(platform, "of", lambda device: platform.ACCELERATOR)
+    with pytest.warns(RuntimeWarning, match="1 of 3 answers"):
+        part = mixing.couple(y[:3], h[:3], noise_var, 3, pairs=64)
+    assert np.isnan(part.mixing_time()).tolist() == [False, True, False]
+    assert np.mean(part.meeting_times[::2] == whole[1, :3:2]) > 0.97  # rounding may differ
+    assert mixing.couple(y[:0], h[:0], noise_var, 3).mixing_time().shape == (0,)
+
+
+@slow
+def test_traces_go_to_arviz():
+    arviz = pytest.importorskip("arviz")
+    y, h = mixing.many_minima_problem(6)
+    cold, hot = (arviz.convert_to_dataset(mixing.trace(y, h, 1, a, chains=8)) for a in (0.3, 3))
+    assert dict(hot["cost"].sizes) == {"chain": 8, "draw": 1000}
+    assert arviz.rhat(hot)["cost"] < 1.02 < 2 < arviz.rhat(cold)["cost"]
+    costs = np.sum((y - mixing.states(6) @ h.T) ** 2, 1)
+    due = mixing.stationary_distribution(y, h, 1, 3) @ costs
+    assert abs(hot["cost"].mean() - due) < truth.SIGMAS * arviz.mcse(hot)["cost"]
+
+
+@slow
+def test_a_trace_has_the_batch_and_both_parts():
+    y, h, noise_var, *_ = truth.draw(3, 2, 2, 10, "8psk")
+    y[2] = np.nan
+    with pytest.warns(RuntimeWarning, match="1 of 3"):
+        found = mixing.trace(
+            y, h, noise_var, 1, draws=5, constellation="8psk", kernel=jm.kernels.Klein()
+        )
+    assert found["imag"].shape == (4, 5, 3, 2)
+    signal = (h @ (found["real"] + 1j * found["imag"])[..., None])[..., 0]
+    np.testing.assert_allclose(found["cost"], np.sum(np.abs(y - signal) ** 2, -1), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"pairs": 0}, "pairs"),
+        ({"lag": -1}, "lag"),
+        ({"max_steps": 2**31}, "max_steps"),
+        ({"pairs": 2**20, "noise_var": np.ones(10**4)}, "GiB"),
+        ({"symbols": [1, 3]}, "points of the constellation; got 3"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    function = mixing.time_to_solution if "symbols" in options else mixing.couple
+    with pytest.raises(ValueError, match=message):
+        function(np.ones(2), np.eye(2), alpha=1, **{"noise_var": 1} | options)
+
+
+def test_no_lag_gives_no_bound():
+    with pytest.raises(ValueError, match="no bound"):
+        mixing.Coupled(np.ones(4), np.array(0), 10, "updates").mixing_time()
+
+
+def test_the_bound_counts_whole_lags():
+    coupled = mixing.Coupled(np.array([0, 0, 0, 0, 0, 1, 4, 11.0]), np.array(5), 100, "sweeps")
+    assert coupled.total_variation([0, 1, 4, 6, 11]).tolist() == [5 / 8, 3 / 8, 2 / 8, 1 / 8, 0]
+    assert [coupled.mixing_time(x) for x in (0.7, 0.4, 0.25, 0.1)] == [0, 1, 4, 11]
+    assert coupled.mixing_time_interval(0.25)[1] == np.inf
