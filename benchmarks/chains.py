@@ -16,7 +16,7 @@ LENGTHS = 10, 100, 1000
 CHAINS = {
     "Gibbs": lambda length: jm.Gibbs(sweeps=length),
     "Gibbs, Metropolis's rule": lambda length: jm.Gibbs(sweeps=length, rule="metropolis"),
-    "tempering": lambda length: jm.ParallelTempering(sweeps=length),
+    "tempering, from K-best": lambda length: jm.ParallelTempering(sweeps=length),
     "Klein": lambda length: jm.MCMC(Klein(), steps=length),
     "Langevin": lambda length: jm.MCMC(Langevin(), None, length),
     "Metropolis": lambda length: jm.MCMC(Metropolis(), None, length),
@@ -28,20 +28,20 @@ CHAINS = {
 RACES = [
     (10, 10, "bpsk", 0, 10, 16384),
     (50, 50, "bpsk", 0, 12, 2048),
-    (8, 8, "16qam", 0, 18, 4096),
-    (6, 6, "16qam", 0.7, 26, 4096),
+    (8, 8, "16qam", 0, 19, 8192),
+    (6, 6, "16qam", 0.7, 25, 8192),
 ]
 BESIDE_ML = [
     (4, 4, "16qam", 0, 20, 65536),
     (4, 4, "64qam", 0, 28, 65536),
     (8, 8, "16qam", 0, 19, 32768),
-    (6, 6, "16qam", 0.7, 25, 32768),
+    (6, 6, "16qam", 0.7, 25, 131072),
     (8, 8, "16qam", 0, 12, 4096),
     (16, 4, "64qam", 0, 14, 16384),
     (6, 6, "8psk", 0, 15, 16384),
     (4, 6, "qpsk", 0, 14, 16384),
-    (8, 8, "16qam", 0.9, 34, 4096),
-    (16, 16, "16qam", 0, 19, 2048),
+    (8, 8, "16qam", 0.9, 29, 8192),
+    (16, 16, "16qam", 0, 18, 4096),
 ]
 
 
@@ -59,7 +59,7 @@ def draw(rx, tx, points, correlation, snr_db, count):
 
 def errors_and_seconds(detectors, sent, points):
     runs = {label: ours(detector, sent, points=points) for label, detector in detectors.items()}
-    answers, seconds = take_turns(runs, len(sent.y), max(len(sent.y) // 4, 1024))
+    answers, seconds = take_turns(runs, len(sent.y), 4096)
     return {label: symbol_errors(bits, sent) for label, bits in answers.items()}, seconds
 
 

@@ -17,6 +17,7 @@ Table = dict[str, Any]  # a value for each α, by column
 
 _SHOWN_MINIMA = 10
 _SHOWN_ALPHAS = 5
+_LONGEST_SHOWN = 1e200  # or the ticks of a logarithmic axis would overflow
 
 
 class Study(NamedTuple):
@@ -119,13 +120,16 @@ def _report_minima(study: Study) -> None:
 
 def _plot_exact(study: Study, table: Table, times: Any, distance: Any) -> None:
     alphas, unit = study.alphas, study.dynamics.unit
+
+    def plot(values: np.ndarray, *style: str, **more: Any) -> None:
+        times.plot(alphas, np.where(values < _LONGEST_SHOWN, values, np.nan), *style, **more)
+
     names = ("relaxation_time", "mixing_time", "hitting_time")
     for name, colour in zip(names, plotting.COLOURS, strict=False):
-        label = name.replace("_", " ")
-        times.plot(alphas, table[name], "o-", color=colour, markersize=3, label=label)
+        plot(table[name], "o-", color=colour, markersize=3, label=name.replace("_", " "))
     if np.any(table.get("gap_bound", 1) < 1):
         bound = 1 / table["gap_bound"].clip(1e-300)
-        times.plot(alphas, bound, ":", color="black", label="bound from local minima")
+        plot(bound, ":", color="black", label="bound from local minima")
     study.finish_times(times)
 
     steps = (400 if study.inputs.real_shape.vectors <= 2**10 else 50) // (

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, UInt32
 from scipy.linalg import eigh_tridiagonal
 from scipy.sparse import linalg
 
+from ..engine.lanes import put
 from ..engine.programs import program
 from .chains import SiteChain
 from .wells import Wells
@@ -93,10 +94,17 @@ class _Generator(NamedTuple):
 def _generator(chain: SiteChain) -> _Generator:
     space, level = chain.space, chain.level
     pairs = zip(chain.log_edge_rates(), space.neighbours(level), strict=True)
-    across = jnp.concatenate([jnp.exp(rate + (other - level) / 2) for rate, other in pairs])
-    neighbours = jnp.stack(list(space.neighbours(jnp.arange(space.size, dtype=jnp.uint32))))
-    ground = jnp.sqrt(chain.stationary[0])
-    return _Generator(chain.escape()[0], across / space.sites, neighbours, ground)
+    across = _rows([jnp.exp(rate + (other - level) / 2)[0] / space.sites for rate, other in pairs])
+    neighbours = _rows(list(space.neighbours(jnp.arange(space.size, dtype=jnp.uint32))))
+    return _Generator(chain.escape()[0], across, neighbours, jnp.sqrt(chain.stationary[0]))
+
+
+def _rows(rows: list[Array]) -> Array:
+    """`jnp.stack` in place, where that would hold every row twice."""
+    table = jnp.zeros((len(rows), *rows[0].shape), rows[0].dtype)
+    for index, row in enumerate(rows):
+        table = put(table, jnp.int32(index), row)
+    return table
 
 
 @program

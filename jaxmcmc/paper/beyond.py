@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import channels, kernels, mixing, plotting, theory
+from .. import channels, mixing, plotting, theory
+from ..kernels import Klein
 from ..support.intervals import ber_interval, quantile_interval
 from ..support.progress import progress_bar, silenced
 from ..support.tables import Rows
@@ -48,8 +49,8 @@ def meeting_times(effort: Effort) -> Drawing:
     for (factor, rule), colour, marker in zip(cases, plotting.COLOURS, "osD^", strict=False):
         own = [row for row in rows if (row["snr_over_ln_n"], row["rule"]) == (factor, rule)]
         style = {"color": colour, "marker": marker, "label": f"SNR = {factor} ln N, {rule}"}
-        _band(times, sizes, own, "median", style)
-        _band(traps, sizes, own, "trapped", style)
+        _band(times, "n", own, "median", style)
+        _band(traps, "n", own, "trapped", style)
     for ax in (times, traps):
         plotting.plain_log_ticks(ax)
         ax.set_ylim(0)
@@ -60,25 +61,33 @@ def meeting_times(effort: Effort) -> Drawing:
 
 
 def qam_gaps(effort: Effort) -> Drawing:
-    """The same channels, symbols and noise directions at every SNR."""
-    chains = {"Gibbs, random scan": None, "Klein": kernels.Klein()}
+    """About half of the problems have a local minimum, so Gibbs's overall median is unsteady."""
     snrs, rows = list(range(0, 41, 10 if effort.quick else 4)), []
+    channel, count = channels.Gaussian(2, 2, complex=True), effort.trials(600)
+    for snr_db in snrs:
+        y, h, noise_var, *_ = channels.transmit(channel, snr_db, count, "16qam", effort.seed)
+        has_minimum = mixing.count_local_minima(y, h, constellation="16qam") > 0
+        gibbs = mixing.spectral_gap(y, h, noise_var, 1, constellation="16qam")
+        curves = {
+            "Gibbs": gibbs,
+            "Gibbs, with a local minimum": gibbs[has_minimum],
+            "Gibbs, without one": gibbs[~has_minimum],
+            "Klein": mixing.spectral_gap(y, h, noise_var, 1, constellation="16qam", kernel=Klein()),
+        }
+        rows += [
+            {"chain": name, "snr_db": snr_db, "problems": len(gaps)}
+            | _with_interval("median", *quantile_interval(gaps, 0.5))
+            for name, gaps in curves.items()
+            if len(gaps)
+        ]
+
     figure, ax = plotting.new_figure()
-    for (name, kernel), colour in zip(chains.items(), plotting.COLOURS, strict=False):
-        for snr_db in snrs:
-            channel = channels.Gaussian(2, 2, complex=True)
-            sent = channels.transmit(channel, snr_db, effort.trials(600), "16qam", effort.seed)
-            problem = sent.y, sent.h, sent.noise_var
-            gaps = mixing.spectral_gap(*problem, 1, constellation="16qam", kernel=kernel)
-            row = {"chain": name, "snr_db": snr_db, "problems": len(gaps)}
-            rows.append(row | _with_interval("median", *quantile_interval(gaps, 0.5)))
-        _band(
-            ax, snrs, rows[-len(snrs) :], "median", {"color": colour, "marker": "o", "label": name}
-        )
+    for name, colour, marker in zip(curves, plotting.COLOURS, "osD^", strict=False):
+        own = [row for row in rows if row["chain"] == name]
+        _band(ax, "snr_db", own, "median", {"color": colour, "marker": marker, "label": name})
     ax.set(yscale="log", ylim=(_LEAST_SHOWN, 3))
-    plotting.finish(
-        ax, "SNR (dB)", "median spectral gap", "2×2 16-QAM at α = 1, with 95% intervals"
-    )
+    title = "2×2 16-QAM at α = 1, with 95% intervals"
+    plotting.finish(ax, "SNR (dB)", "median spectral gap", title)
     return rows, figure
 
 
@@ -106,7 +115,8 @@ def _with_interval(name: str, value: Any, low: Any, high: Any) -> dict[str, Any]
     return {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
-def _band(ax: Any, x: list[int], rows: Rows, name: str, style: dict[str, Any]) -> None:
+def _band(ax: Any, axis: str, rows: Rows, name: str, style: dict[str, Any]) -> None:
     value, low, high = ([row[name + end] for row in rows] for end in ("", "_low", "_high"))
+    x = [row[axis] for row in rows]
     ax.plot(x, value, markersize=4, **style)
     ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
