@@ -43,6 +43,8 @@ def anchors(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", each(filter(examples, PAGES)))
 def test_examples_run(page):
+    if any("import arviz" in example for example in examples(page)):
+        pytest.importorskip("arviz")  # the dev extra has it
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})
 
 
