@@ -126,7 +126,8 @@ def lane_by_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTr
     by_lane, rows = _by_lane(args, lanes)
 
     def run(_: None, row: PyTree) -> tuple[None, T]:
-        return None, function(*jax.tree.map(at, by_lane, row))
+        own = jax.tree.map(lambda x, k: at(x, k) if len(x) > 1 else x[0], by_lane, row)
+        return None, function(*own)
 
     found = scan(run, None, rows)[1]
     return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + lanes), found)

@@ -65,7 +65,8 @@ def qam_gaps(effort: Effort) -> Drawing:
     snrs, rows = list(range(0, 41, 10 if effort.quick else 4)), []
     channel, count = channels.Gaussian(2, 2, complex=True), effort.trials(600)
     for snr_db in snrs:
-        y, h, noise_var, *_ = channels.transmit(channel, snr_db, count, "16qam", effort.seed)
+        sent = channels.transmit(channel, snr_db, count, "16qam", effort.seed)
+        y, h, noise_var = sent.y, sent.h, sent.noise_var
         has_minimum = mixing.count_local_minima(y, h, constellation="16qam") > 0
         gibbs = mixing.spectral_gap(y, h, noise_var, 1, constellation="16qam")
         curves = {

@@ -267,6 +267,7 @@ def test_the_chance_of_a_hit_has_a_gradient_in_the_kernel():
         assert jax.grad(chance)(1.0) == pytest.approx(float(after - before) / 2e-4, 1e-5)
 
 
+@slow
 @pytest.mark.parametrize("name", ["qpsk", "16qam", "8psk"])
 def test_complex_data_that_bpsk_does_not_explain_get_a_warning(name):
     y, h, noise_var, *_ = truth.draw(4, 3, 3, 15, name)

@@ -41,6 +41,7 @@ def test_a_maximal_draw_has_both_marginals_and_agrees_as_often_as_it_can(seed):
     assert np.mean(drawn[0] == drawn[1]) == pytest.approx(p.min(1).sum(), abs=2 / count)
 
 
+@slow
 def test_independent_sites_meet_once_each_that_differs_has_been_drawn():
     """Of three sites, k differ, and drawing them all takes 3·(1 + … + 1/k) updates."""
     times = mixing.couple(np.ones(3), np.eye(3), 1, 1, pairs=4000, lag=0).meeting_times
