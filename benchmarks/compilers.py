@@ -38,8 +38,11 @@ from jax.experimental import topologies
 from torch_traffic import sionna_work
 
 import jaxmcmc as jm
+from jaxmcmc.chain.dynamics import Dynamics
 from jaxmcmc.detectors.named import by_name
 from jaxmcmc.engine.platform import ACCELERATOR
+from jaxmcmc.mixing import meetings
+from jaxmcmc.model.inputs import check_inputs
 from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
 from jaxmcmc.support.names import DETECTORS
@@ -121,6 +124,14 @@ def tuning_step(key):
     return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
 
 
+def coupling(y, h):
+    inputs, key = check_inputs(y, h, 0.1, BPSK).flat(), jax.random.key(0)
+    coupled, pairs, _ = meetings._start(
+        inputs, np.arange(len(y)), key, np.float32(2), Dynamics(), 256
+    )
+    return meetings._advance(coupled, pairs, 1000, 1000).clock
+
+
 def traffic(targets):
     """Memory traffic on the A100, for soft 16-QAM"""
     for rx, tx, count in SHAPES:
@@ -184,6 +195,7 @@ def compiling(targets):
     for name, rx in [("auto", 16), ("ep", 64), ("lmmse", 64)]:
         jobs[f"{name}, {rx}×16"] = detection(by_name(name, 16, QAM), 1024, rx, 16)
     jobs["simulation"] = simulation(jm.Gibbs([1, 2.74]))
+    jobs["coupling, 50×50"] = coupling, [((16, 50), np.float32), ((16, 50, 50), np.float32)]
     jobs["tuning step"] = tuning_step, [((2,), np.uint32)]
     for label, job in jobs.items():
         (gpu, _, gpu_seconds), (*_, tpu_seconds) = (compiled(*job, x) for x in targets.values())

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -118,7 +119,24 @@ def for_each(function: Callable[[], T]) -> T:
 
 def compiles_whole_loops() -> bool:
     """Whether a loop becomes one kernel, so that a pass has no fixed price for each operation."""
-    return current().is_serial and jax.__version_info__ >= (0, 12)
+    return current().is_serial and _cpu_compiles_whole_loops()
+
+
+@functools.cache
+def _cpu_compiles_whole_loops() -> bool:
+    """By a trial compile, as an older XLA does so only for tiny arrays. No answer depends on it."""
+
+    def trial() -> bool:
+        cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        loop = jax.jit(functools.partial(lax.while_loop, lambda x: x[0] < 9, lambda x: 2 * x))
+        compiled = loop.lower(jax.ShapeDtypeStruct((2**14,), "float32", sharding=cpu)).compile()
+        return "small_call" in (compiled.as_text() or "")
+
+    with ThreadPoolExecutor(1) as thread:  # which has none of the caller's trace or mesh
+        try:
+            return thread.submit(trial).result()
+        except RuntimeError:  # this process has no CPU back end
+            return False
 
 
 def block_size(steps: int, weight: int = 1) -> int:

@@ -65,9 +65,10 @@ def simulate(
 
     Args:
         detectors: Names such as "lmmse" or detector instances, in a list, or in a dict that labels
-            them. `Gibbs(alpha=[1, 2, 3])` gives a row for each α. One of your own is a JAX function
-            or Equinox module. It takes `y[batch, rx]`, `h[batch, rx, tx]` and a scalar `noise_var`,
-            and returns `symbols[batch, tx]`, or those and `llr[batch, tx, bits]`.
+            them. `Gibbs(alpha=[1, 2, 3])` gives a row for each α. One of your own is an `MCMC` with
+            your kernel, or a JAX function or Equinox module. That takes `y[batch, rx]`,
+            `h[batch, rx, tx]`, a scalar `noise_var` and, if it has that parameter, a `key`. It
+            returns `symbols[batch, tx]`, or those and `llr[batch, tx, bits]`.
         snr_db: E‖hx‖²/E‖n‖² in dB, one value or several. By default they are 6, 10 and 14.
         tx: The streams of the default channel, which is i.i.d. Gaussian, and complex if the
             constellation is. By default there are 10.

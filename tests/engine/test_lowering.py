@@ -10,7 +10,10 @@ import optax
 import pytest
 
 import jaxmcmc as jm
+from jaxmcmc.chain.dynamics import Dynamics
 from jaxmcmc.detectors.named import by_name
+from jaxmcmc.mixing import meetings
+from jaxmcmc.model.inputs import check_inputs
 from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.chunks import ticket
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
@@ -127,3 +130,13 @@ def test_a_tuning_step(detector):
         return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
 
     assert faults(step, jax.random.key(0)) == []
+
+
+@pytest.mark.parametrize("kernel", [None, jm.kernels.Langevin()], ids=["gibbs", "langevin"])
+def test_coupled_chains(kernel):
+    def meet(y, h):
+        inputs, dynamics = check_inputs(y, h, 0.1, QAM).flat(), Dynamics(kernel=kernel)
+        given = inputs, jnp.arange(3), jax.random.key(0), jnp.float32(2), dynamics, 8
+        return meetings._advance(*meetings._start(*given)[:2], 100, 100).clock
+
+    assert faults(meet, jnp.ones((3, 9), complex), jnp.ones((3, 9, 9), complex)) == []
