@@ -177,9 +177,8 @@ class Cascade:
     ) -> tuple[CandidateList, Bool[Array, " problems"]]:
         guided = GuidedTree(tree, *by_depth)
         new = from_wide_beam(problem, guided, old, beam, log_dropped, self.thresholds)
-        assert old.nodes is not None
-        nodes = old.nodes + self.wide_beams.nodes(round_index, tree)
-        new = new._replace(nodes=nodes, updates=old.updates)
+        assert new.nodes is not None
+        new = new._replace(nodes=new.nodes + self.wide_beams.nodes(round_index, tree))
         return new, self._is_worth_widening(problem, tree, new, round_index + 1)
 
     def _is_worth_widening(

@@ -123,7 +123,7 @@ def from_wide_beam(
     log_dropped: Float[Array, "sites problems"],
     thresholds: Thresholds,
 ) -> CandidateList:
-    """The leaves of a wide beam, in place of the old ones."""
+    """The leaves of a wide beam, in place of the old ones. The counts of work stay."""
     length = len(old.cost)
     log_paths = log_dropped.at[:-1].add(math.log(thresholds.dropped_per_cutoff))
     new = _listed(problem, guided, beam, log_paths, thresholds)
@@ -132,7 +132,8 @@ def from_wide_beam(
     is_lost = (old.least_cost < new.least_cost) & (new.x != best).any(0).all(0)
     is_replaced = (iota(length, 2) == length - 1) & is_lost[None]
     cost = jnp.where(is_replaced, old.least_cost[None], new.cost)
-    return new._replace(x=jnp.where(is_replaced[None], best, new.x), cost=cost)
+    x = jnp.where(is_replaced[None], best, new.x)
+    return new._replace(x=x, cost=cost, nodes=old.nodes, updates=old.updates)
 
 
 def _listed(

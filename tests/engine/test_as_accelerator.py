@@ -52,7 +52,10 @@ def test_the_answers_are_a_cpus(accelerate, detector, rx, tx, name, soft):
 
     expected = run()
     accelerate()
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-6), run(), expected)
+    found = run()
+    # A depth-first search takes its nodes in another order there, and may prune one or two later.
+    np.testing.assert_allclose(found.stats.pop("nodes", 0), expected.stats.pop("nodes", 0), 0.1)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-6), found, expected)
 
 
 def test_padding_never_enters_a_later_stage(accelerate):

@@ -171,6 +171,7 @@ def test_an_answer_depends_on_neither_other_problems_nor_the_platform(monkeypatc
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:.*in scalar divide")  # trapped chains have no variance
 def test_traces_go_to_arviz():
     arviz = pytest.importorskip("arviz")
     y, h = mixing.many_minima_problem(6)
