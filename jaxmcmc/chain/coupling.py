@@ -102,9 +102,8 @@ def maximal_draw(p: Float[Array, "levels 2 pairs"], uniform: Float[Array, " pair
     weights = materialized(jnp.concatenate([common, p - common]))
     ends = jnp.cumsum(weights, 0)
     is_reached = (weights > 0) & (ends - weights <= uniform[None, None] * ends[-1:])
-    return maximum(jnp.where(is_reached, iota(len(ends), 3), 0).astype(p.dtype)).astype(int) % len(
-        p
-    )
+    last = maximum(jnp.where(is_reached, iota(len(ends), 3), 0).astype(p.dtype))
+    return last.astype(jnp.int32) % len(p)
 
 
 class _Sites(NamedTuple):

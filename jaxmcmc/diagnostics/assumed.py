@@ -15,7 +15,7 @@ from ..support.arrays import is_traced
 UNKNOWN = object()
 _SAMPLE = 16  # problems
 _MOST_ENUMERATED = 12  # streams
-_FALSE_ALARMS = 1e-4
+_FALSE_ALARMS = 1e-3
 _UNKNOWN_NOISE = 0.25  # its greatest share of y's energy, which is an SNR of 5 dB
 _ROUNDING = 1e-10
 

@@ -135,7 +135,7 @@ class Coupled:
                 np.where(is_mixed, middle, late),
             )
         late = np.where(self._bound(times, late)[end] <= epsilon, late, np.inf)
-        return np.where(np.isnan(last), np.nan, late)[()]
+        return np.where(np.isnan(last), np.nan, np.abs(late))[()]  # never −0
 
 
 def couple(

@@ -283,6 +283,13 @@ def test_complex_data_that_bpsk_does_not_explain_get_a_warning(name):
 
 
 @slow
+def test_one_small_problem_is_enough_for_that_warning():
+    sent = jm.channels.transmit(jm.channels.Gaussian(3, 3, complex=True), 15, 1, "qpsk")
+    with pytest.warns(RuntimeWarning, match="no BPSK vector explains y"):
+        mixing.spectral_gap(sent.y, sent.h, sent.noise_var, 2.0)
+
+
+@slow
 def test_a_kernel_that_gives_nan_is_reported():
     given, options = (*problem(2, "4pam", 10), 1), {"kernel": Resample(jnp.array(np.nan))}
     with pytest.warns(RuntimeWarning, match="jm.kernels.check"):
