@@ -127,9 +127,11 @@ def _cpu_compiles_whole_loops() -> bool:
     """By a trial compile, as an older XLA does so only for tiny arrays. No answer depends on it."""
 
     def trial() -> bool:
-        cpu = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-        loop = jax.jit(functools.partial(lax.while_loop, lambda x: x[0] < 9, lambda x: 2 * x))
-        compiled = loop.lower(jax.ShapeDtypeStruct((2**14,), "float32", sharding=cpu)).compile()
+        def loop(x: jax.Array) -> jax.Array:
+            return lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, x)
+
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            compiled = jax.jit(loop).lower(jax.ShapeDtypeStruct((2**14,), "float32")).compile()
         return "small_call" in (compiled.as_text() or "")
 
     with ThreadPoolExecutor(1) as thread:  # which has none of the caller's trace or mesh
