@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from common import machine, pin, show
-from contestants import information, ours, sionna, symbol_errors, system_name, take_turns
+from contestants import information, ours, ratio, sionna, symbol_errors, system_name, take_turns
 from matplotlib import ticker
 
 import jaxmcmc as jm
@@ -65,9 +65,7 @@ def measure(system, scale, is_main):
     row |= {label: f"{errors.mean():.2g}" for label, errors in wrong.items()}
     row["default / Sionna's best"] = "both 0" if not wrong["default"].any() else "∞"
     if best.any():
-        ratio = wrong["default"].mean() / best.mean()
-        error = np.std(wrong["default"] - ratio * best) / count**0.5 / best.mean()
-        row["default / Sionna's best"] = f"{ratio:.3f} ± {error:.3f}"
+        row["default / Sionna's best"] = ratio(wrong["default"], best, 3)
 
     soft_row, is_small = {"system": row["system"]}, width * tx <= 16
     if is_main or is_small:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from common import machine, pin, show
-from contestants import ours, symbol_errors, take_turns
+from contestants import ours, ratio, symbol_errors, take_turns
 
 import jaxmcmc as jm
 from jaxmcmc import plotting
@@ -61,13 +61,6 @@ def errors_and_seconds(detectors, sent, points):
     runs = {label: ours(detector, sent, points=points) for label, detector in detectors.items()}
     answers, seconds = take_turns(runs, len(sent.y), 4096)
     return {label: symbol_errors(bits, sent) for label, bits in answers.items()}, seconds
-
-
-def ratio(errors, reference):
-    """With the standard error of paired draws."""
-    value = errors.mean() / reference.mean()
-    error = np.std(errors - value * reference) / len(errors) ** 0.5 / reference.mean()
-    return f"{value:.2f} ± {error:.2f}"
 
 
 def race(path):

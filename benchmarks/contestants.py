@@ -85,6 +85,13 @@ def with_error(samples):
     return f"{samples.mean():.2g} ± {samples.std() / len(samples) ** 0.5:.1g}"
 
 
+def ratio(errors, reference, digits=2):
+    """With the standard error of paired draws."""
+    value = errors.mean() / reference.mean()
+    error = np.std(errors - value * reference) / len(errors) ** 0.5 / reference.mean()
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
 def information(llr, sent):
     signed = (2 * np.asarray(sent.bits[: len(llr)], float) - 1) * llr
     return 1 - np.logaddexp(0, -signed).mean() / np.log(2)

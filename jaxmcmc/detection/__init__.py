@@ -18,7 +18,7 @@ from ..diagnostics import Answers, diagnose, noise_fault
 from ..engine.autodiff import warns_if_differentiated
 from ..engine.sharding import Split
 from ..model.inputs import Inputs, given_inputs
-from ..model.status import Status, warn_about
+from ..model.status import NONFINITE_WITH_KERNEL, Status, warn_about
 from ..support import compiling
 from ..support.arrays import as_key, is_inside_jit, is_traced
 from ..support.modules import own_modules
@@ -39,10 +39,6 @@ __all__ = [
 ]
 
 _NONFINITE_WITH_FUNCTION = "y, h or prior holds a NaN or an infinity, or the detector's answer does"
-_NONFINITE_WITH_KERNEL = (
-    "y, h or prior holds a NaN or an infinity, or your kernel gave a NaN or an index out of range, "
-    "which jm.kernels.check can locate"
-)
 
 
 def detect(
@@ -95,7 +91,7 @@ def detect(
     key, soft = as_key(key), bool(soft)
     if isinstance(detector, Detector):
         (detector, start), optimality = detector.split_start(), detector.optimality
-        nonfinite = _NONFINITE_WITH_KERNEL if own_modules(detector) else None
+        nonfinite = NONFINITE_WITH_KERNEL if own_modules(detector) else None
     else:
         start, optimality, nonfinite = None, Detector.optimality, _NONFINITE_WITH_FUNCTION
     noise_var = 1.0 if noise_var is None else noise_var

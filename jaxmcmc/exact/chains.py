@@ -30,6 +30,7 @@ class Chain(eqx.Module):
     cost: Float[Array, "batch states"]  # in the units of `Problem`
     level: Float[Array, "batch states"]  # −ln π, less its minimum
     space: Space
+    unit: Float[Array, " #batch"] | None = eqx.field(default=None, kw_only=True)  # `Problem`'s
 
     @property
     def is_reversible(self) -> bool:
@@ -120,8 +121,9 @@ def enumerated(
     energy, space = dynamics.scheme.energy, Space(problem.choices)
     level = enumeration.levels(cost, inverse_temperature(alpha, problem.variance, energy), energy)
     if dynamics.kernel is None:
-        return SiteChain(cost, level, space, dynamics.scheme)
-    return KernelChain(cost, level, space, _log_proposals(problem, dynamics.kernel, alpha))
+        return SiteChain(cost, level, space, dynamics.scheme, unit=problem.unit)
+    log_proposals = _log_proposals(problem, dynamics.kernel, alpha)
+    return KernelChain(cost, level, space, log_proposals, unit=problem.unit)
 
 
 def _log_proposals(problem: Problem, kernel: Kernel, alpha: Array) -> Array:

@@ -21,19 +21,14 @@ from ..exact import enumeration
 from ..exact.chains import KernelChain, enumerated
 from ..exact.space import Space
 from ..model.inputs import Inputs
-from ..model.status import Status, warn_about
+from ..model.status import NONFINITE_WITH_KERNEL, Status, warn_about
 from ..support.arrays import as_alpha, as_numbers, is_traced, precise
 from ..support.checks import check_result, in_bytes
 from ..support.progress import progress_bar
 
 _CHUNK_BYTES = 2**25
 _MOST_BYTES = 2**33
-BROKEN_KERNEL = {
-    Status.NONFINITE_INPUT: (
-        "y, h or prior holds a NaN or an overflow, or else the kernel gave a NaN or an index out "
-        "of range, which jm.kernels.check can locate"
-    )
-}
+BROKEN_KERNEL = {Status.NONFINITE_INPUT: NONFINITE_WITH_KERNEL}
 
 
 class Given(NamedTuple):

@@ -15,12 +15,10 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ..chain.dynamics import Dynamics
 from ..diagnostics.assumed import UNKNOWN
 from ..engine import platform
-from ..engine.programs import program
-from ..engine.whitening import whiten
 from ..exact import enumeration
 from ..exact.chains import Chain
 from ..exact.space import Space
-from ..model.inputs import Inputs, check_inputs
+from ..model.inputs import check_inputs
 from ..model.status import warn_about
 from ..support.arrays import as_numbers
 from ..support.checks import fraction, whole_number
@@ -92,8 +90,7 @@ def local_minima(
         with bar_for(VECTORS, given) as bar:
             for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, given, Dynamics()):
                 problem, state = np.nonzero(table[:, 1])
-                scale = _units(inputs, np.arange(at.start, at.stop))[problem] ** 2
-                found.append((problem + at.start, state, *(table[problem, :, state].T * scale)))
+                found.append((problem + at.start, state, *table[problem, :, state].T))
                 bar.update(len(table))
         problem, state, cost, barrier = map(np.concatenate, zip(*found, strict=True))
         symbols = np.asarray(inputs.constellation.symbols(space.indices(jnp.asarray(state)), float))
@@ -153,16 +150,6 @@ def _landscape(y: Any, h: Any, noise_var: Any, constellation: Any, prior: Any) -
     return checked(y, h, noise_var, 1.0, constellation, prior, stacklevel=5)
 
 
-def _units(inputs: Inputs, positions: np.ndarray) -> Float[np.ndarray, " k"]:
-    """What `whiten` divides these problems' y by."""
-    return np.broadcast_to(_unit(inputs.take(positions)), positions.shape)
-
-
-@program
-def _unit(inputs: Inputs) -> Array:
-    return whiten(inputs)[0].unit
-
-
 def least_rise(space: Space, height: Float[Array, "batch states"]) -> Array:
     return functools.reduce(jnp.minimum, space.neighbours(height)) - height
 
@@ -177,5 +164,7 @@ def _count(chain: Chain) -> Array:
 
 
 def _costs_and_barriers(chain: Chain) -> Array:
+    """In the caller's units."""
+    assert chain.unit is not None
     barrier = jnp.where(is_local_minimum(chain), least_rise(chain.space, chain.cost), 0)
-    return jnp.stack([chain.cost, barrier], 1)
+    return jnp.stack([chain.cost, barrier], 1) * chain.unit[:, None, None] ** 2

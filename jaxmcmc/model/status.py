@@ -57,6 +57,10 @@ _MESSAGES = {
         "lattice; drop a column, or add rows that tell them apart"
     ),
 }
+NONFINITE_WITH_KERNEL = (
+    "y, h or prior holds a NaN or an infinity, or your kernel gave a NaN or an index out of range, "
+    "which jm.kernels.check can locate"
+)
 
 
 def warn_about(

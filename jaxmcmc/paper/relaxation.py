@@ -1,9 +1,9 @@
 """A figure that the paper could not draw: the relaxation time against N, up to 20."""
 
 import numpy as np
-from scipy.stats import binom
 
 from .. import channels, mixing, plotting, theory
+from ..support.intervals import quantile_interval
 from .recipe import Drawing, Effort
 
 _SNR_DB = 10
@@ -46,11 +46,10 @@ def against_size(effort: Effort) -> Drawing:
 
 def _median(least_gaps: np.ndarray, greatest_gaps: np.ndarray) -> dict[str, float]:
     """The interval is from order statistics, and spans the bounds of any unresolved gap."""
-    longest, shortest = np.sort(1 / least_gaps), np.sort(1 / greatest_gaps)
-    outside = max(int(binom.ppf(0.025, len(longest), 0.5)) - 1, 0)
+    longest, shortest = 1 / least_gaps, 1 / greatest_gaps
     return {
         "median": float(np.sqrt(np.median(longest) * np.median(shortest))),
-        "median_low": shortest[outside],
-        "median_high": longest[-1 - outside],
+        "median_low": max(quantile_interval(shortest, 0.5)[1], shortest.min()),
+        "median_high": min(quantile_interval(longest, 0.5)[2], longest.max()),
         "unresolved": int(np.sum(least_gaps != greatest_gaps)),
     }

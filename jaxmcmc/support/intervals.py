@@ -44,9 +44,7 @@ def information_interval(
     variance = max(squares - loss**2 / trials, 0) + imagined**2
 
     def information(mean: float, level: float) -> float:
-        shape = mean**2 / variance
-        total = gammaincinv(shape, level) * variance / mean if shape > 1e-12 else 0.0
-        return float(1 - total / (trials * bits))
+        return float(1 - _gamma_quantile(mean, variance, level) / (trials * bits))
 
     return information(loss + imagined, 0.975), information(loss, 0.025)
 
@@ -61,12 +59,15 @@ def mean_count_interval(
     """
     n, total, imagined = counts.shape[-1], counts.sum(-1), np.maximum(counts.max(-1), 1)
     variance = n * counts.var(-1) + imagined**2
+    low = _gamma_quantile(total, variance, 0.025)
+    return low / n, _gamma_quantile(total + imagined, variance, 0.975) / n
 
-    def quantile(mean: np.ndarray, level: float) -> np.ndarray:
-        return gammaincinv(mean**2 / variance, level) * variance / mean / n
 
-    low = np.where(total == 0, 0, quantile(np.maximum(total, 1), 0.025))
-    return low, quantile(total + imagined, 0.975)
+def _gamma_quantile(mean: Any, variance: Any, level: float) -> np.ndarray:
+    """Of the gamma variable with these moments, which is zero if its mean nearly is."""
+    is_zero = mean**2 / variance <= 1e-12
+    mean = np.where(is_zero, 1, mean)
+    return np.where(is_zero, 0, gammaincinv(mean**2 / variance, level) * variance / mean)
 
 
 def quantile_interval(samples: Float[np.ndarray, "*batch n"], share: float) -> tuple[Any, Any, Any]:

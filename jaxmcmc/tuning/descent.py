@@ -1,6 +1,7 @@
 """Descending a detector's sampled bit error rate with Optax, on channels that are set aside."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -79,9 +80,13 @@ class Training:
         sizes = steps, whole_number("batch", batch, 1, 2**20), whole_number("trials", trials)
         return Training(detector, experiment, snrs, *sizes, optimizer, progress)
 
+    @functools.cached_property
+    def channels(self) -> tuple[Channel, Channel]:
+        return split_channels(self.experiment.channel)
+
     def descend(self, key: Array) -> tuple[ChainDetector, np.ndarray]:
         """The fitted detector, and the bit error rate at each step."""
-        detector, (channel, _), curve = self.detector, split_channels(self.experiment.channel), []
+        detector, (channel, _), curve = self.detector, self.channels, []
         state = self.optimizer.init(learnable(detector)[0])
         with progress_bar(self.steps, "tuning", " steps", self.progress) as bar:
             for step in range(self.steps):
@@ -103,10 +108,7 @@ class Training:
         return detector, np.array(curve)
 
     def judge(self, detectors: dict[str, ChainDetector], trials: int, key: Array) -> Results:
-        points, (trained_on, channel) = (
-            self.experiment.constellation,
-            split_channels(self.experiment.channel),
-        )
+        points, (trained_on, channel) = self.experiment.constellation, self.channels
         options: dict[str, Any] = {"trials": trials, "key": key, "progress": self.progress}
         results = simulate(detectors, self.snrs, constellation=points, channel=channel, **options)
         if isinstance(channel, Measured) and isinstance(trained_on, Measured):
