@@ -1,35 +1,41 @@
-"""Block errors of coded links, as table rows and curves.
-
-`failed` maps each receiver to `[frames, blocks in a frame]`; frames are independent.
-"""
+"""Coded links through `jm.simulate_link`: differences on the same draws, and figures."""
 
 import numpy as np
 
 from jaxmcmc import plotting
-from jaxmcmc.support.intervals import ber_interval
 
 
-def counts(failed):
-    return {name: int(x.sum()) for name, x in failed.items()}
+class Recorded:
+    """A model that keeps, for each Eb/N0, how many blocks each entry of a batch lost at the end."""
+
+    def __init__(self, model):
+        self.model, self.lost = model, {}
+
+    def __call__(self, batch_size, ebn0_db, key):
+        bits, decided = map(np.asarray, self.model(batch_size, ebn0_db, key))
+        last = decided.reshape(-1, *bits.shape)[-1]
+        self.lost.setdefault(ebn0_db, []).extend((bits != last).any(-1).sum(1))
+        return bits, decided
 
 
-def excess(ours, theirs):
+def errors(results, ebn0_db):
+    """By model: its wrong blocks, after each pass."""
+    found = {}
+    for row in results.rows:
+        if row["ebn0_db"] == ebn0_db:
+            found.setdefault(row["detector"], []).append(str(row["block_errors"]))
+    return {name: ", ".join(counts) for name, counts in found.items()}
+
+
+def excess(ours, theirs, ebn0_db):
     """How many more blocks we lose on the same draws, and the standard error of that."""
-    each = ours.sum(1) - theirs.sum(1)
+    each = np.subtract(ours.lost[ebn0_db], theirs.lost[ebn0_db])
     return f"{each.sum():+d} ± {each.std() * len(each) ** 0.5:.0f}"
 
 
 def draw(panels, path):
-    """`panels` maps a title to the `failed` of each Eb/N0."""
+    """`panels` maps a title to its `Results`."""
     figure, axes = plotting.new_figure(1, len(panels))
-    for ax, (title, curve) in zip(np.ravel(axes), panels.items(), strict=True):
-        rows = [_row(name, at, x) for at, failed in curve.items() for name, x in failed.items()]
-        plotting.plot_ber(rows, "ebn0_db", ax, title).set_ylabel("block error rate")
+    for ax, (title, results) in zip(np.ravel(axes), panels.items(), strict=True):
+        results.plot(ax).set_title(title, fontsize="medium")
     figure.savefig(path, dpi=110)
-
-
-def _row(name, ebn0_db, failed):
-    each = failed.sum(1)
-    low, high = ber_interval(*failed.shape, int(each.sum()), int((each**2).sum()))
-    rates = {"ber": failed.mean(), "ber_low": low, "ber_high": high}
-    return {"detector": name, "alpha_rule": None, "sweeps": None, "ebn0_db": ebn0_db} | rates

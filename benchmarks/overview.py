@@ -3,7 +3,7 @@
 import jaxmcmc as jm
 from jaxmcmc import plotting
 
-DETECTORS = {"default": "auto", "ep": "ep", "lmmse": "lmmse", "ml": "sphere"}
+DETECTORS = {"default": "auto", "EP": "ep", "LMMSE": "lmmse", "ML": "sphere"}
 
 if __name__ == "__main__":
     results = jm.simulate(DETECTORS, range(12, 25, 2), tx=8, constellation="16qam", trials=200_000)

@@ -57,42 +57,44 @@ def fastest_batch(receiver, y, no):
     return min(seconds, key=seconds.get)
 
 
-@torch.inference_mode()
-def measure():
-    sender, rate = transmitter()
-    grid, contestants, batch = sender.resource_grid, receivers(sender), {}
-    for title, (model, levels) in channels().items():
-        channel = phy.channel.OFDMChannel(model, grid, normalize_channel=True)
-        for ebn0_db in levels:
-            no = phy.utils.ebnodb2no(ebn0_db, BITS, rate, grid)
-            failed, seconds = {name: [] for name in contestants}, dict.fromkeys(contestants, 0.0)
-            for _ in range(BLOCKS // BATCHES[-1]):
-                x, bits = sender(BATCHES[-1])
-                y = channel(x, no)
-                batch = batch or {k: fastest_batch(r, y, no) for k, r in contestants.items()}
-                for name, receiver in contestants.items():
-                    start = time.perf_counter()
-                    decoded = torch.cat([receiver(part, no) for part in y.split(batch[name])])
-                    seconds[name] += time.perf_counter() - start
-                    failed[name].append((decoded != bits).any(-1).numpy())
-            yield title, ebn0_db, {k: np.concatenate(x) for k, x in failed.items()}, seconds
+class Link:
+    """For `jm.simulate_link`. It times its receiver, at the batch size that suits that best."""
+
+    def __init__(self, sender, rate, channel, receiver):
+        self.sender, self.rate, self.channel, self.receiver = sender, rate, channel, receiver
+        self.batch, self.seconds = None, []
+
+    def __call__(self, batch_size, ebn0_db, key):
+        no = phy.utils.ebnodb2no(ebn0_db, BITS, self.rate, self.sender.resource_grid)
+        x, bits = self.sender(batch_size)
+        y = self.channel(x, no)
+        self.batch = self.batch or fastest_batch(self.receiver, y, no)
+        start = time.perf_counter()
+        decoded = torch.cat([self.receiver(part, no) for part in y.split(self.batch)])
+        self.seconds.append((time.perf_counter() - start) / batch_size)
+        return bits, decoded
 
 
 def main():
     pin(1)
     torch.set_num_threads(1)
-    phy.config.seed = 1
-    panels, errors, times = {}, [], {}
-    for title, ebn0_db, failed, seconds in measure():
-        panels.setdefault(title, {})[ebn0_db] = failed
-        excess = blocks.excess(failed["default"], failed["Sionna K-best"])
-        place = {"channel": title, "Eb/N0 (dB)": ebn0_db}
-        errors.append(place | blocks.counts(failed) | {"default − K-best": excess})
-        times.setdefault(title, []).append(seconds)
+    (sender, rate), panels, errors, times = transmitter(), {}, [], {}
+    contestants = receivers(sender)
+    for title, (model, levels) in channels().items():
+        channel = phy.channel.OFDMChannel(model, sender.resource_grid, normalize_channel=True)
+        links = {name: Link(sender, rate, channel, x) for name, x in contestants.items()}
+        models = {name: blocks.Recorded(link) for name, link in links.items()}
+        panels[title] = jm.simulate_link(models, levels, BATCHES[-1], blocks=BLOCKS, key=1)
+        times[title] = {name: np.mean(link.seconds) for name, link in links.items()}
+        errors += [
+            {"channel": title, "Eb/N0 (dB)": level}
+            | blocks.errors(panels[title], level)
+            | {"default − K-best": blocks.excess(models["default"], models["Sionna K-best"], level)}
+            for level in levels
+        ]
     show(f"Block errors of {BLOCKS}. {machine()}, one core", errors)
 
-    def row(title, points):
-        each = {name: np.mean([p[name] for p in points]) / BLOCKS for name in points[0]}
+    def row(title, each):
         ratio = {"default / EP": f"{each['default'] / each['Sionna EP']:.2f}"}
         return {"channel": title} | {k: f"{1e3 * x:.0f}" for k, x in each.items()} | ratio
 

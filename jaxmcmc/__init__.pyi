@@ -21,6 +21,8 @@ from .detectors.zero_forcing import ZeroForcing as ZeroForcing
 from .model.constellation import Constellation as Constellation
 from .model.modulation import modulate as modulate
 from .model.status import Status as Status
+from .simulation.figures import plot as plot
+from .simulation.link import simulate_link as simulate_link
 from .simulation.results import Results as Results
 from .simulation.run import simulate as simulate
 from .simulation.store import load_results as load_results

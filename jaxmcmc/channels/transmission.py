@@ -101,9 +101,21 @@ def _transmit(
     shape = points.shape(rx, tx)
     indices = uniform_indices(symbol_key, count, shape.lowest, shape.choices)
     symbols = points.symbols(indices, real)
-    signal = batched_matvec(*all_alike(h, symbols))
-    power = signal_power(channel, points, tx)
-    noise_var = (power * 10 ** (-snr_db.astype(real) / 10)).astype(real)
-    noise = gaussian_noise(noise_key, (count, rx), jnp.iscomplexobj(signal)).astype(signal.dtype)
-    y = signal + jnp.sqrt(noise_var).astype(signal.dtype) * noise
+    y, noise_var = received_over(channel, h, symbols, snr_db, points, noise_key)
     return Transmission(y, h, noise_var, symbols, points.bits(indices))
+
+
+def received_over(
+    channel: Channel,
+    h: Inexact[Array, "count rx tx"],
+    symbols: Inexact[Array, "count tx"],
+    snr_db: Array,
+    points: Modulation,
+    key: Key[Array, ""],
+) -> tuple[Inexact[Array, "count rx"], Float[Array, ""]]:
+    """y and its noise variance, for channels h from this ensemble."""
+    signal, real = batched_matvec(*all_alike(h, symbols)), h.real.dtype
+    power = signal_power(channel, points, h.shape[2])
+    noise_var = (power * 10 ** (-snr_db.astype(real) / 10)).astype(real)
+    noise = gaussian_noise(key, signal.shape, jnp.iscomplexobj(signal)).astype(signal.dtype)
+    return signal + jnp.sqrt(noise_var).astype(signal.dtype) * noise, noise_var

@@ -33,19 +33,19 @@ def run(options: Namespace) -> None:
         refuse_unused(options, ("max_steps",), "on an exact analysis; --pairs asks for coupling")
     usual = np.geomspace(0.5, 8, 13 if states <= 2**10 else 3).round(3) if is_exact else [1, 2, 4]
     study = Study(problem, np.unique(as_alpha(options.alpha or usual)), inputs, dynamics)
-    folder = output_folder(options, ["mixing.csv", "mixing.png"])
+    folder = output_folder(options, ["mixing.csv", picture := f"mixing.{options.format}"])
 
-    figure, axes = plotting.new_figure(columns=2)
-    with silenced(options.quiet):
+    with silenced(options.quiet), plotting.for_format(options.format):
+        figure, axes = plotting.new_figure(columns=2)
         if is_exact:
             table = by_enumeration(study, axes)
         else:
             table = by_coupling(study, axes, options.pairs or 256, options.max_steps, options.seed)
+        plotting.save(figure, folder / picture)
     rows = [{name: float(table[name][k]) for name in table} for k in range(len(study.alphas))]
     print(tables.text([{name: f"{value:.4g}" for name, value in row.items()} for row in rows]))
     tables.write_csv(folder / "mixing.csv", rows)
-    plotting.save(figure, folder / "mixing.png")
-    print(f"\nWrote mixing.csv and mixing.png in {folder}")
+    print(f"\nWrote mixing.csv and {picture} in {folder}")
 
 
 def _dynamics(options: Namespace) -> Dynamics:

@@ -5,7 +5,16 @@ from typing import Any
 
 from .. import __version__
 from ..support import names
-from .parsing import Parser, count, integer_range, number_or_text, ratio, word, words_or_files
+from .parsing import (
+    Parser,
+    code_size,
+    count,
+    integer_range,
+    number_or_text,
+    ratio,
+    word,
+    words_or_files,
+)
 
 
 def build_parser() -> Parser:
@@ -28,6 +37,7 @@ def build_parser() -> Parser:
             "--tx 10 --snr 6 10 14 --detector gibbs lmmse ml --alpha 1 2.74 formula --out run",
             "--channels h.mat --axes rx,tx,batch --modulation 16qam --detector auto ep",
             "--modulation qpsk,16qam,64qam --ebn0 6 10 14 --code-rate 1/2 --csi-error 0.01 --soft",
+            "--tx 4 --modulation 16qam --ebn0 0 1 2 3 --ldpc 384/768 --passes 3 --at 0.1",
         )
     )
     _detect(
@@ -111,9 +121,8 @@ def _ber(parser: Parser) -> None:
     run.add_argument(
         "--trials",
         type=count(),
-        default=50_000,
         metavar="N",
-        help="vectors per SNR (default: %(default)s)",
+        help="vectors per SNR (default: 50000)",
     )
     run.add_argument(
         "--target-vector-errors",
@@ -133,6 +142,33 @@ def _ber(parser: Parser) -> None:
         help="also show vector error rates, and a lower bound on ML's",
     )
     run.add_argument("--soft", action="store_true", help="also show the LLRs' mutual information")
+    run.add_argument(
+        "--prior-information",
+        type=float,
+        nargs="+",
+        metavar="I",
+        help="draw an EXIT chart, with Gaussian priors of this information from 0 to 1",
+    )
+    run.add_argument(
+        "--at",
+        type=float,
+        metavar="RATE",
+        help="print the SNR at which each curve reaches this bit error rate, or with --ldpc this "
+        "block error rate",
+    )
+    run.add_argument(
+        "--reference", metavar="NAME", help="for --at, the curve to measure from (default: any ml)"
+    )
+    run.add_argument(
+        "--floor",
+        type=float,
+        metavar="RATE",
+        help="skip the SNRs beyond the first at which every curve is surely below this",
+    )
+    run.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="stop then; the same command goes on"
+    )
+    _figure_format(run)
     _seed(run)
     run.add_argument(
         "--out",
@@ -145,6 +181,7 @@ def _ber(parser: Parser) -> None:
     )
     run.add_argument("--memory", type=count(), metavar="MIB", help="memory for a chunk's draws")
     _quiet(run)
+    _coded(parser)
     hosts = parser.add_argument_group(
         "several hosts (a job under Slurm, Open MPI or a TPU pod is found by itself)"
     )
@@ -152,6 +189,25 @@ def _ber(parser: Parser) -> None:
     hosts.add_argument("--processes", type=count(), metavar="N", help="how many take part")
     hosts.add_argument("--process-id", type=count(0), metavar="K", help="this one's number, from 0")
     hosts.add_argument("--alone", action="store_true", help="join no job, whatever launched this")
+
+
+def _coded(parser: Parser) -> None:
+    group = parser.add_argument_group("a coded link (it needs the extra jaxmcmc[sionna])")
+    group.add_argument(
+        "--ldpc",
+        type=code_size,
+        metavar="K/N",
+        help="send the 5G LDPC code with K data bits in N on each stream; the default detectors "
+        "are then auto, ep and lmmse",
+    )
+    for flag, text in {
+        "--passes": "of detection and decoding, each with its curve (default: 1)",
+        "--blocks": "per SNR, in place of --trials (default: 1000)",
+        "--target-block-errors": "end an SNR once every row has N wrong blocks",
+        "--coherence": "vectors in a row that share a channel, within a block (default: 1)",
+        "--decoder-iterations": "in each pass (default: 20)",
+    }.items():
+        group.add_argument(flag, type=count(), metavar="N", help=text)
 
 
 def _detect(parser: Parser) -> None:
@@ -385,7 +441,13 @@ def _folder(parser: Parser, name: str) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help=f"default: a new folder in jaxmcmc-{name}"
     )
+    _figure_format(parser)
     _overwrite(parser)
+
+
+def _figure_format(group: Any) -> None:
+    shown = "png; a pdf or svg is as wide as a journal's column"
+    _choice(group, "--format", names.FIGURE_FORMATS, "png", shown)
 
 
 def _overwrite(parser: Parser) -> None:

@@ -91,6 +91,15 @@ def ratio(text: str) -> float:
 
 
 @checked
+def code_size(text: str) -> tuple[int, int]:
+    if not (sizes := re.fullmatch(r" *(\d{1,9}) */ *(\d{1,9}) *", text)):
+        raise ValueError(
+            f"it must be a block's data bits and coded bits, as in 512/1024; got {text!r}"
+        )
+    return int(sizes[1]), int(sizes[2])
+
+
+@checked
 def integer_range(text: str) -> range | str:
     """LOW:HIGH with both ends, or "all"."""
     if text.strip().lower() == "all":

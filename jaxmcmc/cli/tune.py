@@ -11,7 +11,7 @@ from .common import channel_from, modulation_from, output_folder
 def run(options: Namespace) -> None:
     points = modulation_from(options)
     channel = channel_from(options, points)
-    folder = output_folder(options, ["tuned.json", "tune.png"])
+    folder = output_folder(options, ["tuned.json", picture := f"tune.{options.format}"])
     shared = (
         "learn",
         "start",
@@ -34,9 +34,10 @@ def run(options: Namespace) -> None:
         **{name: getattr(options, name) for name in shared},
     )
     tuned.save(folder / "tuned.json", overwrite=options.overwrite)
-    figure, axes = plotting.new_figure(columns=2)
-    tuned.plot(axes)
-    plotting.save(figure, folder / "tune.png")
-    print(f"{tuned.comparison.title}\n\n{tuned!r}\n\nWrote tuned.json and tune.png in {folder}")
+    with plotting.for_format(options.format):
+        figure, axes = plotting.new_figure(columns=2)
+        tuned.plot(axes)
+        plotting.save(figure, folder / picture)
+    print(f"{tuned.comparison.title}\n\n{tuned!r}\n\nWrote tuned.json and {picture} in {folder}")
     flags = shlex.join(["--alpha", str(folder / "tuned.json"), "--sweeps", str(options.sweeps)])
     print(f"To use it, add to jaxmcmc ber: {flags}")

@@ -36,7 +36,9 @@ def squared_against_norm2(effort: Effort) -> Drawing:
     axes[1].sharey(axes[0])
     for ax, label in zip(axes, detectors, strict=True):
         own = [row for row in rows if row["detector"] == label]
-        plotting.plot_ber(own, "snr_db", ax, f"10 × 10, 1000 random updates, {label} energy")
+        plotting.plot_rows(
+            own, "snr_db", "ber", ax, f"10 × 10, 1000 random updates, {label} energy"
+        )
     return rows, figure
 
 
@@ -44,7 +46,7 @@ def _draw(effort: Effort, detectors: Any, n: int, snr_db: Any, x: str, detail: s
     trials = 400_000 if n <= 10 else 40_000 if x == "sweeps" else 20_000
     rows = _run(effort, detectors, n, snr_db, trials).rows
     figure, ax = plotting.new_figure()
-    plotting.plot_ber(rows, x, ax, f"{n} × {n}, {detail}")
+    plotting.plot_rows(rows, x, "ber", ax, f"{n} × {n}, {detail}")
     return rows, figure
 
 

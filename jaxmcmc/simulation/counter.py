@@ -18,9 +18,11 @@ from ..engine.programs import Lowered, Parted, program
 from ..engine.threads import in_threads
 from ..support.arrays import float64, has_float64
 from ..support.progress import silenced
+from .checkpoint import Point
 from .chunks import fewest_chunks, ticket
 from .entries import Entry
 from .experiment import Experiment
+from .priors import deviation_for
 from .scoring import Tally, count_chunks, draw_chunks, received, tally_chunk, trial_seeds
 
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
@@ -54,13 +56,13 @@ class Counter:
         sender = jax.device_put(Parted.of((experiment.channel, points)), on_all)
         self._sender = sender, size, experiment.csi_error, mesh
         blank = [[ticket(0, 0, 0, 0, 0)] * (per_call // self._calls)] * len(devices)
-        snr_db = jax.device_put(np.array(0.0), on_all)
+        level = jax.device_put(_level(0.0, 0.0 if experiment.has_prior else None), on_all)
         tickets = jax.device_put(np.array(blank, np.uint32), on_each)
 
         # Each program compiles in the pool while the next is traced.
         flags, draw = (
             platform.compiler_options(target),
-            Lowered(_draw, *self._sender, snr_db, tickets),
+            Lowered(_draw, *self._sender, level, tickets),
         )
         drawing = pool.submit(draw.compile, flags)
         sent = jax.tree.map(
@@ -80,21 +82,27 @@ class Counter:
         self._draw = drawing.result()
 
     def __call__(
-        self, snr_db: float, tickets: list[list[int]]
+        self, point: Point, tickets: list[list[int]]
     ) -> Float[np.ndarray, "chunks series columns"]:
         """Count these chunks, an equal share on each device. See `Tally.as_numbers`."""
         with float64(self._is_x64):
             # The programs place these themselves, faster than `device_put` would.
-            snr, placed = np.array(snr_db), np.array(tickets, np.uint32)
+            level = _level(point.snr_db, point.prior_information)
+            placed = np.array(tickets, np.uint32)
             placed = placed.reshape(self._mesh.size, -1, placed.shape[-1])
             parts = np.split(placed, self._calls, axis=1)
             while len(parts) > self._fewest and not parts[-1][..., -1].any():
                 parts.pop()  # it lies past the run's last trial
-            drawn = [_Drawn(self._draw(*self._sender, snr, part), part) for part in parts]
+            drawn = [_Drawn(self._draw(*self._sender, level, part), part) for part in parts]
             tallies = [count(drawn) for count in self._counts]
         joined = np.concatenate([tally.as_numbers() for tally in tallies], -2)
         joined = np.pad(joined, [(0, 0), (0, self._calls - len(parts)), (0, 0), (0, 0)])
         return joined.reshape(len(tickets), *joined.shape[2:])
+
+
+def _level(snr_db: float, information: float | None) -> Float[np.ndarray, " values"]:
+    """The SNR, and the deviation of any a-priori LLRs."""
+    return np.array([snr_db] if information is None else [snr_db, deviation_for(information)])
 
 
 def _by_program(count: Callable[..., Tally], drawn: list[_Drawn]) -> Tally:
@@ -149,13 +157,13 @@ def _per_device(function: Any, mesh: Mesh, shared: tuple[Any, ...], own: tuple[A
 
 
 def _draw(
-    sender: Parted, size: int, csi_error: float, mesh: Mesh, snr_db: Array, tickets: Array
+    sender: Parted, size: int, csi_error: float, mesh: Mesh, level: Array, tickets: Array
 ) -> Transmission:
-    def draw(sender: Parted, snr_db: Array, tickets: Array) -> Transmission:
+    def draw(sender: Parted, level: Array, tickets: Array) -> Transmission:
         channel, points = sender.joined()
-        return draw_chunks(channel, snr_db, tickets, points, size, csi_error)
+        return draw_chunks(channel, level[0], tickets, points, size, csi_error, *level[1:])
 
-    return _per_device(draw, mesh, (sender, snr_db), (tickets,))
+    return _per_device(draw, mesh, (sender, level), (tickets,))
 
 
 def _count(

@@ -24,9 +24,10 @@ from ..model.modulation import Modulation, as_modulation, on_grid_if_possible, s
 from ..model.relabelled import Relabelled
 from ..model.shape import Shape
 from ..model.table import Table
-from ..support.arrays import as_key, has_float64
+from ..support.arrays import as_key, as_seed, has_float64
 from ..support.modules import is_ours
 from .entries import Entry, checked_entries
+from .scoring import draw_chunks
 
 _MAX_CSI_ERROR = 10**6
 _EXAMPLE_BATCH = 127  # unlike any other axis, so that a function that confuses two is found out
@@ -44,6 +45,7 @@ class Experiment:
     csi_error: float
     ml_bound: bool
     soft: bool
+    has_prior: bool
 
     @staticmethod
     def checked(
@@ -56,27 +58,35 @@ class Experiment:
         csi_error: Any = 0.0,
         ml_bound: bool = False,
         soft: bool = False,
+        has_prior: bool = False,
     ) -> "Experiment":
-        points = on_grid_if_possible(as_modulation(constellation), bool(soft))
+        if has_prior and ml_bound:
+            raise ValueError("ml_bound does not hold for a detector with a prior; leave one out")
+        soft = bool(soft) or has_prior
+        points = on_grid_if_possible(as_modulation(constellation), soft)
         channel = resolve(channel, rx, tx, points)
         rx, tx, is_complex = channel_shape(channel, points)
         if not (isinstance(csi_error, numbers.Real) and 0 <= float(csi_error) <= _MAX_CSI_ERROR):
             raise ValueError(
                 f"csi_error must be a variance from 0 to {_MAX_CSI_ERROR:,}; got {csi_error!r}"
             )
-        options = float(csi_error), bool(ml_bound), bool(soft)
+        options = float(csi_error), bool(ml_bound), soft, has_prior
         channel = calibrated(channel)
         bare = Experiment([], channel, points, as_key(key), rx, tx, is_complex, *options)
 
         def example() -> channels.Transmission:
-            return eqx.filter_eval_shape(channels.transmit, channel, 0.0, _EXAMPLE_BATCH, points)
+            tickets, prior = np.zeros((1, 6), np.uint32), np.zeros(()) if has_prior else None
+            return eqx.filter_eval_shape(
+                draw_chunks, channel, 0.0, tickets, points, _EXAMPLE_BATCH, 0.0, prior
+            )
 
         entries = checked_entries(detectors, points, bare.real_shape, tx, bare.soft, example)
         return dataclasses.replace(bare, entries=entries)
 
     @property
     def real_shape(self) -> Shape:
-        return shape_of(self.constellation, self.rx, self.tx, self.noise_is_complex)
+        shape = shape_of(self.constellation, self.rx, self.tx, self.noise_is_complex)
+        return dataclasses.replace(shape, has_prior=self.has_prior)
 
     @property
     def bits_per_vector(self) -> int:
@@ -85,7 +95,6 @@ class Experiment:
     def settings(self) -> dict[str, Any]:
         """Two runs with equal settings count the same errors."""
         points, channel = self.constellation, self.channel
-        words = np.asarray(jax.random.key_data(self.key)).tolist()
         return {
             "rx": self.rx,
             "tx": self.tx,
@@ -94,12 +103,19 @@ class Experiment:
             "bits_per_vector": self.bits_per_vector,
             "channel": _describe(channel.own if isinstance(channel, Calibrated) else channel),
             "detectors": [_describe_entry(entry) for entry in self.entries],
-            "seed": sum(word << 32 * place for place, word in enumerate(reversed(words))),
+            "seed": as_seed(self.key),
             "precision": "float64" if has_float64() else "float32",
             "csi_error": self.csi_error,
             "ml_bound": self.ml_bound,
             "soft": self.soft,
+            "has_prior": self.has_prior,
         }
+
+    def correlations(self) -> dict[str, list[float | None]]:
+        """A Kronecker channel's ρ at each end, for labels. Its settings hold only digests."""
+        if type(channel := self.channel) is not channels.Kronecker:
+            return {}
+        return {"correlations": [_exponent(channel.rx_root), _exponent(channel.tx_root)]}
 
     def series(self) -> list[dict[str, Any]]:
         """One entry per curve, in the order of the counts."""
@@ -123,6 +139,13 @@ class Experiment:
                 alpha = float(f"{value:.5g}")
             alphas += [alpha] * len(entry.series())
         return alphas
+
+
+def _exponent(root: Any) -> float | None:
+    """The ρ of a correlation ρ^|i − k| with this root, if it is of that form."""
+    matrix, places = np.asarray(root) @ np.asarray(root).conj().T, np.arange(len(root))
+    rho = round(float(matrix[0, 1].real), 6) + 0.0 if len(root) > 1 else 0.0
+    return rho if np.allclose(matrix, rho ** np.abs(places - places[:, None]), atol=1e-4) else None
 
 
 def _describe_entry(entry: Entry) -> dict[str, Any]:

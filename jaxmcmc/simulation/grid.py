@@ -1,4 +1,4 @@
-"""Where a run measures: SNRs, given as such or as Eb/N0."""
+"""Where a run measures, by SNR or by Eb/N0, and how much."""
 
 import math
 import numbers
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import as_real
+from ..support.checks import whole_number
+from .checkpoint import Kind
 
 _MAX_DB = 200
 _USUAL_SNR_DB = (6, 10, 14)
@@ -20,6 +22,14 @@ def decibels(name: str, given: Any) -> list[float]:
         )
     # Rounded, so that 0.1 + 0.2 dB resumes the point at 0.3 dB.
     return list(dict.fromkeys((values.ravel().round(9) + 0.0).tolist()))
+
+
+def checked_budget(kind: Kind, most: Any, *targets: Any) -> dict[str, Any]:
+    """`targets` are in the order of the kind's own."""
+    return {kind.budget: whole_number(kind.budget, most, 1, 10**18)} | {
+        name: None if given is None else whole_number(name, given)
+        for name, given in zip(kind.targets, targets, strict=True)
+    }
 
 
 def checked_rate(code_rate: Any, ebn0_db: Any) -> float | None:

@@ -23,6 +23,7 @@ from ..model.modulation import Modulation
 from ..support.arrays import precise
 from ..support.modules import own_modules
 from ..support.storage import library_versions
+from .priors import prior_of
 from .scoring import received
 
 
@@ -36,9 +37,9 @@ class Inspection:
 
 def inspect(detector: FunctionDetector, sent: Transmission, points: Modulation) -> Inspection:
     """Trace it on the shapes of `sent`, which refuses an answer that does not fit them."""
-    answer = jax.jit(lambda own, *problem: tuple(own.answer(points, *problem)))
+    answer = jax.jit(lambda own, *problem, **prior: tuple(own.answer(points, *problem, **prior)))
     seed = np.zeros(2, np.uint32) if detector.as_its_key else None
-    lowered = answer.lower(detector, sent.y, sent.h, sent.noise_var, seed)
+    lowered = answer.lower(detector, sent.y, sent.h, sent.noise_var, seed, **prior_of(sent))
     text, (_, llr, history, *_) = lowered.as_text(), lowered.out_info
     fingerprint = {"type": "function"} | _digests(detector.weights, text)
     records = 0 if history is None else history.symbols.shape[1]

@@ -1,36 +1,29 @@
-"""`simulate`: feed the devices, collect their counts, and save as it goes."""
+"""`simulate`: error rates of detectors, on vectors that the devices draw."""
 
-import collections
 import contextlib
-import functools
-import itertools
 import os
-import sys
-import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
 
 from ..detectors.function import FunctionDetector
 from ..engine.sharding import apart_from_mesh
 from ..engine.threads import callers, serial_blas
 from ..model.status import Status
 from ..support.checks import whole_number
-from ..support.progress import progress_bar
-from . import hosts, signals, store
-from .chunks import chunks_per_call
+from .checkpoint import VECTORS, Checkpoint, Place, Point
+from .chunks import chunk_size, chunks_per_call
 from .counter import Counter
+from .driver import drive
 from .experiment import Experiment
-from .grid import checked_rate, grid
-from .results import Point, Results
-from .resuming import begin, differences
-from .schedule import TARGETS, Schedule, targets_in
-
-_SAVE_SECONDS = 3.0
+from .grid import checked_budget, checked_rate, grid
+from .priors import checked_information
+from .results import Results
+from .revisions import carry_over
+from .study import Study, Submit
 
 _USUAL_CAUSES = (
     f"{Status.BUDGET_EXHAUSTED.message}. Above 60 dB, rounding may also have changed which vector "
@@ -60,6 +53,9 @@ def simulate(
     csi_error: float = 0.0,
     soft: bool = False,
     target_vector_errors: int | None = None,
+    prior_information: Any = None,
+    time_limit: float | None = None,
+    floor: float | None = None,
 ) -> Results:
     """Measure error rates for every detector at every SNR, on the same draws.
 
@@ -94,6 +90,12 @@ def simulate(
         soft: Whether to measure the LLRs' mutual information per bit.
         target_vector_errors: End an SNR early, once every row has this many wrong vectors. With
             `target_errors` too, both must be met.
+        prior_information: For an EXIT chart, one value or several from 0 to 1. Each detector gets
+            Gaussian a-priori LLRs with this mutual information per bit, and `information` is then
+            that of its extrinsic LLRs. A function of your own must take `prior[batch, tx, bits]`.
+        time_limit: Stop after the first chunks that end later than this many seconds, and return
+            what there is.
+        floor: Skip each SNR beyond the first at which every `ber_high` is below this.
 
     Returns:
         A `Results`, whose `rows` have the counts, rates and 95% intervals for each detector, α and
@@ -104,117 +106,67 @@ def simulate(
         >>> [(row["snr_db"], row["trials"]) for row in results.rows]
         [(0.0, 1000), (10.0, 1000)]
     """
+    has_prior = prior_information is not None
+    priors = checked_information(prior_information) if has_prior else [None]
     experiment = Experiment.checked(
-        detectors, channel, rx, tx, constellation, key, csi_error, ml_bound, soft
+        detectors, channel, rx, tx, constellation, key, csi_error, ml_bound, soft, has_prior
     )
     code_rate = checked_rate(code_rate, ebn0_db)
     data_bits = (code_rate or 1) * experiment.bits_per_vector
-    snrs = grid(snr_db, ebn0_db, data_bits, experiment.noise_is_complex)
-    local = _local_devices(devices)
-    trials = whole_number("trials", trials, 1, 10**18)
-    targets = {
-        name: None if given is None else whole_number(name, given)
-        for name, given in zip(TARGETS, (target_errors, target_vector_errors), strict=True)
-    }
-    if memory is not None:
-        memory = whole_number("memory", memory, 1, 2**36)
-    settings: dict[str, Any] = experiment.settings() | {"memory": memory, "code_rate": code_rate}
-    budget: dict[str, Any] = {"snr_db": [*snrs], "trials": trials, **targets}
-    workers = _agree(settings | budget | {"devices": len(local)}, local)
-
-    folder = store.Folder(out) if out is not None and hosts.is_leader() else None
-    with contextlib.ExitStack() as stack:
-        if folder:
-            stack.callback(folder.close)
-        start = functools.partial(begin, experiment, settings, budget, snrs, folder)
-        run = store.from_json(hosts.from_leader(lambda: store.to_json(start())))
-        points = [point for point in run.points if point.snr_db in snrs]
-        chunk, everywhere = run.settings["chunk"], len(local) * jax.process_count()
-        per_call = chunks_per_call(experiment, chunk, trials, memory)
-        schedule = Schedule(
-            points, settings["seed"], trials, targets_in(targets), chunk, per_call * everywhere
-        )
-
-        def save() -> None:
-            run.complete = not schedule.remaining()
-            if folder:
-                folder.save(run)
-
-        received = stack.enter_context(signals.deferred()) if out is not None else []
-        if schedule.remaining():
-            stack.enter_context(serial_blas())
-            pool = ThreadPoolExecutor(workers)
-            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            total, is_shown = trials * len(points), progress and hosts.is_leader()
-            done = total - schedule.remaining()
-            with progress_bar(total, "compiling", " trials", is_shown, done) as bar:
-                counter = Counter(experiment, chunk, per_call, local, pool)
-                _collect(schedule, counter, pool, workers, bar, save, received)
-        save()
-        results = run.results()
-        if folder:
-            folder.export(results)
-    if received:
-        if folder:
-            advice = "Run the same command again to go on."
-            print(f"Stopped. Progress is saved in {folder.path}. {advice}", file=sys.stderr)
-        raise signals.stop_as_asked(received[0])
+    levels = grid(snr_db, ebn0_db, data_bits, experiment.noise_is_complex)
+    places = [Place(*level, prior) for level in levels.items() for prior in priors]
+    budget = checked_budget(VECTORS, trials, target_errors, target_vector_errors)
+    study = _VectorStudy(experiment, places, budget, code_rate, memory, _local_devices(devices))
+    results = drive(study, out, progress, time_limit, floor)
     _warn_if_doubtful(results, experiment)
     return results
 
 
-def _collect(
-    schedule: Schedule,
-    counter: Counter,
-    pool: ThreadPoolExecutor,
-    workers: int,
-    bar: Any,
-    save: Callable[[], None],
-    received: list[int],
-) -> None:
-    """Keep rounds queued ahead of the devices. Every process takes the same steps."""
-    rounds, rank, processes = schedule.rounds(), jax.process_index(), jax.process_count()
-    share = schedule.width // processes
-    queue: collections.deque[tuple[Point, list[list[int]], Future[np.ndarray]]]
-    queue, saved_at, at_first = collections.deque(), time.monotonic(), bar.n
-    try:
-        while schedule.remaining():
-            for point, tickets in itertools.islice(rounds, 2 * workers + 1 - len(queue)):
-                own = tickets[rank * share : (rank + 1) * share]
-                queue.append((point, tickets, pool.submit(counter, point.snr_db, own)))
-            point, tickets, future = queue.popleft()
-            if schedule.is_finished(point):
-                future.cancel()
-                continue
-            while not wait([future], timeout=0.2).done:
-                if received and processes == 1:
-                    return
-            tallies = future.result()
-            # A signal to any process rides along, so that all stop at the same round.
-            gathered = hosts.gather(np.append(tallies, received[0] if received else 0))
-            schedule.accept(point, tickets, gathered[:, :-1].reshape(-1, *tallies.shape[1:]))
-            if bar.n == at_first:
-                bar.unpause()  # compiling should not count in the estimate of the time left
-            bar.set_description(point.place, refresh=False)
-            bar.update(bar.total - schedule.remaining() - bar.n)
-            if gathered[:, -1].any():
-                received.append(int(gathered[:, -1].max()))
-                return
-            if time.monotonic() - saved_at > _SAVE_SECONDS:
-                save()
-                saved_at = time.monotonic()
-    except (hosts.LostPeerError, jax.errors.JaxRuntimeError):
-        save()
-        raise
+class _VectorStudy(Study):
+    first_step = "compiling"
 
+    def __init__(
+        self,
+        experiment: Experiment,
+        places: list[Place],
+        budget: dict[str, Any],
+        code_rate: float | None,
+        memory: int | None,
+        devices: list[Any],
+    ) -> None:
+        self._memory = None if memory is None else whole_number("memory", memory, 1, 2**36)
+        self._experiment, self._devices, self.places = experiment, devices, places
+        self.settings = experiment.settings() | {"memory": self._memory, "code_rate": code_rate}
+        self.budget = budget | experiment.correlations()
+        self.devices, self.threads = len(devices), callers(devices)
 
-def _agree(settings: dict[str, Any], local: list[Any]) -> int:
-    """Check that all processes mean the same run, and settle how many threads each uses."""
-    everyone = hosts.gather_json([settings, callers(local)])
-    for rank, (theirs, _) in enumerate(everyone):
-        if conflicts := "; ".join(differences(everyone[0][0], theirs)):
-            raise ValueError(f"process 0 (there) and process {rank} (here) disagree: {conflicts}")
-    return min(threads for _, threads in everyone)
+    def new_run(self) -> Checkpoint:
+        settings = self.settings | {"chunk": chunk_size(self._experiment, self._memory)}
+        return Checkpoint(settings, {}, False, self._experiment.series(), [])
+
+    def empty_point(self, place: Place) -> Point:
+        experiment, (snr_db, ebn0_db, prior) = self._experiment, place
+        counts = [[0] * (len(VECTORS.counts) + experiment.ml_bound) for _ in experiment.series()]
+        losses = [[0.0, 0.0] if is_soft else [] for is_soft in experiment.soft_series()]
+        alphas = experiment.formula_alphas(snr_db)
+        return Point(snr_db, alphas, counts, 0, ebn0_db, losses, prior_information=prior)
+
+    def carry_over(self, run: Checkpoint) -> str | None:
+        return carry_over(run, self._experiment, self.settings["detectors"])
+
+    def chunks_per_round(self, chunk: int) -> int:
+        trials = self.budget["trials"]
+        return self.devices * chunks_per_call(self._experiment, chunk, trials, self._memory)
+
+    @contextlib.contextmanager
+    def counting(self, chunk: int, threads: int) -> Iterator[Submit]:
+        pool, per_call = ThreadPoolExecutor(threads), self.chunks_per_round(chunk) // self.devices
+        try:
+            with serial_blas():
+                counter = Counter(self._experiment, chunk, per_call, self._devices, pool)
+                yield lambda point, tickets: pool.submit(counter, point, tickets)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _local_devices(count: int | None) -> list[Any]:

@@ -1,5 +1,6 @@
 """Chunks of trials on one device: draw them, detect, and count the errors."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,14 +23,16 @@ from ..model.inputs import Inputs
 from ..model.modulation import Modulation, own_places
 from ..support.arrays import as_key, precise
 from ..support.names import STATS
+from .priors import prior_of, with_prior
 
 # An infinite LLR of the wrong sign would leave no mean, nor a JSON number.
 _MAX_LOSS = 1e6
 _TALLY_BYTES = 64
+_OTHER_DRAWS = 2**30  # far from the keys of `transmit`
 
 
 class Tally(NamedTuple):
-    counts: UInt32[Array, "... counts"]  # as in `results.COUNTS`
+    counts: UInt32[Array, "... counts"]  # as in `VECTORS.counts`
     losses: Float[Array, "... 2"]  # the information that each vector lacks, and its square
     work: dict[str, Float[Array, "... 3"]]  # those of `STATS` that there are, as `_digits`
 
@@ -47,15 +50,18 @@ def draw_chunks(
     points: Modulation,
     size: int,
     csi_error: float = 0.0,
+    prior_deviation: Array | None = None,
 ) -> Transmission:
     """One batch, with `size` trials for each ticket in turn."""
 
     def draw(ticket: Array) -> Transmission:
         sent = transmit(channel, snr_db, size, points, ticket[:2])
-        if not csi_error:
-            return sent
-        key = jax.random.fold_in(as_key(ticket[:2]), 2**30)  # far from those of `transmit`
-        return with_estimated_channel(sent, csi_error, points, key)
+        fold_in = functools.partial(jax.random.fold_in, as_key(ticket[:2]))
+        if csi_error:
+            sent = with_estimated_channel(sent, csi_error, points, fold_in(_OTHER_DRAWS))
+        if prior_deviation is not None:
+            sent = with_prior(sent, prior_deviation, points, fold_in(_OTHER_DRAWS + 1))
+        return sent
 
     if len(tickets) == 1:
         return draw(tickets[0])
@@ -113,7 +119,7 @@ def tally_chunk(
 
 def received(sent: Transmission, points: Modulation) -> Inputs:
     """All that a detector sees. What was sent only scores its answer."""
-    arrays = {"y": sent.y, "h": sent.h, "noise_var": sent.noise_var}
+    arrays = {"y": sent.y, "h": sent.h, "noise_var": sent.noise_var} | prior_of(sent)
     return Inputs(arrays, points, (len(sent.y),)).in_working_precision()
 
 
@@ -173,7 +179,8 @@ def _scorer(
             counts.append((errors > 0) & (cost <= sent_cost[positions][:, :, None]))
         loss = jnp.zeros_like(cost)
         if found.llr is not None:
-            loss += _loss(found.llr, sent.bits[positions], points)[:, :, None]
+            extrinsic = found.llr - sum(prior[positions] for prior in prior_of(sent).values())
+            loss += _loss(extrinsic, sent.bits[positions], points)[:, :, None]
         tally = Tally(
             jnp.stack([c.astype(jnp.uint32) for c in counts], -1),
             jnp.stack([loss, loss**2], -1),

@@ -6,15 +6,17 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..support import storage, tables
 from ..support.locking import FolderLock
-from .results import Checkpoint, Point, Results
+from .checkpoint import VECTORS, Checkpoint, Point, kind_of
+from .figures import save_figure
+from .results import Results, presented
+from .rows import rows_of
 
-_FORMAT, _VERSION = "jaxmcmc results", 4
+_FORMAT, _VERSION = "jaxmcmc results", 5
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"
-_BEFORE_VERSION_2 = {
+_BEFORE_THE_OPTION = {
+    "has_prior": False,
     "ml_bound": False,
     "soft": False,
     "csi_error": 0.0,
@@ -32,7 +34,7 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     Returns:
         Its `Results`.
     """
-    return _load(path).results()
+    return presented(_load(path))
 
 
 def _load(path: str | os.PathLike[str]) -> Checkpoint:
@@ -57,9 +59,10 @@ def to_json(run: Checkpoint) -> dict[str, Any]:
 def from_json(record: dict[str, Any]) -> Checkpoint:
     points = [Point(**point) for point in record["points"]]
     settings = record["settings"]
-    bits = settings["tx"] * settings["bits_per_symbol"]
-    for name, value in (_BEFORE_VERSION_2 | {"bits_per_vector": bits}).items():
-        settings.setdefault(name, value)
+    if kind_of(settings) is VECTORS:
+        bits = settings["tx"] * settings["bits_per_symbol"]
+        for name, value in (_BEFORE_THE_OPTION | {"bits_per_vector": bits}).items():
+            settings.setdefault(name, value)
     history = record.get("revisions", {}), record.get("notes", [])
     return Checkpoint(
         settings, record["versions"], record["complete"], record["series"], points, *history
@@ -88,21 +91,12 @@ class Folder:
 
     def save(self, run: Checkpoint) -> None:
         self._lock.confirm()
-        record = to_json(run) | {"rows": run.results().rows}
+        record = to_json(run) | {"rows": rows_of(run)}
         storage.write_record(self.path / _JSON, _FORMAT, _VERSION, record)
         with storage.replacing(self.path / _BACKUP) as copy, (self.path / _JSON).open("rb") as file:
             shutil.copyfileobj(file, copy)
 
     def export(self, results: Results) -> None:
-        from .. import plotting  # Matplotlib is slow to import
-
-        if results.rows:
-            tables.write_csv(self.path / _CSV, results.rows)
-            panels = ["ber", "ver"] if results.settings["ml_bound"] else ["ber"]
-            if any(row.get("information") is not None for row in results.rows):
-                panels.append("information")
-            figure, axes = plotting.new_figure(1, len(panels))
-            for ax, panel in zip(np.ravel(axes), panels, strict=True):
-                results.plot(ax, plotting.natural_axis(results.rows), panel)
-            plotting.share_title(figure)
-            plotting.save(figure, self.path / _PLOT)
+        if rows := results.rows:
+            tables.write_csv(self.path / _CSV, rows)
+            save_figure(results, self.path / _PLOT)

@@ -104,6 +104,12 @@ def as_positive(name: str, value: Any, shape: tuple[int, ...] = ()) -> Array | n
     return array
 
 
+def as_seed(key: Any) -> int:
+    """A key's words as one number."""
+    words = np.asarray(jax.random.key_data(as_key(key))).tolist()
+    return sum(word << 32 * place for place, word in enumerate(reversed(words)))
+
+
 def as_key(key: Any) -> PRNGKeyArray:
     """A typed JAX key from an integer, a key, or the two words of an old-style key."""
     if isinstance(key, jax.Array | np.ndarray):

@@ -24,6 +24,7 @@ ENERGIES = ("squared", "norm2")
 RULES = ("gibbs", "metropolis")
 FORMS = ("gram", "residual", "ql")
 STARTS = ("random", "zf", "lmmse")
+FIGURE_FORMATS = ("png", "pdf", "svg")
 TEMPERATURES = ("constant", "schedule", "policy")
 # name: (bits per real dimension, is complex)
 GRIDS = {

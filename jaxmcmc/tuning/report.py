@@ -12,6 +12,7 @@ import numpy as np
 from ..chain.temperature import Constant, Temperature
 from ..detectors.chains import ChainDetector
 from ..simulation.results import Results
+from ..support.curves import natural_axis
 from . import saving
 
 
@@ -80,13 +81,19 @@ class Tuned:
         from .. import plotting  # Matplotlib is slow to import
 
         learning, scan = axes = plotting.notebook_axes(2) if axes is None else axes
-        learning.plot(np.arange(1, len(self.curve) + 1), self.curve, color=plotting.COLOURS[0])
-        learning.set_yscale("log" if self.curve.all() else "linear")
+        snrs, steps = self.comparison.settings["snr_db"], np.arange(1, len(self.curve) + 1)
+        for turn, snr_db in enumerate(snrs):  # the steps take the SNRs in turn
+            own, colour = slice(turn, None, len(snrs)), plotting.nth_style(turn)["color"]
+            label = f"{snr_db:g} dB" if len(snrs) > 1 else None
+            learning.plot(steps[own], self.curve[own], color=colour, label=label)
+        if self.curve.any():
+            learning.set_yscale("log", nonpositive="mask")
         plotting.finish(learning, "training step", "bit error rate of the batch", "Learning curve")
         if self.scan is None:
-            self.comparison.plot(scan, plotting.natural_axis(self.comparison.rows))
+            self.comparison.plot(scan, natural_axis(self.comparison.rows))
         else:
-            plotting.plot_ber(self.scan.rows + self.comparison.rows, "alpha", scan, self.scan.title)
+            rows = self.scan.rows + self.comparison.rows
+            plotting.plot_rows(rows, "alpha", "ber", scan, self.scan.title)
         return axes
 
     def __repr__(self) -> str:

@@ -79,9 +79,9 @@ def test_a_short_run_makes_enough_calls_for_every_device_and_counts_as_a_cpu_doe
     def run():
         return jm.simulate("zf", 10, tx=10, trials=200_000, progress=False).rows
 
-    def counted(counter, snr_db, tickets):
+    def counted(counter, point, tickets):
         calls.append(len(tickets))
-        return count(counter, snr_db, tickets)
+        return count(counter, point, tickets)
 
     expected, calls, count = run(), [], counter.Counter.__call__
     accelerate(platform.ACCELERATOR)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -112,8 +113,15 @@ def test_mistakes_are_named_before_anything_is_written(options, message):
         ("--snr 1 --ebn0 1", "not allowed with"),
         ("--code-rate 0.5", "--code-rate has no effect without --ebn0"),
         ("--ebn0 1 --code-rate 1/0", "such as 0.5 or 1/2"),
+        ("--passes 2", "--passes has no effect without --ldpc"),
+        ("--ldpc 0.5", "as in 512/1024"),
+        ("--ldpc 50/100 --trials 9", "give --blocks"),
+        ("--ldpc 50/100", "pip install 'jaxmcmc[sionna]'"),
     ],
 )
-def test_the_command_names_mistakes(cli, line, message):
+def test_the_command_names_mistakes(cli, line, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna", None)
+    for name in ("bridge", "ldpc"):
+        monkeypatch.delitem(sys.modules, f"jaxmcmc.sionna.{name}", raising=False)
     code, _, errors = cli(f"ber {line}")
     assert code and message in errors

@@ -18,8 +18,8 @@ pytestmark = pytest.mark.slow
 RUN = "ber --tx 4 --snr 0 12 --detector gibbs --alpha 2 --sweeps 5 --soft --quiet"
 # Saving at every round makes a kill likely to land inside a save.
 MAIN = (
-    "import sys; from jaxmcmc.cli import main; from jaxmcmc.simulation import run;"
-    "run._SAVE_SECONDS = 0; sys.exit(main())"
+    "import sys; from jaxmcmc.cli import main; from jaxmcmc.simulation import driver;"
+    "driver._SAVE_SECONDS = 0; sys.exit(main())"
 )
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jaxmcmc as jm
 from jaxmcmc.engine.noise import gaussian_noise, normal_quantile
-from jaxmcmc.simulation.results import Point
+from jaxmcmc.simulation.checkpoint import Point
 from jaxmcmc.simulation.schedule import Schedule
 from jaxmcmc.support.intervals import ber_interval
 

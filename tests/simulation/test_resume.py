@@ -128,7 +128,16 @@ def restore(name, folder="run"):
     shutil.copy(STORED / f"results-{name}.json", f"{folder}/results.json")
     rows = json.loads(Path(folder, "results.json").read_bytes())["rows"]
     # An interval is worked out anew from the counts, and its upper end has been corrected.
-    return [{k: pytest.approx(v) for k, v in row.items()} | {"ber_high": ANY} for row in rows]
+    return [FirstColumns(row | {"ber_high": ANY}) for row in rows]
+
+
+class FirstColumns(dict):
+    """It equals a row that starts with these columns, in this order."""
+
+    def __eq__(self, row):
+        return list(row)[: len(self)] == list(self) and all(
+            value is ANY or row[name] == pytest.approx(value) for name, value in self.items()
+        )
 
 
 @pytest.mark.core

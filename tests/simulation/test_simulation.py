@@ -10,7 +10,7 @@ from scipy.stats import norm
 import jaxmcmc as jm
 from jaxmcmc.engine import platform
 from jaxmcmc.model.modulation import as_modulation
-from jaxmcmc.simulation.results import Point
+from jaxmcmc.simulation.checkpoint import Point
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
 
 slow = pytest.mark.slow

@@ -1,0 +1,193 @@
+"""`simulate_link`: block error rates of any link, such as a Sionna model."""
+
+import contextlib
+import hashlib
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from ..support.arrays import as_seed
+from ..support.checks import whole_number
+from . import hosts
+from .checkpoint import BLOCKS, Checkpoint, Place, Point
+from .driver import drive
+from .grid import checked_budget, decibels
+from .models import Model, checked_models, tally
+from .results import Results
+from .seeding import globals_restored
+from .study import Study, Submit, Tickets
+
+MAX_PASSES = 100
+_TELLING_ERRORS = 32  # so many errors, and as many right bits, do not repeat by chance
+
+
+def simulate_link(
+    model: Callable[..., Any] | Mapping[str, Callable[..., Any]],
+    ebn0_db: Any,
+    batch_size: int,
+    *,
+    blocks: int = 10_000,
+    target_block_errors: int | None = None,
+    target_errors: int | None = None,
+    passes: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    key: Any = 0,
+    out: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
+    floor: float | None = None,
+    progress: bool = True,
+) -> Results:
+    """Measure the block and bit error rates of any link, called as by Sionna's `sim_ber`.
+
+    Args:
+        model: A function `model(batch_size, ebn0_db) -> (bits, decided)`, or a dict of them, which
+            run on the same seeds. Both results are zeros and ones, `[batch_size, ..., block
+            length]`, from NumPy, PyTorch or JAX. If the model has a parameter `key` or `seed`,
+            each batch gets its own JAX key or integer. The global generators of Sionna, PyTorch,
+            NumPy and Python are seeded for each batch too.
+        ebn0_db: What the model gets, one value or several.
+        batch_size: The independent entries in a batch. Blocks of one entry may share a channel.
+        blocks: Each Eb/N0 gets whole batches until every model has sent this many blocks.
+        target_block_errors: End an Eb/N0 early, once every row has this many wrong blocks.
+        target_errors: The same for bit errors. If both are given, both must be met.
+        passes: For an iterative receiver. `decided` then has a first axis of this length, with the
+            decisions after each pass, and each pass has its own rows.
+        settings: A dict of numbers and texts that describe the link. They become columns, and a run
+            resumes only with the same. Resuming cannot see inside a model.
+        key: A JAX key or an integer seed.
+        out: A folder for results.json, results.csv and ber.png, from which the run resumes.
+        time_limit: Stop after the first batch that ends later than this many seconds.
+        floor: Skip each Eb/N0 beyond the first at which every `bler_high` is below this.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Results`, whose `rows` have `bler` and `ber` with their 95% intervals.
+
+    Raises:
+        ValueError: If a model raises, or returns anything else. The counts so far are saved.
+
+    Examples:
+        >>> def uncoded(batch_size, ebn0_db, seed):
+        ...     noise = np.random.default_rng(seed).normal(size=(batch_size, 100))
+        ...     return np.zeros(noise.shape), noise > (2 * 10 ** (ebn0_db / 10)) ** 0.5
+        >>> results = simulate_link(uncoded, [0, 20], 50, blocks=200, progress=False)
+        >>> [(row["blocks"], row["block_errors"]) for row in results.rows]
+        [(200, 200), (200, 0)]
+    """
+    passes = None if passes is None else whole_number("passes", passes, 1, MAX_PASSES)
+    models = checked_models(model, passes)
+    described = {"settings": _checked_settings(settings), "seed": as_seed(key)}
+    places = [Place(value, value) for value in decibels("ebn0_db", ebn0_db)]
+    budget = checked_budget(BLOCKS, blocks, target_errors, target_block_errors)
+    study = LinkStudy(models, batch_size, places, described, budget)
+    return drive(study, out, progress, time_limit, floor)
+
+
+class LinkStudy(Study):
+    """It counts in the caller's thread, since a model may keep state, as Sionna's generators do."""
+
+    first_step = "starting"
+
+    def __init__(
+        self,
+        models: list[Model],
+        batch_size: int,
+        places: list[Place],
+        described: dict[str, Any],
+        budget: dict[str, Any],
+    ) -> None:
+        self._models, self.places, self.budget = models, places, budget
+        self._batch_size = whole_number("batch_size", batch_size, 1, 2**31)
+        self._series = [series for model in models for series in model.series()]
+        self._last_errors: dict[int, tuple[float, bytes] | None] = {}
+        names = [{"name": model.name} for model in models]
+        own = {"detectors": names, "batch_size": self._batch_size, "passes": models[0].passes}
+        self.settings = own | described
+
+    def new_run(self) -> Checkpoint:
+        return Checkpoint(self.settings | {"chunk": self._batch_size}, {}, False, self._series, [])
+
+    def empty_point(self, place: Place) -> Point:
+        counts = [[0] * len(BLOCKS.counts) for _ in self._series]
+        return Point(place.snr_db, [], counts, ebn0_db=place.ebn0_db)
+
+    def carry_over(self, run: Checkpoint) -> str | None:
+        names = [repr(model.name) for model in self._models if not model.is_seeded]
+        if not (names and (hosts.has_peers() or any(point.trials for point in run.points))):
+            return None
+        return (
+            f"{', '.join(names)} takes no key or seed. If it has a generator of its own with a "
+            "fixed seed, a resumed run and each process repeat the same draws, and the intervals "
+            "are too narrow. Give it a parameter `seed`"
+        )
+
+    def chunks_per_round(self, chunk: int) -> int:
+        return 1
+
+    @contextlib.contextmanager
+    def counting(self, chunk: int, threads: int) -> Iterator[Submit]:
+        def submit(point: Point, tickets: Tickets) -> Future[np.ndarray]:
+            future: Future[np.ndarray] = Future()
+            try:
+                future.set_result(self._count(point, tickets[0][:3])[None])
+            except ValueError as error:
+                future.set_exception(error)
+            return future
+
+        with globals_restored():
+            yield submit
+
+    def _count(self, point: Point, words: list[int]) -> np.ndarray:
+        assert point.ebn0_db is not None
+        tallies: list[np.ndarray] = []
+        for model in self._models:
+            is_wrong = model.errors(self._batch_size, point.ebn0_db, words)
+            bits, _, _, blocks, *_ = point.counts[len(tallies)]
+            if point.trials and is_wrong.shape[2:] != (blocks // point.trials, bits // blocks):
+                raise ValueError(
+                    f"model {model.name!r} at {point.name} returned {is_wrong.shape[2]} blocks of "
+                    f"{is_wrong.shape[3]} bits for each entry of its batch, but before that "
+                    f"{blocks // point.trials} of {bits // blocks}; its shapes must stay the same"
+                )
+            self._warn_if_repeated(model, point, is_wrong)
+            tallies.extend(tally(is_wrong))
+        return np.stack(tallies)
+
+    def _warn_if_repeated(self, model: Model, point: Point, is_wrong: np.ndarray) -> None:
+        last = self._last_errors.get(id(model), (np.nan, b""))
+        if last is None or not _TELLING_ERRORS <= is_wrong.sum() <= is_wrong.size - _TELLING_ERRORS:
+            return
+        new = point.snr_db, hashlib.sha256(np.packbits(is_wrong).tobytes()).digest()
+        self._last_errors[id(model)] = None if new == last else new
+        if new == last:
+            text = (
+                f"model {model.name!r} made the same errors in two batches, so the intervals are "
+                "too narrow. Do not fix its seed; give it a parameter `seed` or `key`"
+            )
+            warnings.warn(text, RuntimeWarning, stacklevel=7)
+
+
+def _checked_settings(given: Any) -> dict[str, Any]:
+    """As JSON gives them back, so that they compare equal to the stored ones."""
+    try:
+        plain = {**({} if given is None else given)}
+        text = json.dumps(plain, allow_nan=False, default=lambda array: array.tolist())
+    except (TypeError, ValueError, AttributeError):
+        raise ValueError(
+            f"settings must be a dict of finite numbers, texts and lists; got {given!r:.60}"
+        ) from None
+    settings: dict[str, Any] = json.loads(text)
+    if taken := settings.keys() & _OWN_COLUMNS:
+        raise ValueError(f"settings cannot hold {min(taken)!r}, which is a column of the results")
+    return settings
+
+
+_OWN_COLUMNS = {
+    *("detector", "passes", "ebn0_db", "snr_db", "trials", *BLOCKS.counts),
+    *(rate + end for rate in ("ber", "bler") for end in ("", "_low", "_high")),
+}

@@ -1,0 +1,141 @@
+"""A user's link model: calling it as it expects, and counting the errors in what it returns."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..support.arrays import as_key
+from .seeding import seed_globals, sionnas_config
+
+
+@dataclasses.dataclass
+class Model:
+    name: str
+    function: Callable[..., Any]
+    passes: int | None = None
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)  # more for its rows
+
+    def series(self) -> list[dict[str, Any]]:
+        plain = {"detector": self.name} | self.columns
+        return [plain | {"passes": k + 1} for k in range(self.passes or 0)] or [plain]
+
+    @property
+    def is_seeded(self) -> bool:
+        return bool(self._parameters.keys() & {"key", "seed"} or sionnas_config())
+
+    def errors(
+        self, batch_size: int, ebn0_db: float, words: list[int]
+    ) -> Bool[np.ndarray, "series batch blocks bits"]:
+        """Which bits of one batch are wrong. The three `words` seed it."""
+        where, had_sionna = f"model {self.name!r} at Eb/N0 = {ebn0_db:g} dB", sionnas_config()
+        try:
+            answer = self._call(batch_size, ebn0_db, words)
+            if sionnas_config() and not had_sionna:  # it has imported Sionna only now, unseeded
+                answer = self._call(batch_size, ebn0_db, words)
+        except Exception as error:
+            raise ValueError(f"{where} raised {type(error).__name__}: {error}") from error
+        if not (isinstance(answer, tuple | list) and len(answer) == 2):
+            raise ValueError(f"{where} must return (bits, decided); got {answer!r:.60}")
+        bits, decided = _as_bits(answer[0], where, "bits"), _as_bits(answer[1], where, "decided")
+        front = (self.passes,) if self.passes else ()
+        if bits.ndim < 2 or not bits.size or len(bits) % batch_size:
+            raise ValueError(
+                f"{where} must return bits[{batch_size}, ..., block length] for a batch_size of "
+                f"{batch_size}; got the shape {bits.shape}"
+            )
+        if decided.shape != front + bits.shape:
+            raise ValueError(
+                f"{where} must return decided in the shape {front + bits.shape}, to go with its "
+                f"bits; got {decided.shape}"
+            )
+        return (bits != decided).reshape(self.passes or 1, batch_size, -1, bits.shape[-1])
+
+    def _call(self, batch_size: int, ebn0_db: float, words: list[int]) -> Any:
+        seed, parameters, torch = words[2] >> 1, self._parameters, sys.modules.get("torch")
+        options: dict[str, Any] = {"seed": seed} if "seed" in parameters else {}
+        if "key" in parameters:
+            is_integer = type(parameters["key"].default) is int
+            options["key"] = seed if is_integer else as_key(np.array(words[:2], np.uint32))
+        with torch.no_grad() if torch else contextlib.nullcontext():
+            for level in (levels := self._levels(ebn0_db)):
+                seed_globals(seed)
+                try:
+                    if {"batch_size", "ebno_db"} <= parameters.keys():  # as `sim_ber` names them
+                        return self.function(batch_size=batch_size, ebno_db=level, **options)
+                    return self.function(batch_size, level, **options)
+                except (TypeError, AttributeError):
+                    if level is levels[-1]:
+                        raise
+        raise AssertionError
+
+    def _levels(self, ebn0_db: float) -> list[Any]:
+        """Sionna's `sim_ber` gives a tensor, and NumPy wants a float. The likelier comes first."""
+        config, torch = sionnas_config(), sys.modules.get("torch")
+        if not (torch and hasattr(config, "torch_rng")):
+            return [ebn0_db]
+        both = [torch.tensor(ebn0_db, dtype=config.dtype, device=config.device), ebn0_db]
+        return both if isinstance(self.function, torch.nn.Module) else both[::-1]
+
+    @functools.cached_property
+    def _parameters(self) -> Mapping[str, inspect.Parameter]:
+        """A Sionna block has them on `call`, and a PyTorch module on `forward`."""
+        function, torch = self.function, sys.modules.get("torch")
+        if torch and isinstance(function, torch.nn.Module):
+            own = [function.forward, getattr(function, "call", function.forward)]
+            function = own["kwargs" in inspect.signature(function.forward).parameters]
+        try:
+            return inspect.signature(function).parameters
+        except (TypeError, ValueError):
+            return {}
+
+
+def checked_models(given: Any, passes: int | None) -> list[Model]:
+    each = given if isinstance(given, Mapping) else {_name_of(given): given}
+    if not each or not all(callable(x) and not isinstance(x, type) for x in each.values()):
+        raise ValueError(
+            "model must be a function of (batch_size, ebn0_db), an instance that can be called so, "
+            f"or a dict of those; got {given!r:.60}"
+        )
+    if len(set(map(str, each))) < len(each):
+        raise ValueError(f"the models' names must differ as text; got {list(each)}")
+    return [Model(str(name), function, passes) for name, function in each.items()]
+
+
+def tally(is_wrong: Bool[np.ndarray, "series batch blocks bits"]) -> Float[np.ndarray, "series 6"]:
+    """As in `BLOCKS.counts`."""
+    columns = []
+    for unit in (is_wrong.reshape(*is_wrong.shape[:2], -1), is_wrong.any(-1)):
+        errors = np.count_nonzero(unit, -1).astype(float)
+        columns += [np.full(len(unit), unit[0].size), errors.sum(1), (errors**2).sum(1)]
+    return np.stack(columns, 1)
+
+
+def _name_of(function: Any) -> str:
+    function = function.func if isinstance(function, functools.partial) else function
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def _as_bits(given: Any, where: str, name: str) -> Bool[np.ndarray, "*shape"]:
+    torch = sys.modules.get("torch")
+    try:
+        if torch and torch.is_tensor(given):
+            given = given.detach().cpu()
+            given = (given.float() if given.dtype == torch.bfloat16 else given).numpy()
+        values = np.asarray(given)
+    except (TypeError, ValueError, RuntimeError):
+        values = np.array(None)
+    if values.dtype.kind not in "biufV":
+        raise ValueError(f"{where} must return {name} as an array of 0 and 1; got {given!r:.60}")
+    if (others := values[(values != 0) & (values != 1)]).size:
+        hint = ". If these are LLRs, return llr > 0" * bool(
+            name == "decided" and others[0] == others[0]
+        )
+        raise ValueError(f"{where} must return {name} of 0 and 1 only; got {others[0]:g}{hint}")
+    return values == 1

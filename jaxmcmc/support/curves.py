@@ -1,0 +1,61 @@
+"""Sorting the rows of a run into curves, each with the name that tables and legends show."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .tables import Rows
+
+LEVELS = ("snr_db", "ebn0_db")
+EFFORTS = ("sweeps", "steps", "updates", "nodes")  # they grow along a chain
+RATES = {
+    "ber": "bit error rate",
+    "ser": "symbol error rate",
+    "ver": "vector error rate",
+    "bler": "block error rate",
+}
+
+
+def level_axis(rows: Rows) -> str:
+    return "ebn0_db" if any("ebn0_db" in row for row in rows) else "snr_db"
+
+
+def natural_axis(rows: Rows) -> str:
+    """What the rows vary most naturally in."""
+    if len({row.get("prior_information") for row in rows}) > 1:
+        return "prior_information"
+    if len({row[level_axis(rows[:1])] for row in rows}) == 1:
+        for x in ("steps", "sweeps", "alpha"):
+            if len({row.get(x) for row in rows} - {None}) > 2:
+                return x
+    return level_axis(rows)
+
+
+def curves(rows: Rows, x: str) -> dict[str, list[Mapping[str, Any]]]:
+    """Rows that differ only along x. A name is the detector's, and whatever else varies."""
+    level = level_axis(rows)
+    names = "sweeps", "steps", "passes", "prior_information", level
+    varying = {name for name in names if len({row.get(name) for row in rows} - {None}) > 1}
+    with_history = {row["detector"] for row in rows if row.get("steps")}
+
+    def name_of(row: Mapping[str, Any]) -> str:
+        parts, rule = [row["detector"]], row.get("alpha_rule")
+        if rule == "fixed":
+            parts += [] if x in ("alpha", "acceptance") else [f"α = {row['alpha']:g}"]
+        elif rule not in (None, row["detector"]):
+            parts.append(f"{rule} α")
+        if x not in EFFORTS or row[x] is None:
+            parts += [f"{row[u]} {u}" for u in ("sweeps", "steps") if u in varying and row[u]]
+            if row["detector"] in with_history and not rule and not row["steps"]:
+                parts.append("its answer")
+        if "passes" in varying:
+            parts.append(f"pass {row['passes']}")
+        if "prior_information" in varying - {x}:
+            parts.append(f"prior {row['prior_information']:g}")
+        if x not in LEVELS and level in varying:
+            parts.append(f"{row[level]:g} dB")
+        return ", ".join(parts)
+
+    found: dict[str, list[Mapping[str, Any]]] = {}
+    for row in rows:
+        found.setdefault(name_of(row), []).append(row)
+    return found

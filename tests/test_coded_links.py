@@ -1,0 +1,105 @@
+"""Sionna's models in `simulate_link`, and `ber --ldpc`, against Sionna's own `sim_ber`."""
+
+import numpy as np
+import pytest
+import truth
+
+import jaxmcmc as jm
+from jaxmcmc.simulation.chunks import ticket
+
+pytestmark = pytest.mark.sionna
+torch, phy = pytest.importorskip("torch"), pytest.importorskip("sionna.phy")
+
+
+class Link(phy.Block):
+    """3×2 16-QAM with MMSE-PIC, from Sionna's parts alone."""
+
+    def __init__(self, passes=1, coherence=1):
+        super().__init__()
+        self.passes, self.coherence = passes, coherence
+        self.encoder = phy.fec.ldpc.LDPC5GEncoder(48, 96, 4)
+        self.decide = phy.fec.ldpc.LDPC5GDecoder(self.encoder)
+        self.decode = phy.fec.ldpc.LDPC5GDecoder(
+            self.encoder, hard_out=False, return_infobits=False
+        )
+        self.detector = phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", 4)
+
+    def call(self, batch_size, ebno_db):
+        no = torch.pow(10, -ebno_db / 10) / 2
+        bits = phy.mapping.BinarySource()([batch_size, 2, 48])
+        x = phy.mapping.Mapper("qam", 4)(self.encoder(bits)).mT
+        h = phy.utils.complex_normal([batch_size, 24 // self.coherence, 3, 2])
+        h = h.repeat_interleave(self.coherence, 1)
+        y = phy.channel.AWGN()((h @ x[..., None])[..., 0], no)
+        s, prior = (
+            no * torch.eye(3, dtype=y.dtype).expand(*y.shape, 3),
+            torch.zeros(*bits.shape[:2], 96),
+        )
+        for _ in range(self.passes):
+            llr = self.detector(y, h, s, prior.unflatten(2, (24, 4)).transpose(1, 2))
+            llr = llr.transpose(1, 2).flatten(2).clamp(-20, 20)
+            prior = self.decode(llr) - llr
+        return bits, self.decide(llr)
+
+
+def sim_ber(model, ebn0_db, batch_size):
+    ber, bler = phy.utils.sim_ber(model, torch.tensor([ebn0_db]), batch_size, 1, verbose=False)
+    return float(ber), float(bler)
+
+
+def test_a_model_runs_unchanged_with_the_counts_of_sim_ber_and_resumes():
+    link, options = Link(), {"progress": False, "out": "run"}
+    phy.config.seed = ticket(0, 1.0, 0, 0, 0)[2] >> 1
+    expected = sim_ber(link, 1.0, 32)
+    phy.config.seed = 5
+    own = phy.utils.complex_normal([2, 32])
+    phy.config.seed = 5
+    (row,) = jm.simulate_link(link, 1, 32, blocks=64, **options).rows
+    assert (row["ber"], row["bler"]) == pytest.approx(expected) and row["block_errors"]
+    assert torch.equal(own, phy.utils.complex_normal([2, 32])) and phy.config.seed == 5
+
+    def function(ebno_db, batch_size):  # it needs a tensor, and its arguments by name
+        return link.call(batch_size, ebno_db)
+
+    resumed = jm.simulate_link(link, 1, 32, blocks=192, **options)
+    assert resumed.rows == jm.simulate_link({"Link": function}, 1, 32, blocks=192).rows
+
+
+@pytest.mark.parametrize("coherence", [1, 24])
+def test_the_command_agrees_with_sim_ber_after_each_pass(cli, coherence):
+    line = f"ber --rx 3 --tx 2 --modulation 16qam --ldpc 48/96 --passes 2 --coherence {coherence}"
+    code, output, errors = cli(f"{line} --detector lmmse --ebn0 1.5 --blocks 4000 --out run")
+    assert code == 0 and "LDPC 48/96" in output, errors
+    phy.config.seed, rows = 0, jm.load_results("run").rows
+    for row in rows:
+        _, bler = sim_ber(Link(row["passes"], coherence), 1.5, 2000)
+        error = 2**0.5 * (row["bler_high"] - row["bler_low"]) / 3.92
+        assert abs(row["bler"] - bler) < truth.SIGMAS * error < 0.07
+    assert rows[1]["block_errors"] < rows[0]["block_errors"]
+
+
+def test_mixed_streams_an_estimate_and_chains_decode_at_a_high_snr_and_resume(cli):
+    line = "ber --rx 4 --modulation qpsk,16qam --ldpc 24/48 --rician 1 --csi-error 0.001 --memory 1"
+    line += " --detector ep gibbs --alpha 2 3 --sweeps 5 --snr -10 25"
+    for options in ("--blocks 1 --out run", "--blocks 200 --out run", "--blocks 200 --out whole"):
+        assert cli(f"{line} {options}")[0] == 0
+    rows = jm.load_results("run").rows
+    assert rows == jm.load_results("whole").rows
+    assert [row["alpha"] for row in rows[::2]] == [None, 2, 3]
+    assert min(row["bler"] for row in rows[::2]) > 0.9 and rows[1]["bler"] == 0
+    assert rows[0]["ebn0_db"] == pytest.approx(-10 - 10 * np.log10(3))
+    assert "sweeps: 5 there, 6 here" in cli(f"{line} --sweeps 6 --out run")[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--ldpc 1/2", "as in 512/1024"),
+        ("--ldpc 100/999999999", "the limit is"),
+        ("--ldpc 50/102 --modulation 16qam", "multiple of a symbol's 4 bits"),
+        ("--ldpc 50/100 --detector sphere", "not available from SphereDecoder"),
+    ],
+)
+def test_mistakes_are_named(cli, options, message):
+    code, _, errors = cli(f"ber {options}")
+    assert code and message in errors
