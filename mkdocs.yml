@@ -53,6 +53,8 @@ nav:
       - kernels.md
       - constellations.md
       - simulation.md
+      - links.md
+      - results.md
       - sionna.md
       - gradients.md
       - lattice.md

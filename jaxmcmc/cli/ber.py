@@ -169,7 +169,7 @@ def _crossings(results: Results, target: float, reference: str | None) -> str:
     lines = [
         {"curve": row["curve"]}
         | {title: cell(row, names.split()) for title, names in shown.items()}
-        | ({"not reached": row["reason"] or ""} if any(x["reason"] for x in found) else {})
+        | ({"no answer, since": row["reason"] or ""} if any(x["reason"] for x in found) else {})
         for row in found
     ]
     return f"At a {RATES[rate]} of {target:g}, with 95% intervals:\n\n{tables.text(lines)}"

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import re
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +19,7 @@ from ..support.storage import replacing
 from .styles import tell_apart_in_grey
 
 _COLUMN = 3.5  # inches, in IEEE's journals
-_COLUMN_LETTERS = 52
+_COLUMN_LETTERS = 45
 _FOR_PRINT: Any = {
     "font.size": 8,
     "legend.fontsize": 7,
@@ -124,7 +125,12 @@ def plain_log_ticks(ax: Axes) -> None:
 
 def _wrapped(text: str, letters_on_a_screen: int) -> str:
     width = _COLUMN_LETTERS if _is_for_print.get() else letters_on_a_screen
-    return text if len(text) <= width else textwrap.fill(text, width)
+    lines = [""]
+    for phrase in re.split(r"(?<=, )", text):  # a line breaks after a comma, if it can
+        if lines[-1] and len(lines[-1] + phrase) > width:
+            lines.append("")
+        lines[-1] += phrase
+    return "\n".join(textwrap.fill(line, width) for line in lines) if len(text) > width else text
 
 
 def _legend_place(ax: Axes, labels: list[str]) -> dict[str, Any]:
