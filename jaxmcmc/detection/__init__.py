@@ -15,10 +15,11 @@ from ..detectors.base import Detector
 from ..detectors.beam_gibbs import BeamGibbs
 from ..detectors.function import AnyDetector, FunctionDetector, is_function
 from ..diagnostics import Answers, diagnose, noise_fault
+from ..engine import platform
 from ..engine.autodiff import warns_if_differentiated
 from ..engine.sharding import Split
 from ..model.inputs import Inputs, given_inputs
-from ..model.status import NONFINITE_WITH_KERNEL, Status, warn_about
+from ..model.status import IMPRECISE_ON_A_TPU, NONFINITE_WITH_KERNEL, Status, warn_about
 from ..support import compiling
 from ..support.arrays import as_key, is_inside_jit, is_traced
 from ..support.modules import own_modules
@@ -108,6 +109,9 @@ def detect(
     if _is_readable(result):
         fault = noise_fault(noise_cov, result.status)
         causes = {Status.INVALID_NOISE: fault, Status.NONFINITE_INPUT: nonfinite}
+        device = next(iter(result.status.devices()))
+        if platform.with_float64(device) != device:
+            causes[Status.INSUFFICIENT_PRECISION] = IMPRECISE_ON_A_TPU
         warn_about(result.status, advice=causes)
         if inputs.size and not is_traced((inputs, result)):
             answers = Answers(result.symbols, result.cost, result.status, result.implausible)

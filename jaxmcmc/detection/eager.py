@@ -17,6 +17,7 @@ from ..engine.stages import stage
 from ..engine.tiles import Footprint, Tiling
 from ..model.inputs import Inputs
 from ..model.status import Status
+from ..support.arrays import float64
 from .batch import Batch, Chosen, checked_plan, footprint
 from .tile import Detection, after_earlier_pass, solve_tile
 
@@ -66,8 +67,10 @@ def redone_in_float64(
     if not is_imprecise or found.cost.dtype != np.float32:
         return found
     first, status = detector.plan(given.real_shape, soft).first_pass or detector, found.status
-    with platform.with_true_float64(), without_mesh():
-        device = platform.with_float64(min(status.devices(), key=lambda device: device.id))
+    device = platform.with_float64(min(status.devices(), key=lambda device: device.id))
+    if device is None:
+        return found
+    with float64(), jax.default_device(device), without_mesh():
         key, on_host = jax.device_put(key, device), jax.tree.map(np.asarray, given)
         job = _Job(first, key, soft, device)
         new = _solve_again(found, Status.INSUFFICIENT_PRECISION, job, on_host, True)

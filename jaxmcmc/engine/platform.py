@@ -75,27 +75,54 @@ def assume(platform: Platform) -> Iterator[None]:
         _current.reset(token)
 
 
+class NoFloat64Error(RuntimeError, ValueError):
+    """This process has only a TPU."""
+
+
+def chosen_device() -> Any:
+    """The one that the caller has set with `jax.default_device`, or None."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def default_device() -> Any:
+    return chosen_device() or jax.local_devices()[0]
+
+
+def cpu_device() -> Any:
+    """It is None if JAX_PLATFORMS leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def with_float64(device: Any) -> Any:
+    """This device, or the CPU if it is a TPU, which lacks float64. It may be None."""
+    return device if device.platform in ("cpu", "gpu") else cpu_device()
+
+
+def float64_device() -> Any:
+    """Small factorizations and searches run on the CPU, unless the caller has chosen a GPU.
+
+    On a GPU each would be a call of cuSOLVER or a loop that reports to the host.
+    """
+    device = with_float64(chosen_device() or cpu_device() or default_device())
+    if device is None:
+        raise NoFloat64Error("this needs float64, and so the CPU; add cpu to JAX_PLATFORMS")
+    return device
+
+
 @contextlib.contextmanager
 def with_true_float64() -> Iterator[None]:
-    """float64 for a `with` block. A TPU lacks much of it, so there the work goes to the CPU."""
-    with float64(), contextlib.ExitStack() as stack:
-        if jax.default_backend() not in ("cpu", "gpu"):
-            try:
-                stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
-            except RuntimeError as error:
-                advice = "this needs float64, and so the CPU; add cpu to JAX_PLATFORMS"
-                raise RuntimeError(advice) from error
+    """float64 for a `with` block, on the `float64_device`."""
+    with float64(), jax.default_device(float64_device()):
         yield
 
 
 def for_float64() -> Platform:
     """The platform that work runs on under `with_true_float64`."""
-    return ACCELERATOR if jax.default_backend() == "gpu" else CPU
-
-
-def with_float64(device: Any) -> Any:
-    """This device, or the CPU if it lacks float64."""
-    return device if device.platform in ("cpu", "gpu") else jax.local_devices(backend="cpu")[0]
+    return of(float64_device())
 
 
 def may_run_on_accelerator() -> bool:
@@ -130,15 +157,12 @@ def _cpu_compiles_whole_loops() -> bool:
         def loop(x: jax.Array) -> jax.Array:
             return lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, x)
 
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.default_device(cpu_device()):
             compiled = jax.jit(loop).lower(jax.ShapeDtypeStruct((2**14,), "float32")).compile()
         return "small_call" in (compiled.as_text() or "")
 
     with ThreadPoolExecutor(1) as thread:  # which has none of the caller's trace or mesh
-        try:
-            return thread.submit(trial).result()
-        except RuntimeError:  # this process has no CPU back end
-            return False
+        return cpu_device() is not None and thread.submit(trial).result()
 
 
 def block_size(steps: int, weight: int = 1) -> int:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import jax
 import threadpoolctl
 
 from . import platform
@@ -36,9 +37,14 @@ def in_threads(function: Callable[[int], T], count: int, threads: int | None = N
     with serial_blas():
         if threads == 1:
             return [function(index) for index in range(count)]
-        context = contextvars.copy_context()
+        context, device = contextvars.copy_context(), platform.chosen_device()
+
+        def as_the_caller(index: int) -> T:
+            with jax.default_device(device):
+                return context.copy().run(function, index)
+
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(lambda index: context.copy().run(function, index), range(count)))
+            return list(pool.map(as_the_caller, range(count)))
 
 
 @contextlib.contextmanager

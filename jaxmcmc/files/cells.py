@@ -32,6 +32,7 @@ class Row(NamedTuple):
     is_comment: bool
     is_assignment: bool  # it starts with "name ="
     scale: float  # the factor that a console took out of its numbers
+    delimiter: str
 
 
 def read_rows(data: bytes) -> list[Row]:
@@ -51,7 +52,9 @@ def read_rows(data: bytes) -> list[Row]:
         if cells:
             is_assignment = bool(re.match(r"[^\W\d]\w* *=", line))
             is_comment = line.startswith(("#", "%"))
-            rows.append(Row(number, cells, is_comment, is_assignment, scales[number - 1]))
+            rows.append(
+                Row(number, cells, is_comment, is_assignment, scales[number - 1], delimiter)
+            )
     if margin := min((_indent(row) for row in rows if is_number(row.cells[-1])), default=0):
         rows = [row._replace(cells=row.cells[min(margin, _indent(row)) :]) for row in rows]
     _check_decimal_mark(rows, delimiter)

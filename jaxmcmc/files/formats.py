@@ -77,12 +77,12 @@ def _open(
         raise FileError("the file is empty")
     if head.startswith(b"\x93NUMPY"):
         return Contents({"h": _npy(lambda: path.open("rb"))})
+    if matlab.is_version_5(head):
+        return matlab.contents(stack.enter_context(path.open("rb")))
     if head.startswith(b"PK"):
         return _npz(stack.enter_context(zipfile.ZipFile(path)))
     if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
         return hdf5.contents(path, stack.enter_context(h5py.File(path, "r")), as_stored)
-    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
-        return matlab.contents(stack.enter_context(path.open("rb")))
     if matlab.is_version_4(head):
         return matlab.version_4_contents(stack.enter_context(path.open("rb")))
     if head.startswith(octave_binary.MAGIC):

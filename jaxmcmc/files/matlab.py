@@ -81,6 +81,14 @@ class _Element(NamedTuple):
         return _array(self.source, self.start, self.length, dtype, shape)
 
 
+def is_version_5(head: bytes) -> bool:
+    """Its first 116 bytes are any text. The version and the byte order end the header."""
+    is_matlabs = head.startswith(b"MATLAB") and not head.startswith(b"MATLAB 7.3")
+    return head[124:128] in (b"\0\1IM", b"\1\0MI") or (
+        is_matlabs and head[126:128] in (b"IM", b"MI")
+    )
+
+
 def contents(file: IO[bytes]) -> Contents:
     stored, roots = Stored(file), {}
     order = "<" if stored.read(126, 2) == b"IM" else ">"

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ MAX_TEXT_BYTES = 2**26
 Roles = Mapping[str, str]  # from the names that a file may use to ours
 ROLES = {name: role for role in ("h", "y", "noise_var") for name in NAMES[role]}
 _COLUMN = re.compile(r"(?:(re|real|im|imag)_)?(.*?)_?(\d*)(?:_?(re|real|im|imag))?")
-_INDEX_NAMES = ("", "index", "row", "rx", "antenna", "id", "unnamed_0")
+INDEX_NAMES = ("", "index", "row", "rx", "antenna", "id", "unnamed_0")
 
 
 def rows_of(path: Path) -> list[Row]:
@@ -103,13 +104,49 @@ def _table(rows: list[Row], with_y: bool, roles: Roles) -> tuple[dict[str, np.nd
         if twice := arrays.keys() & named.keys():
             raise FileError(f"{min(twice)} is given both as a column and on a line of its own")
         return arrays | named, note
-    table = matrix(without_titles([row for row in rows if not row.is_comment]))
-    if not with_y or "y" in arrays:
+    body = without_titles([row for row in rows if not row.is_comment])
+    table, has_y = matrix(body), with_y and "y" not in arrays
+    for unknown in headers_of(body, rows)[:1]:
+        _check_unknown_header(unknown, has_y, roles)
+    if not has_y:
         return arrays | {"h": table}, "a table without names, all of it h"
     if table.shape[1] < 2:
         raise FileError("it has one column, but needs h's columns and then one for y")
     note = "a table without names: the last column is y, and the others are h"
     return arrays | {"h": table[:, :-1], "y": table[:, -1]}, note
+
+
+def headers_of(body: list[Row], rows: list[Row]) -> list[Row]:
+    """The rows above a table that may name its columns. R leaves the first name out."""
+    width = len(body[0].cells)
+    above = [r for r in rows if r.line < body[0].line and not any(map(is_number, r.cells))]
+    full = [row for row in above if len(row.cells) == width]
+    return full or [row for row in above if 1 < len(row.cells) == width - 1]
+
+
+def listed(names: list[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:8])
+    return shown + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def warn_of_guess(header: Row, unknown: list[str], guess: str) -> None:
+    text = f"line {header.line}: the column names {listed(unknown)} are unknown, so {guess}"
+    warnings.warn(text, RuntimeWarning, stacklevel=1)
+
+
+def _check_unknown_header(header: Row, has_y: bool, roles: Roles) -> None:
+    names = [cell for cell in header.cells if as_word(cell) not in INDEX_NAMES]
+    if len(header.cells) == 1 and roles.get(as_word(header.cells[0])) == "h":
+        return
+    stems = [re.sub(r"_?\d+$", "#", as_word(name)) for name in names]
+    advice = f"name the columns h1, h2, …{' and y' * has_y}"
+    if has_y and len(set(stems)) > 1 and stems[-1].endswith("#") and stems[-1] in stems[:-1]:
+        raise FileError(
+            f"line {header.line}: the column names {listed(names)} are unknown, and the last "
+            f"looks like a column of h. Which one is y? To say so, {advice}"
+        )
+    guess = "the last is taken for y, and all others for h" if has_y else "all are taken for h"
+    warn_of_guess(header, header.cells, f"{guess}. To be sure, {advice}")
 
 
 def without_titles(rows: list[Row]) -> list[Row]:
@@ -163,7 +200,7 @@ def _by_header(header: Row, body: list[Row], roles: Roles) -> tuple[dict[str, np
     for place, (cell, (role, number, is_imaginary)) in enumerate(
         zip(header.cells, parsed, strict=True)
     ):
-        if role is None and (has_h or as_word(cell) in _INDEX_NAMES):
+        if role is None and (has_h or as_word(cell) in INDEX_NAMES):
             if re.match(r"h_?\d", as_word(cell)):
                 raise FileError(f"line {header.line}: cannot tell which part of h {cell!r} is")
             ignored.append(repr(cell))
@@ -172,6 +209,10 @@ def _by_header(header: Row, body: list[Row], roles: Roles) -> tuple[dict[str, np
         if columns.setdefault(role or "h", {}).setdefault(key, place) != place:
             raise FileError(f"line {header.line} names {cell!r} twice")
     arrays = {role: _gather(role, places, body) for role, places in columns.items()}
+    unknown = [c for c, (role, *_) in zip(header.cells, parsed, strict=True) if role is None]
+    if unknown := [cell for cell in unknown if as_word(cell) not in INDEX_NAMES]:
+        as_h = "they are taken for the real columns of h. To be sure, name them h1, h2, …"
+        warn_of_guess(header, unknown, "they are left out" if has_h else as_h)
     note = f"a table with named columns{', ignoring ' if ignored else ''}{', '.join(ignored)}"
     return arrays, note
 

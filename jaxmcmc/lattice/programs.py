@@ -23,7 +23,7 @@ def unimodular_for(upper: Inexact[np.ndarray, "count n n"]) -> Inexact[np.ndarra
     count, target = len(upper), platform.for_float64()
     fitting = how_many(target.cache // 64, upper[0].nbytes)  # two matrices, and their copies
     lanes = 1 if count < _FEW else min(max(fitting, VECTOR // 2), target.widest // 8)
-    result = np.empty_like(upper)
+    lanes, result = _without_much_padding(lanes, count, target), np.empty_like(upper)
     with platform.with_true_float64():
         for first in range(0, count, lanes):
             tile = upper[np.minimum(first + np.arange(lanes), count - 1)]
@@ -31,6 +31,11 @@ def unimodular_for(upper: Inexact[np.ndarray, "count n n"]) -> Inexact[np.ndarra
                 : count - first
             ]
     return result
+
+
+def _without_much_padding(size: int, count: int, target: platform.Platform) -> int:
+    """A CPU's tiles are small, so there one program serves every count."""
+    return size if target.is_serial else min(size, how_many(2 * count - 1, 1))
 
 
 def _reduce(upper: Inexact[Array, "lanes n n"]) -> Inexact[Array, "lanes n n"]:
@@ -53,7 +58,8 @@ def search(
     """
     (count, k, n), target = x.shape, platform.for_float64()
     pool = min(how_many(8 * target.paths, k * n), how_many(target.memory, 64 * n * n))
-    pool = pool if slack == np.inf else 1  # a search for one lattice's short vectors
+    # With a slack, it is a search for one lattice's short vectors.
+    pool = _without_much_padding(pool, count, target) if slack == np.inf else 1
     width = min(target.paths // 8, how_many(target.memory, 16 * n * n))
     program = compiled(_search, target, width)
     x, cost, has_ended = x.copy(), cost.copy(), np.empty(count, bool)

@@ -99,7 +99,7 @@ class Race:
         self, coupled: coupling.Coupling, pairs: coupling.Pairs, due: np.ndarray, bar: Any
     ) -> None:
         """Each round gathers the pairs that are left, so that a trapped one delays no others."""
-        shape, target = self.inputs.real_shape, platform.of(jax.devices()[0])
+        shape, target = self.inputs.real_shape, platform.of(platform.default_device())
         is_by_site, limit = self.dynamics.kernel is None, np.int32(self.max_steps * self._ticks)
         work = 64 + shape.sites if is_by_site else 8 * shape.sites * (32 + shape.rows)
         width = min(how_many(target.cache, 256 * shape.sites), target.widest)
@@ -131,7 +131,7 @@ class Race:
     @property
     def _chunk(self) -> int:
         """The problems that are on the device at once."""
-        shape, target = self.inputs.real_shape, platform.of(jax.devices()[0])
+        shape, target = self.inputs.real_shape, platform.of(platform.default_device())
         each = 8 * shape.dimensions * (shape.rows + shape.sites) + 64 * self.pairs * (
             shape.sites + 4
         )

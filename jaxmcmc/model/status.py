@@ -49,14 +49,20 @@ _MESSAGES = {
     ),
     Status.INSUFFICIENT_PRECISION: (
         "rounding may have changed which vector is the best, or spoiled the LLRs; call detect "
-        "outside jit, which solves such problems again in float64, or enable jax_enable_x64 and "
-        "pass float64 arrays. If those were float64 already, centre and scale the problem"
+        "outside jit, which solves such problems again in float64, or on a CPU or GPU enable "
+        "jax_enable_x64 and pass float64 arrays. If those were float64 already, centre and scale "
+        "the problem"
     ),
     Status.RANK_DEFICIENT: (
         "the columns of h depend on each other, to within rounding, so they are no basis of a "
         "lattice; drop a column, or add rows that tell them apart"
     ),
 }
+IMPRECISE_ON_A_TPU = (
+    "rounding may have changed which vector is the best, or spoiled the LLRs, and a TPU has no "
+    "float64. Called outside jit, detect solves such problems again on the CPU, if JAX_PLATFORMS "
+    "includes cpu"
+)
 NONFINITE_WITH_KERNEL = (
     "y, h or prior holds a NaN or an infinity, or your kernel gave a NaN or an index out of range, "
     "which jm.kernels.check can locate"

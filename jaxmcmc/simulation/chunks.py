@@ -3,8 +3,6 @@
 import hashlib
 import struct
 
-import jax
-
 from ..detection import bytes_per_problem
 from ..detectors.lmmse import LMMSE
 from ..engine import platform
@@ -31,7 +29,7 @@ def chunks_per_call(experiment: Experiment, chunk: int, trials: int, memory: int
 
     It ignores their number, so that the program and its rounding do too.
     """
-    target = platform.of(jax.local_devices()[0])
+    target = platform.of(platform.default_device())
     if memory is not None:
         return 1
     if target.is_serial:

@@ -16,6 +16,7 @@ from ..chain.temperature import Temperature
 from ..channels import Transmission
 from ..detectors.base import Detector
 from ..detectors.function import FunctionDetector
+from ..engine import platform
 from ..engine.programs import Parted
 from ..engine.tracing import first_of
 from ..engine.whitening import whiten
@@ -74,7 +75,11 @@ def _digests(weights: Iterable[Any], program: str) -> dict[str, Any]:
     setting = [f"{name} {versions[name]}" for name in ("jaxmcmc", "jax", "equinox")]
     return {
         "weights": _digest(map(_as_bytes, weights)),
-        "code": {f"({', '.join(setting)}, {jax.default_backend()})": _digest([program.encode()])},
+        "code": {
+            f"({', '.join(setting)}, {platform.default_device().platform})": _digest(
+                [program.encode()]
+            )
+        },
     }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from ..detectors.function import FunctionDetector
+from ..engine import platform
 from ..engine.sharding import apart_from_mesh
 from ..engine.threads import callers, serial_blas
 from ..model.status import Status
@@ -27,7 +28,7 @@ from .study import Study, Submit
 
 _USUAL_CAUSES = (
     f"{Status.BUDGET_EXHAUSTED.message}. Above 60 dB, rounding may also have changed which vector "
-    "is the best; enable jax_enable_x64"
+    "is the best"
 )
 
 
@@ -77,7 +78,8 @@ def simulate(
         key: A JAX key or an integer seed.
         out: A folder for results.json, results.csv and ber.png. If it holds this same run, the run
             goes on from there, also to more trials or SNRs.
-        devices: How many of the local devices to use, by default all.
+        devices: How many of the local devices to use, by default all, or the one that
+            `jax.default_device` has set.
         memory: The bytes for one chunk's draws. It sets the chunk size, and so the random numbers.
         progress: Whether to show a progress bar.
         ml_bound: Whether to count the errors whose answer costs no more than the sent vector. ML
@@ -170,8 +172,12 @@ class _VectorStudy(Study):
 
 
 def _local_devices(count: int | None) -> list[Any]:
-    local = jax.local_devices()
-    return local if count is None else local[: whole_number("devices", count, 1, len(local))]
+    """All of them, unless the caller has chosen one with `jax.default_device`."""
+    first = platform.default_device()
+    local = sorted(jax.local_devices(backend=first.platform), key=lambda device: device != first)
+    if count is None:
+        return [first] if platform.chosen_device() else local
+    return local[: whole_number("devices", count, 1, len(local))]
 
 
 def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
@@ -180,10 +186,12 @@ def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
         entry.label for entry in experiment.entries if isinstance(entry.detector, FunctionDetector)
     }
     kernels = {entry.label for entry in experiment.entries if entry.fingerprint} - own
+    device = platform.default_device()
+    usual = _USUAL_CAUSES + "; enable jax_enable_x64" * (platform.with_float64(device) == device)
     causes = {
         "are not finite": labels & own,
         "met a NaN or an index out of range, which jm.kernels.check can locate": labels & kernels,
-        f"have a status other than OK. Most often, {_USUAL_CAUSES}": labels - own - kernels,
+        f"have a status other than OK. Most often, {usual}": labels - own - kernels,
     }
     for cause, some in causes.items():
         if some:

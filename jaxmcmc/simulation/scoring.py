@@ -15,7 +15,7 @@ from ..channels import Channel, Transmission, transmit
 from ..channels.transmission import with_estimated_channel
 from ..detection import Detection, detect_traced
 from ..detectors.chains import ChainDetector
-from ..detectors.function import AnyDetector
+from ..detectors.function import AnyDetector, FunctionDetector
 from ..engine import platform
 from ..engine.random import problem_seeds
 from ..engine.tiles import how_many
@@ -83,7 +83,10 @@ def count_chunks(
     has_final = isinstance(detector, ChainDetector) and detector.length in detector.record
 
     def count_in_parts() -> Tally:
-        part = min(trials, _trials_at_once(detector))
+        # A function's memory is unknown, so on every platform it gets one chunk at most.
+        part = min(
+            size if isinstance(detector, FunctionDetector) else trials, _trials_at_once(detector)
+        )
 
         def count(index: Array) -> Tally:
             def some(x: Array, axis: int = 0) -> Array:
