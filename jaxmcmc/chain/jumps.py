@@ -98,6 +98,6 @@ def _pick(x: Array, index: Array, run: int = 1) -> Array:
     """Each lane's own entries of the last axis, or its own `run` consecutive ones."""
     lanes, count = x.shape[:-1], x.shape[-1] // run
     first = np.arange(math.prod(lanes), dtype=np.uint32).reshape(*lanes, 1) * np.uint32(count)
-    index = first + jnp.expand_dims(index.astype(jnp.uint32), range(x.ndim - index.ndim))
+    index = jnp.add(first, jnp.expand_dims(index.astype(jnp.uint32), range(x.ndim - index.ndim)))
     picked = x.reshape(-1, run).at[index].get(mode="promise_in_bounds")
     return picked.reshape(*index.shape[:-1], -1)

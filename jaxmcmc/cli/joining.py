@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from . import addresses
 from .launchers import Job, find_job
 
 _HEARTBEAT_SECONDS = 60
@@ -27,16 +28,20 @@ def join(coordinator: str | None, processes: int | None, rank: int | None) -> No
         _say("this is a shell of srun --pty, so the step's other tasks are not waited for")
         job = None
     if is_named or job:
-        _join(_completed(job or Job("the command line"), coordinator, processes, rank))
+        job = job if job and processes in (None, job.processes) else _by_options(job)
+        _join(_completed(job, coordinator, processes, rank))
     elif _is_tpu_host_of_unknown_size():
         _say(f"asking the TPU host for its pod, and waiting for any other workers. {_ALONE}")
         with contextlib.suppress(ValueError):  # JAX's way to say that it found no cluster
             _initialize()
 
 
+def _by_options(job: Job | None) -> Job:
+    """There is no launcher, or the options describe some other job than the launcher's."""
+    return Job(job.launcher if job else "the command line")
+
+
 def _completed(job: Job, coordinator: str | None, processes: int | None, rank: int | None) -> Job:
-    if processes not in (None, job.processes):
-        job = Job(job.launcher)  # the options describe some other job than the launcher's
     given: dict[str, Any] = {
         "coordinator": coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"),
         "processes": processes,
@@ -64,13 +69,17 @@ def _join(job: Job) -> None:
             "--coordinator HOST:PORT, --processes N and --process-id 0 … N−1 go together; "
             f"got {job.coordinator}, {job.processes} and {job.rank}"
         )
+    is_loopback = addresses.is_loopback(host)
+    if not is_loopback and (fault := addresses.unreachable_name()):
+        if job.spans_hosts or not addresses.own_addresses(host):
+            raise ValueError(f"the other hosts could not reach this one: {fault}")
+        _say(f"if a process of this run is on another host, the run will fail: {fault}")
     _say(
         f"process {job.rank} of {job.processes}, by {job.launcher}: waiting for the others at "
         f"{job.coordinator}. {_ALONE}"
     )
     if job.shares_gpu:  # each would claim three quarters of its memory
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    is_loopback = job.coordinator.startswith(("localhost:", "127.", "[::1]:"))
     _initialize(
         coordinator_address=job.coordinator,
         num_processes=job.processes,

@@ -6,7 +6,9 @@ task can see.
 
 import dataclasses
 import math
+import os
 import re
+import subprocess
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,6 +27,7 @@ class Job:
     coordinator: str | None = None
     gpus: list[int] | None = None  # this process's share of those that it sees; None is all
     shares_gpu: bool = False
+    spans_hosts: bool = False  # as far as the launcher tells
 
 
 def find_job(env: Environment) -> Job | None:
@@ -58,7 +61,8 @@ def _slurm(env: Environment) -> Job | None:
     is_bound = seen and (seen <= promised or seen < int(env.get("SLURM_GPUS_ON_NODE", 0)))
     neighbours = 1 if is_bound else by_node[int(env["SLURM_NODEID"])]
     gpus = _share(seen, neighbours, int(env["SLURM_LOCALID"]))
-    return Job("Slurm", processes, int(env["SLURM_PROCID"]), address, gpus, 0 < seen < neighbours)
+    rank = int(env["SLURM_PROCID"])
+    return Job("Slurm", processes, rank, address, gpus, 0 < seen < neighbours, len(by_node) > 1)
 
 
 def _open_mpi(env: Environment) -> Job | None:
@@ -83,8 +87,31 @@ def _hydra(env: Environment) -> Job | None:
     # It names no host, but fills an allocation from its first node on, unless told otherwise.
     nodes = env.get("SLURM_JOB_NODELIST")
     host = _LOOPBACK if neighbours == processes else nodes and _first_node(nodes)
-    address = _address(env, host, env.get("SLURM_JOB_ID", ""))
+    job = env.get("SLURM_JOB_ID", "") + (_hydra_proxy() if neighbours == processes else "")
+    address = _address(env, host, job)
     return _mpi_job("MPICH or Intel MPI", env, processes, rank, address, neighbours, place)
+
+
+def _hydra_proxy() -> str:
+    """No variable names a job, but its ranks on one host descend from one process. This is its id."""
+    table, process = _process_table(), str(os.getppid())
+    while process in table:
+        parent, command = table.pop(process)
+        if command.endswith("pmi_proxy"):
+            return process
+        process = parent
+    return ""
+
+
+def _process_table() -> dict[str, tuple[str, str]]:
+    """Each process's parent and command. It is empty on a system without ps."""
+    command = ["ps", "-A", "-o", "pid=", "-o", "ppid=", "-o", "comm="]
+    try:
+        listed = subprocess.run(command, capture_output=True, errors="replace").stdout
+    except OSError:
+        return {}
+    rows = (line.strip().split(None, 2) for line in listed.splitlines())
+    return {row[0]: (row[1], row[2]) for row in rows if len(row) == 3}
 
 
 def _mpi_job(
@@ -98,7 +125,9 @@ def _mpi_job(
 ) -> Job:
     seen = _visible_gpus(env)
     gpus = _share(seen, neighbours, place)
-    return Job(launcher, processes, rank, address, gpus, 0 < seen < neighbours)
+    return Job(
+        launcher, processes, rank, address, gpus, 0 < seen < neighbours, neighbours < processes
+    )
 
 
 def _first_node(listed: str) -> str:

@@ -78,6 +78,7 @@ def build_parser() -> Parser:
             "check",
             "test the detectors on this device against NumPy, and time them",
             "> report.md",
+            "--quick --require gpu",
             "auto gradient",
         )
     )
@@ -312,6 +313,10 @@ def _paper(parser: Parser) -> None:
 def _check(parser: Parser) -> None:
     shown = f"{', '.join(names.CHECKS)} (default: all)"
     parser.add_argument("names", type=word(names.CHECKS), nargs="*", metavar="NAME", help=shown)
+    quick = f"only {', '.join(names.QUICK_CHECKS)}, and any that are named"
+    parser.add_argument("--quick", action="store_true", help=quick)
+    required = f"fail unless JAX runs on this: {', '.join(names.PLATFORMS)}"
+    parser.add_argument("--require", type=word(names.PLATFORMS), metavar="KIND", help=required)
     _quiet(parser)
 
 

@@ -87,8 +87,8 @@ class ChainDetector(Detector):
     ) -> Solution:
         """The last winner and the work so far, and the same at each record."""
         accepted = accepted.astype(dtype).sum(1)
-        updates = np.array(stops, dtype) * float(updates_per_step * self.chains)
-        updates = jnp.broadcast_to(updates.reshape(-1, *[1] * (accepted.ndim - 1)), accepted.shape)
+        by_stop = np.array(stops, dtype) * float(updates_per_step * self.chains)
+        updates = jnp.broadcast_to(by_stop.reshape(-1, *[1] * (accepted.ndim - 1)), accepted.shape)
         stats = {"updates": updates, "acceptance": accepted / jnp.maximum(updates, 1)}
 
         def at(stop: Any) -> Solution:

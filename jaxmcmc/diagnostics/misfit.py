@@ -73,9 +73,7 @@ def _is_easy(sample: list[Case], energies: np.ndarray, shape: Shape) -> bool:
         return float(np.sum(np.log2(1 + gains / case.variance)) / 2)
 
     needed = np.sum(np.log2(shape.choices) + shape.parts)
-    return (
-        shape.rows >= shape.dimensions and np.median([capacity(case) for case in sample]) > needed
-    )
+    return shape.rows >= shape.dimensions and bool(np.median([*map(capacity, sample)]) > needed)
 
 
 def _unexplained(case: Case) -> float:

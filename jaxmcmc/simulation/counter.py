@@ -88,8 +88,7 @@ class Counter:
         with float64(self._is_x64):
             # The programs place these themselves, faster than `device_put` would.
             level = _level(point.snr_db, point.prior_information)
-            placed = np.array(tickets, np.uint32)
-            placed = placed.reshape(self._mesh.size, -1, placed.shape[-1])
+            placed = np.array(tickets, np.uint32).reshape(self._mesh.size, -1, len(tickets[0]))
             parts = np.split(placed, self._calls, axis=1)
             while len(parts) > self._fewest and not parts[-1][..., -1].any():
                 parts.pop()  # it lies past the run's last trial

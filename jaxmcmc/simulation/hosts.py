@@ -10,6 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _EACH = PartitionSpec("processes")
+_LOOPBACK_ADVICE = (
+    ". If they are on other hosts, a host's name resolves to 127.0.1.1 there; in its /etc/hosts, "
+    "give the name the address at which the others reach it. JAX says"
+)
 
 
 class LostPeerError(RuntimeError):
@@ -37,7 +41,9 @@ def gather(array: np.ndarray) -> np.ndarray:
         )
         everyone = np.asarray(_to_all(mesh)(rows).addressable_data(0))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise LostPeerError(f"could not reach the other processes of this run: {error}") from error
+        advice = _LOOPBACK_ADVICE * ("remote=[127.0.1.1]" in str(error))
+        text = f"could not reach the other processes of this run{advice}: {error}"
+        raise LostPeerError(text) from error
     ranks = everyone[:, : rank.nbytes].copy().view(np.int32)[:, 0]
     return everyone[np.argsort(ranks), rank.nbytes :].view(array.dtype)
 

@@ -15,9 +15,13 @@ DETECTORS = (
     "exhaustive",
 )
 CHECKS = (
-    *("zf", "lmmse", "exhaustive", "ep", "kbest", "sphere", "gibbs", "tempering", "mix"),
-    *("auto", "auto-soft", "auto-large", "gradient", "simulation"),
+    *("matmul", "zf", "lmmse", "cholesky", "qr", "exhaustive", "ep", "kbest", "sphere", "ties"),
+    *("float64", "gibbs", "tempering", "mix", "auto", "auto-soft", "auto-ties", "auto-large"),
+    *("prior", "covariance", "points", "gradient", "simulation", "coupling", "lattice", "mixing"),
+    "sionna",
 )
+QUICK_CHECKS = ("matmul", "cholesky", "ties", "float64", "gibbs", "auto-soft")
+PLATFORMS = ("cpu", "gpu", "tpu")
 STATS = ("updates", "acceptance", "nodes")
 SCANS = ("sequential", "random")
 ENERGIES = ("squared", "norm2")

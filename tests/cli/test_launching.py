@@ -1,13 +1,14 @@
-"""Made-up launchers. Nothing here opens a socket: JAX's `initialize` is replaced."""
+"""Made-up launchers. Nothing here connects: JAX's `initialize` and the resolver are replaced."""
 
 import os
 import re
+import socket
 from pathlib import Path
 
 import jax
 import pytest
 
-from jaxmcmc.cli import joining
+from jaxmcmc.cli import addresses, joining, launchers
 
 SLURM = {
     "SLURM_JOB_ID": "77",
@@ -32,8 +33,10 @@ POD = {"TPU_PROCESS_ADDRESSES": "a:8476,b:8476,c:8476,d:8476", "TPU_WORKER_ID": 
 def join(monkeypatch):
     """What JAX is asked for in this environment, or None."""
 
-    def join(env, *flags, has_tpu=False, has_terminal=False):
+    def join(env, *flags, has_tpu=False, has_terminal=False, own=None):
         calls = []
+        monkeypatch.setattr(socket, "gethostname", lambda: "here")
+        monkeypatch.setattr(addresses, "own_addresses", lambda host: (own or {}).get(host, []))
         monkeypatch.setattr(os, "environ", dict(env))
         monkeypatch.setattr(os, "isatty", lambda descriptor: has_terminal)
         monkeypatch.setattr(joining, "_has_tpu", lambda: has_tpu)
@@ -121,6 +124,35 @@ def test_a_job_that_cannot_be_joined_is_refused_with_the_flags(join, env, flags,
 def test_ranks_that_share_a_gpu_do_not_each_claim_its_memory(join, gpus, preallocates):
     join(HYDRA | {"CUDA_VISIBLE_DEVICES": gpus}, "first:1234")
     assert os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") == preallocates
+
+
+def test_a_host_that_names_itself_by_loopback_is_refused_before_it_waits(join, capsys):
+    debian = {"here": ["127.0.1.1", "10.0.0.2"], "10.0.0.2": ["10.0.0.2"]}
+    for env, flags in [({}, ["first:1234", 2, 1]), (SLURM, []), (MPI, ["here:1234"])]:
+        with pytest.raises(ValueError, match=r"here, resolves to 127\.0\.1\.1.* In /etc/hosts"):
+            join(env, *flags, own=debian)
+        assert join(env, *flags, own={"here": ["10.0.0.2"]})
+    assert join({}, "localhost:1234", 2, 0, own=debian)
+    assert "/etc/hosts" not in capsys.readouterr().err
+    assert join({}, "10.0.0.2:1234", 2, 0, own=debian)  # the other may be on this host too
+    assert "on another host, the run will fail" in capsys.readouterr().err
+
+
+def test_an_address_is_ours_if_it_can_be_bound():
+    assert addresses.own_addresses("127.0.0.1") == ["127.0.0.1"]
+    assert addresses.own_addresses("192.0.2.1") == []  # kept for documentation by RFC 5737
+
+
+def test_two_mpich_jobs_on_one_host_get_two_ports(join, monkeypatch):
+    def port(parent):
+        monkeypatch.setattr(os, "getppid", lambda: parent)
+        return join(HYDRA | {"MPI_LOCALNRANKS": "4"})["coordinator_address"]
+
+    assert launchers._process_table()[str(os.getpid())][0] == str(os.getppid())
+    proxies = dict.fromkeys(["10", "20"], ("1", "hydra_pmi_proxy"))
+    wrappers = {"11": ("10", "sh"), "12": ("10", "sh"), "1": ("1", "init")}
+    monkeypatch.setattr(launchers, "_process_table", lambda: proxies | wrappers)
+    assert port(10) == port(11) == port(12) != port(20) != port(1)
 
 
 def test_a_lone_command_runs_alone(join):

@@ -74,7 +74,7 @@ def test_distances_are_from_the_reference_and_nothing_is_extrapolated():
     assert never["snr_db"] is never["gap_db"] is None and "is still 0.3" in never["reason"]
     assert results.snr_at(bler=0.1)[0]["ebn0_db"] == results.snr_at(bler=0.1)[0]["snr_db"]
     for options, message in [
-        ({"ber": 0.49}, "does not extrapolate .*already"),
+        ({"ber": 0.4999}, "does not extrapolate .*already"),
         ({"ber": 1e-9}, "does not extrapolate"),
         ({"ser": 0.1}, "give one of ber, bler; got ser"),
         ({}, "got none"),

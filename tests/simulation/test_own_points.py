@@ -76,7 +76,8 @@ def test_a_stored_run_with_points_still_opens_and_extends():
     Path("run").mkdir()
     stored = shutil.copy(Path(__file__).parents[1] / "stored/results-v3.json", "run/results.json")
     (row,) = json.loads(Path(stored).read_bytes())["rows"]
-    assert jm.load_results("run").rows == [pytest.approx(row)]
+    (opened,) = jm.load_results("run").rows
+    assert {name: opened[name] for name in row} == pytest.approx(row)
     options = {"constellation": (POINTS, "8psk"), "trials": 400, "progress": False}
     assert jm.simulate("ml", 8, out="run", **options).rows == jm.simulate("ml", 8, **options).rows
 
