@@ -93,7 +93,7 @@ def _hydra(env: Environment) -> Job | None:
 
 
 def _hydra_proxy() -> str:
-    """No variable names a job, but its ranks on one host descend from one process. This is its id."""
+    """The id of the process that started this host's ranks, since no variable names their job."""
     table, process = _process_table(), str(os.getppid())
     while process in table:
         parent, command = table.pop(process)
