@@ -34,7 +34,7 @@ def _gradient() -> Outcome:
     parts = np.stack([problems.y.real, problems.y.imag], -1)
     signs = 1 - 2 * problems.labels[problems.sent]
     ran = run(jax.jit(jax.grad(loss)), parts, problems.h, signs, copies=copies)
-    ours = np.reshape(ran.answer, (copies, *parts.shape))
+    ours = np.asarray(ran.answer).reshape(copies, *parts.shape)
     error = _gradient_error(ours, problems.exact_gradient())
     findings = [
         Finding("gradient error against exact", error, 0.3),

@@ -145,7 +145,7 @@ class Tiling:
         xp = jnp if isinstance(index, jax.Array) else np
         tiles = divmod(xp.asarray(index, np.int32)[..., None], max(self._grid[1], 1))
         channels, uses = (
-            tile * side + xp.arange(side, dtype=np.int32)
+            tile * side + xp.arange(side, dtype=np.int32)[(None,) * np.ndim(index)]
             for tile, side in zip(tiles, (self.channels, self.uses), strict=True)
         )
         if self._uses_go_last:

@@ -43,11 +43,13 @@ def resolved_gap(chain: SiteChain, on_product: Callable[[], None]) -> float:
 @program
 def _entries(chain: SiteChain) -> list[list[Float[Array, " states"]]]:
     """Those of π^½ P π^−½, for each site's update and each shift of its digit from zero."""
-    space, level = chain.space, chain.level
+    space, potential = chain.space, chain.potential
 
     def of_site(site: int) -> list[Array]:
         stay, *moves = chain.log_rates(site)
-        moves = [x + (space.shifted(level, site, k) - level) / 2 for k, x in enumerate(moves, 1)]
+        moves = [
+            x + (space.shifted(potential, site, k) - potential) / 2 for k, x in enumerate(moves, 1)
+        ]
         return [jnp.exp(x[0]) for x in (stay, *moves)]
 
     return [of_site(site) for site in range(space.sites)]

@@ -28,7 +28,7 @@ class Chain(eqx.Module):
     """One for each problem of a batch."""
 
     cost: Float[Array, "batch states"]  # in the units of `Problem`
-    level: Float[Array, "batch states"]  # −ln π, less its minimum
+    potential: Float[Array, "batch states"]  # −ln π, less its minimum
     space: Space
     unit: Float[Array, " #batch"] | None = eqx.field(default=None, kw_only=True)  # `Problem`'s
 
@@ -38,7 +38,7 @@ class Chain(eqx.Module):
 
     @property
     def stationary(self) -> Float[Array, "batch states"]:
-        return jax.nn.softmax(-self.level)
+        return jax.nn.softmax(-self.potential)
 
     @abc.abstractmethod
     def matrix(self) -> Float[Array, "batch states states"]:
@@ -70,7 +70,7 @@ class SiteChain(Chain):
     def log_rates(self, site: int) -> list[Float[Array, "batch states"]]:
         """ln P(an update shifts this site's digit by k), for each k from zero."""
         shifts = range(1, self.space.choices[site])
-        drops = [self.level - self.space.shifted(self.level, site, k) for k in shifts]
+        drops = [self.potential - self.space.shifted(self.potential, site, k) for k in shifts]
         return rules.log_rates(rules.BY_NAME[self.scheme.rule], drops)
 
     def log_edge_rates(self) -> list[Float[Array, "batch states"]]:
@@ -93,7 +93,7 @@ class SiteChain(Chain):
         return self.advanced
 
     def matrix(self) -> Float[Array, "batch states states"]:
-        return self.advanced(jnp.eye(self.space.size, dtype=self.level.dtype)[None])
+        return self.advanced(jnp.eye(self.space.size, dtype=self.potential.dtype)[None])
 
     def escape(self) -> Float[Array, "batch states"]:
         if not self.is_reversible:
@@ -106,7 +106,7 @@ class KernelChain(Chain):
 
     def moves(self) -> Float[Array, "batch states states"]:
         there, back = self.log_proposals, self.log_proposals.mT
-        drop = self.level[..., None] - self.level[:, None]
+        drop = self.potential[..., None] - self.potential[:, None]
         accepted = jnp.exp(jnp.minimum(there, back + drop))  # q · min(1, Hastings's ratio)
         return jnp.where(jnp.eye(self.space.size, dtype=bool)[None], 0, accepted)
 
@@ -119,11 +119,13 @@ def enumerated(
 ) -> Chain:
     """`cost` is `enumeration.costs(problem)`, which every α shares."""
     energy, space = dynamics.scheme.energy, Space(problem.choices)
-    level = enumeration.levels(cost, inverse_temperature(alpha, problem.variance, energy), energy)
+    potential = enumeration.potential(
+        cost, inverse_temperature(alpha, problem.variance, energy), energy
+    )
     if dynamics.kernel is None:
-        return SiteChain(cost, level, space, dynamics.scheme, unit=problem.unit)
+        return SiteChain(cost, potential, space, dynamics.scheme, unit=problem.unit)
     log_proposals = _log_proposals(problem, dynamics.kernel, alpha)
-    return KernelChain(cost, level, space, log_proposals, unit=problem.unit)
+    return KernelChain(cost, potential, space, log_proposals, unit=problem.unit)
 
 
 def _log_proposals(problem: Problem, kernel: Kernel, alpha: Array) -> Array:

@@ -40,7 +40,9 @@ def _share(
     return signal, problem.penalty[indices, jnp.arange(problem.sites)[None]][:, sites].sum(1)
 
 
-def levels(cost: Float[Array, "batch states"], beta: Float[Array, " batch"], energy: str) -> Array:
+def potential(
+    cost: Float[Array, "batch states"], beta: Float[Array, " batch"], energy: str
+) -> Array:
     """−ln π, less its minimum."""
     energies = cost if energy == "squared" else jnp.sqrt(jnp.maximum(cost, 1e-36))
     return beta[:, None] * (energies - energies.min(1, keepdims=True))

@@ -26,7 +26,7 @@ def expected_visits(
 
 def visits_before_mode(chain: Chain) -> Float[Array, "batch s s"]:
     """Grounded at the most probable state, the projections below cancel at most a factor s."""
-    mode = jax.nn.one_hot(chain.level.argmin(1), chain.space.size, dtype=bool)
+    mode = jax.nn.one_hot(chain.potential.argmin(1), chain.space.size, dtype=bool)
     return expected_visits(chain.moves(), mode)
 
 

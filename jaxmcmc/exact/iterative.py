@@ -31,7 +31,7 @@ _MOST_LANCZOS_STEPS = 2000
 def resolved_gap(chain: SiteChain, on_product: Callable[[], None]) -> float:
     """The gap if its residual proves a relative error within `TOLERANCE`, and NaN otherwise."""
     size, parts = chain.space.size, _generator(chain)
-    wells = Wells.of(np.asarray(chain.level[0]), chain.space, np.asarray(parts.across))
+    wells = Wells.of(np.asarray(chain.potential[0]), chain.space, np.asarray(parts.across))
     if wells.gap < _LEAST_GAP:
         return np.nan
 
@@ -92,9 +92,11 @@ class _Generator(NamedTuple):
 
 @program
 def _generator(chain: SiteChain) -> _Generator:
-    space, level = chain.space, chain.level
-    pairs = zip(chain.log_edge_rates(), space.neighbours(level), strict=True)
-    across = _rows([jnp.exp(rate + (other - level) / 2)[0] / space.sites for rate, other in pairs])
+    space, potential = chain.space, chain.potential
+    pairs = zip(chain.log_edge_rates(), space.neighbours(potential), strict=True)
+    across = _rows(
+        [jnp.exp(rate + (other - potential) / 2)[0] / space.sites for rate, other in pairs]
+    )
     neighbours = _rows(list(space.neighbours(jnp.arange(space.size, dtype=jnp.uint32))))
     return _Generator(chain.escape()[0], across, neighbours, jnp.sqrt(chain.stationary[0]))
 

@@ -19,8 +19,8 @@ from .chains import SiteChain
 @program
 def gap_bounds(chain: SiteChain) -> Float[Array, " 2"]:
     """The lower and the upper one, for a batch of one. Everything on the way is a logarithm."""
-    space, level = chain.space, chain.level[0]
-    stationary = jax.nn.log_softmax(-level)
+    space, potential = chain.space, chain.potential[0]
+    stationary = jax.nn.log_softmax(-potential)
     edges = [jnp.log(space.sites) - stationary - rate[0] for rate in chain.log_edge_rates()]
 
     def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -30,7 +30,7 @@ def gap_bounds(chain: SiteChain) -> Float[Array, " 2"]:
         # Any path gives a bound, so a slight gain is not worth another pass.
         return shorter, jnp.any(shorter < path - 0.01)
 
-    first = jnp.full_like(level, jnp.inf).at[level.argmin()].set(-jnp.inf)
+    first = jnp.full_like(potential, jnp.inf).at[potential.argmin()].set(-jnp.inf)
     path = lax.while_loop(lambda carry: carry[1], shorten, (first, jnp.array(True)))[0]
 
     trial = jnp.minimum(2 * jnp.exp(path - path[jnp.argmax(stationary + path)]), 1)

@@ -23,21 +23,23 @@ class Wells(NamedTuple):
 
     @staticmethod
     def of(
-        level: Float[np.ndarray, " states"], space: Space, across: Float[np.ndarray, "edges states"]
+        potential: Float[np.ndarray, " states"],
+        space: Space,
+        across: Float[np.ndarray, "edges states"],
     ) -> "Wells":
         """`across` holds √(P(s, t)·P(t, s)) for each of the space's edges."""
-        label, floor = _labels(level, space)
-        count, weight = len(floor), np.exp(floor[label] - level)
+        label, floor = _labels(potential, space)
+        count, weight = len(floor), np.exp(floor[label] - potential)
         profile = np.sqrt(weight / np.bincount(label, weight)[label])
         generator = np.zeros((count, count))
         for entries, ends in zip(across, space.neighbours(np.arange(space.size)), strict=True):
             state = np.flatnonzero(label != label[ends])
             other, entries = ends[state], entries[state]
-            there = entries * np.exp(np.minimum((level[state] - level[other]) / 2, 700))
+            there = entries * np.exp(np.minimum((potential[state] - potential[other]) / 2, 700))
             generator += np.diag(np.bincount(label[state], profile[state] ** 2 * there, count))
             pair, shared = label[state] * count + label[other], profile[state] * profile[other]
             generator -= np.bincount(pair, shared * entries, count**2).reshape(count, count)
-        stationary = np.bincount(label, np.exp(-level))
+        stationary = np.bincount(label, np.exp(-potential))
         ground = np.sqrt(stationary / stationary.sum())
         rates, modes = np.linalg.eigh(generator + np.outer(ground, ground))
         inverse = modes / np.maximum(rates, _LEAST_RATE) @ modes.T
@@ -50,14 +52,14 @@ class Wells(NamedTuple):
 
 
 def _labels(
-    level: np.ndarray, space: Space
+    potential: np.ndarray, space: Space
 ) -> tuple[Int[np.ndarray, " states"], Float[np.ndarray, " wells"]]:
-    """Each state's well, from the deepest up, and each well's least level."""
-    order, rank = np.argsort(level), np.empty(len(level), np.int32)
-    rank[order] = np.arange(len(level))  # ranks have no ties, so every descent ends
+    """Each state's well, from the deepest up, and each well's least potential."""
+    order, rank = np.argsort(potential), np.empty(len(potential), np.int32)
+    rank[order] = np.arange(len(potential))  # ranks have no ties, so every descent ends
     end = functools.reduce(np.minimum, space.neighbours(rank), rank)[order]  # by rank
     while not np.array_equal(end, further := end[end]):
         end = further
     bottoms = np.flatnonzero(end == np.arange(len(end)))[:_MOST_WELLS]
     label = np.searchsorted(bottoms, end).clip(max=len(bottoms) - 1)
-    return label[rank], level[order[bottoms]]
+    return label[rank], potential[order[bottoms]]

@@ -155,7 +155,7 @@ def _gap_bound(chain: Chain) -> Array:
 
 
 def _highest_barrier(chain: Chain) -> Array:
-    return jnp.where(is_local_minimum(chain), least_rise(chain.space, chain.level), 0).max(1)
+    return jnp.where(is_local_minimum(chain), least_rise(chain.space, chain.potential), 0).max(1)
 
 
 def _barrier_bound(chain: SiteChain) -> Array:

@@ -151,6 +151,6 @@ def _least_ratio(chain: Chain, members: Bool[Array, "#batch sets states"]) -> Ar
     """Each cut is judged from its lighter side, within which π is normalized against underflow."""
     is_light = jnp.where(members, chain.stationary[:, None], 0).sum(-1, keepdims=True) <= 0.5
     inside = members == is_light
-    weights = jax.nn.softmax(jnp.where(inside, -chain.level[:, None], -jnp.inf))
+    weights = jax.nn.softmax(jnp.where(inside, -chain.potential[:, None], -jnp.inf))
     leaving = (~inside).astype(weights.dtype) @ chain.moves().mT
     return jnp.sum(weights * leaving, -1).min(1)

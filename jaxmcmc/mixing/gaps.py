@@ -145,7 +145,7 @@ def _gap_bounds(given: Given, dynamics: Dynamics) -> tuple[np.ndarray, np.ndarra
         gap = 1 / analyse(_relaxation_time, MATRICES, given, dynamics, stacklevel=5)
         return gap, gap.copy()
     finish = Finish(functools.partial(_bounds, space, dynamics.scheme), 2)
-    both = analyse(_level, PRODUCTS, given, dynamics, finish=finish, stacklevel=5)
+    both = analyse(_potential, PRODUCTS, given, dynamics, finish=finish, stacklevel=5)
     return both[..., 0][()], both[..., 1][()]
 
 
@@ -167,18 +167,18 @@ def _if_resolved(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(is_open, np.nan, high)[()]
 
 
-def _level(chain: Chain) -> Array:
-    return chain.level
+def _potential(chain: Chain) -> Array:
+    return chain.potential
 
 
 def _bounds(
     space: Space,
     scheme: Scheme,
-    level: Float[np.ndarray, " states"],
+    potential: Float[np.ndarray, " states"],
     on_product: Callable[[], None],
 ) -> Any:
-    levels = jnp.asarray(level[None])
-    chain = SiteChain(levels, levels, space, scheme)
+    of_one = jnp.asarray(potential[None])
+    chain = SiteChain(of_one, of_one, space, scheme)
     gap = (iterative if chain.is_reversible else arnoldi).resolved_gap(chain, on_product)
     if not np.isnan(gap):
         return gap

@@ -33,8 +33,8 @@ def written_out(y, h, noise_var, alpha, name, prior=0, scan="random", rule="gibb
     x, (points, labels) = mixing.states(h.shape[1], name), truth.alphabet(name)
     bits = labels[np.abs(x[..., None] - points).argmin(-1)]
     cost = np.sum(np.abs(y - x @ h.T) ** 2, 1) / (noise_var * (1 if np.iscomplexobj(y) else 2))
-    level = (cost - np.sum(bits * prior, (1, 2))) / alpha**2
-    weight = np.array([exp(level.min() - one) for one in level])
+    potential = (cost - np.sum(bits * prior, (1, 2))) / alpha**2
+    weight = np.array([exp(potential.min() - one) for one in potential])
     sites = np.hstack([x.real, x.imag]) if name == "qpsk" or "qam" in name else x
     updates = []
     for site in range(sites.shape[1]):

@@ -51,9 +51,9 @@ def test_the_iteration_is_right_or_says_no_and_the_bounds_hold(seed, rx, log_alp
     y, h, noise_var, *_ = truth.draw(1, rx, 6, 10, seed=seed)
     gap = mixing.spectral_gap(y[0], h[0], noise_var, 10**log_alpha)
     cost = truth.all_costs(y[0], h[0], np.array([1, -1]))[1]
-    level = (cost - cost.min()) / (2 * 100**log_alpha * noise_var)
+    potential = (cost - cost.min()) / (2 * 100**log_alpha * noise_var)
     with float64():
-        chain = SiteChain(*[jnp.asarray(level[None])] * 2, Space((2,) * 6), Scheme("random"))
+        chain = SiteChain(*[jnp.asarray(potential[None])] * 2, Space((2,) * 6), Scheme("random"))
         found = iterative.resolved_gap(chain, lambda: None)
         low, high = np.asarray(resistance.gap_bounds(chain))
     assert found == pytest.approx(gap, 1e-6, 0) or (np.isnan(found) and gap < 1e-9)

@@ -41,13 +41,13 @@ def test_everything_matches_the_matrix_written_out(energy):
 def precise_gap(y, h, noise_var, alpha):
     n = h.shape[1]
     with mpmath.workdps(150):
-        level = [
+        potential = [
             mpmath.mpf(c) / (2 * alpha**2 * noise_var)
             for c in truth.all_costs(y, h, np.array([1, -1]))[1]
         ]
         matrix = mpmath.zeros(2**n)
         for state, site in np.ndindex(2**n, n):
-            rise = level[state ^ 1 << site] - level[state]
+            rise = potential[state ^ 1 << site] - potential[state]
             matrix[state, state] += 1 / (1 + mpmath.exp(rise)) / n
             matrix[state, state ^ 1 << site] = -1 / (2 * mpmath.cosh(rise / 2)) / n
         return float(sorted(mpmath.eigsy(matrix, eigvals_only=True))[1])
