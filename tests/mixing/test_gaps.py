@@ -92,10 +92,11 @@ def test_on_a_tpu_host_it_runs_on_the_cpu():
     """A second CPU device stands in for the TPU."""
     code = """if True:
         import jax, numpy as np
+        from jaxmcmc.engine import platform
         from jaxmcmc.mixing import batching, local_minima, spectral_gap
         host, other = jax.devices()
         jax.config.update("jax_default_device", other)
-        jax.default_backend, run, used = lambda: "tpu", batching._run, set()
+        platform.with_float64, run, used = lambda device: host, batching._run, set()
 
         def watched(*args):
             found = run(*args)

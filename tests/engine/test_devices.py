@@ -1,0 +1,84 @@
+"""Which device does the work, and what happens where none has float64."""
+
+import types
+
+import jax
+import numpy as np
+import pytest
+import truth
+
+import jaxmcmc as jm
+from jaxmcmc.engine import platform
+from jaxmcmc.engine.threads import in_threads
+from jaxmcmc.lattice import programs
+from jaxmcmc.simulation import counter
+
+GPU, TPU = (types.SimpleNamespace(platform=name) for name in ("gpu", "tpu"))
+
+
+@pytest.mark.parametrize(
+    ("default", "chosen", "expected"),
+    [(GPU, None, "cpu"), (GPU, GPU, "gpu"), (TPU, None, "cpu"), (TPU, TPU, "cpu")],
+)
+def test_float64_work_goes_to_a_gpu_only_if_that_is_chosen(monkeypatch, default, chosen, expected):
+    monkeypatch.setattr(platform, "default_device", lambda: default)
+    monkeypatch.setattr(platform, "chosen_device", lambda: chosen)
+    assert platform.float64_device().platform == expected
+    assert platform.for_float64().is_serial == (expected == "cpu")
+
+
+@pytest.mark.slow
+def test_a_gpu_does_not_pad_one_lattice_problem(monkeypatch):
+    counts, compiled = [], programs.compiled
+
+    def watched(*what):
+        return lambda upper, *rest: counts.append(len(upper)) or compiled(*what)(upper, *rest)
+
+    monkeypatch.setattr(platform, "for_float64", lambda: platform.ACCELERATOR)
+    monkeypatch.setattr(programs, "compiled", watched)
+    rng = np.random.default_rng(0)
+    found = jm.lattice.closest(9 * rng.normal(size=8), rng.normal(size=(8, 8)), candidates=3)
+    assert found.status == jm.Status.OK and len(counts) > 1 and set(counts) == {1}
+
+
+def test_without_any_float64_an_imprecise_problem_keeps_its_status(monkeypatch):
+    monkeypatch.setattr(platform, "with_float64", lambda device: None)  # as JAX_PLATFORMS=tpu
+    h = np.array([np.eye(2), [[1e9, 1], [1e9, -1]]])
+    with pytest.warns(RuntimeWarning, match="a TPU has no float64") as caught:
+        found = jm.detect(h @ [1, -1], h, 0.1, detector=jm.Exhaustive())
+    assert found.status.tolist() == [jm.Status.OK, jm.Status.INSUFFICIENT_PRECISION]
+    assert found.symbols[0].tolist() == [1, -1] and "x64" not in str(caught[0].message)
+    with pytest.raises(RuntimeError, match="add cpu to JAX_PLATFORMS"):
+        jm.mixing.spectral_gap([1.0, 1.0], np.eye(2), 1.0, 2)
+
+
+@pytest.mark.slow
+def test_on_an_accelerator_a_function_gets_one_chunk_at_most(monkeypatch):
+    batches = set()
+
+    def matched_filter(y, h, noise_var):
+        batches.add(len(y))
+        return (y[:, None] @ h)[:, 0]
+
+    monkeypatch.setattr(platform, "of", lambda device: platform.ACCELERATOR)
+    results = jm.simulate(matched_filter, 10, tx=2, trials=2**20, progress=False)
+    assert max(batches) == results.settings["chunk"] <= 2**20 / 64
+
+
+@pytest.mark.sharded
+@pytest.mark.skipif(jax.device_count() < 4, reason="needs JAX_NUM_CPU_DEVICES=4")
+def test_the_default_device_is_respected(monkeypatch):
+    device, used, start = jax.devices()[2], [], counter.Counter.__init__
+
+    def watched(self, experiment, devices, *rest):
+        used.append(devices)
+        start(self, experiment, devices, *rest)
+
+    monkeypatch.setattr(counter.Counter, "__init__", watched)
+    with jax.default_device(device):
+        found = jm.detect(*truth.draw(32, 3, 3, 6).problem, detector=jm.ZeroForcing())
+        assert found.bits.devices() == {device}
+        assert in_threads(lambda _: jax.numpy.zeros(1).devices(), 2, 2) == [{device}] * 2
+        assert platform.float64_device() == device
+        jm.simulate("zf", 10, tx=2, trials=1000, progress=False)
+    assert used == [[device]]
