@@ -3,9 +3,19 @@
 import argparse
 from pathlib import Path
 
+import devices
 import numpy as np
-from common import machine, pin, show
-from contestants import information, ours, ratio, sionna, symbol_errors, system_name, take_turns
+from common import show
+from contestants import (
+    draws,
+    information,
+    ours,
+    ratio,
+    sionna,
+    symbol_errors,
+    system_name,
+    take_turns,
+)
 from matplotlib import ticker
 
 import jaxmcmc as jm
@@ -51,17 +61,17 @@ def channels(kind, rx, tx, count):
 def measure(system, scale, is_main):
     kind, rx, tx, width, snr_db, count = system
     count = max(round(count * scale / 512) * 512, TURN)
-    sent = jm.channels.transmit(channels(kind, rx, tx, count), snr_db, count, f"{2**width}qam")
+    sent = draws(channels(kind, rx, tx, count), snr_db, count, f"{2**width}qam")
     peers = ["EP", "K-best"] if rx >= tx else ["EP"]  # its K-best refuses a wide channel
     batches = (32, 128, 512) if is_main else (128,)
     runs = {f"Sionna {peer}": sionna(peer, sent, batches=batches) for peer in peers}
     runs["default"] = ours(None, sent)
     if is_main:
         runs |= {label: ours(jm.BeamGibbs(effort), sent) for label, effort in EFFORTS.items()}
-    answers, seconds = take_turns(runs, count, TURN)
+    answers, seconds = take_turns(runs, sent, TURN)
     wrong = {label: symbol_errors(bits, sent) for label, bits in answers.items()}
     best = min((wrong[f"Sionna {peer}"] for peer in peers), key=np.mean)
-    row = {"system": f"{system_name(rx, tx, width, snr_db)}, {kind}", "vectors": count}
+    row = {"system": f"{system_name(rx, tx, width, snr_db)}, {kind}", "vectors": len(sent.y)}
     row |= {label: f"{errors.mean():.2g}" for label, errors in wrong.items()}
     row["default / Sionna's best"] = "both 0" if not wrong["default"].any() else "∞"
     if best.any():
@@ -79,17 +89,13 @@ def measure(system, scale, is_main):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--cores", type=int, default=2, help="of a CPU")
     parser.add_argument("--scale", type=float, default=1, help="times the usual number of vectors")
     parser.add_argument("--plot", type=Path, default=Path("accuracy.png"))
     options = parser.parse_args()
-    pin(options.cores)
-    import torch
-
-    torch.set_num_threads(options.cores)
-
+    setting = devices.share_with_sionna(options.cores)
     rows, soft, wrong, seconds = zip(*(measure(s, options.scale, True) for s in MAIN), strict=True)
-    show(f"Symbol error rate. {machine()}, {options.cores} cores", rows)
+    show(f"Symbol error rate. {setting}", rows)
     times = [
         {"system": row["system"]}
         | {label: f"{1e6 * value:.0f}" for label, value in time.items()}

@@ -35,7 +35,12 @@ def excess(ours, theirs, ebn0_db):
 
 def draw(panels, path):
     """`panels` maps a title to its `Results`."""
-    figure, axes = plotting.new_figure(1, len(panels))
+    (figure, axes), entries = plotting.new_figure(1, len(panels)), {}
     for ax, (title, results) in zip(np.ravel(axes), panels.items(), strict=True):
         results.plot(ax).set_title(title, fontsize="medium")
+        ax.locator_params("x", nbins=5)
+        legend = ax.get_legend()
+        entries |= zip((x.get_text() for x in legend.texts), legend.legend_handles, strict=True)
+        legend.remove()
+    figure.legend(entries.values(), entries, loc="outside right upper", fontsize="small")
     figure.savefig(path, dpi=110)

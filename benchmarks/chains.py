@@ -59,7 +59,7 @@ def draw(rx, tx, points, correlation, snr_db, count):
 
 def errors_and_seconds(detectors, sent, points):
     runs = {label: ours(detector, sent, points=points) for label, detector in detectors.items()}
-    answers, seconds = take_turns(runs, len(sent.y), 4096)
+    answers, seconds = take_turns(runs, sent, 4096)
     return {label: symbol_errors(bits, sent) for label, bits in answers.items()}, seconds
 
 

@@ -1,7 +1,11 @@
-"""Our detectors and Sionna's as functions of a slice of the same draws, and fair turns for them."""
+"""Our detectors and Sionna's as functions of a slice of the same draws, and fair turns for them.
+
+The draws lie on the device before the clock starts, and every answer is copied to the host.
+"""
 
 import time
 
+import devices
 import numpy as np
 from common import race, timed
 
@@ -12,30 +16,44 @@ def system_name(rx, tx, width, snr_db):
     return f"{rx}×{tx} {'QPSK' if width == 2 else f'{2**width}-QAM'}, {snr_db} dB"
 
 
+def draws(channel, snr_db, count, points):
+    """`count` vectors on a CPU, and more on an accelerator."""
+    return jm.channels.transmit(channel, snr_db, count * devices.WIDER, points)
+
+
 def rayleigh(rx, tx, width, snr_db, count):
-    return jm.channels.transmit(jm.channels.Gaussian(rx, tx, True), snr_db, count, f"{2**width}qam")
+    return draws(jm.channels.Gaussian(rx, tx, True), snr_db, count, f"{2**width}qam")
 
 
 def ours(detector, sent, soft=False, points=None):
-    y, h, noise_var = np.asarray(sent.y), np.asarray(sent.h), float(sent.noise_var)
+    y, h, noise_var = devices.placed(sent.y), devices.placed(sent.h), float(sent.noise_var)
     points = f"{2 ** sent.bits.shape[-1]}qam" if points is None else points
     options = {"constellation": points, "detector": detector}
 
     def run(part):
-        found = jm.detect(y[part], h[part], noise_var, soft=soft, **options)
+        found = jm.detect(*(devices.rows(x, part) for x in (y, h)), noise_var, soft=soft, **options)
         return np.asarray(found.llr if soft else found.bits)
 
     return run
 
 
+def white_noise(sent):
+    count, rx = sent.y.shape
+    one = float(sent.noise_var) * np.eye(rx, dtype=sent.y.dtype)
+    return devices.tensor(one).expand(count, rx, rx)
+
+
 def sionna(kind, sent, soft=False, batches=(128,), points=None):
-    """It has its defaults, K-best has k = 64, and it runs in whichever of `batches` is fastest."""
+    """It has its defaults, K-best has k = 64, and it runs in whichever of `batches` is fastest.
+
+    Those are a CPU's batches.
+    """
     import torch
     from sionna.phy import mapping, mimo
 
-    y, h = (torch.tensor(np.asarray(x)) for x in (sent.y, sent.h))
-    (rx, tx), width = h.shape[1:], sent.bits.shape[-1]
-    covariance = float(sent.noise_var) * torch.eye(rx, dtype=y.dtype).expand(len(y), rx, rx)
+    y, h = devices.tensor(sent.y), devices.tensor(sent.h)
+    tx, width = sent.bits.shape[1:]
+    covariance = white_noise(sent)
     output, hard = ("bit", False) if soft else ("symbol", True)
     if kind == "EP":
         detector = mimo.EPDetector(output, width, hard_out=hard)
@@ -47,24 +65,33 @@ def sionna(kind, sent, soft=False, batches=(128,), points=None):
     else:
         detector = mimo.LinearDetector("lmmse", output, "app", "qam", width, hard_out=hard)
 
+    shifts = devices.tensor(np.arange(width - 1, -1, -1, np.int32))
+
     def run(part, batch):
         with torch.inference_mode():
             pieces = zip(*(x[part].split(batch) for x in (y, h, covariance)), strict=True)
-            found = torch.cat([detector(*piece) for piece in pieces]).numpy()
-        return found if soft else found[..., None] >> np.arange(width)[::-1] & 1
+            found = torch.cat([detector(*piece) for piece in pieces])
+            return (found if soft else found[..., None] >> shifts & 1).cpu().numpy()
 
-    trials = {n: lambda n=n: timed(lambda: run(slice(n), n)) / n for n in batches}
-    seconds = race(trials, 5)
+    def seconds_each(batch):
+        try:
+            return timed(lambda: run(slice(batch), batch)) / batch
+        except torch.OutOfMemoryError:
+            return np.inf
+
+    sizes = {min(n * devices.WIDER, len(y)) for n in batches}
+    seconds = race({n: lambda n=n: seconds_each(n) for n in sizes}, 5)
     return lambda part: run(part, min(seconds, key=seconds.get))
 
 
-def take_turns(runs, count, part):
-    """Each run's answers for all `count` vectors, and its mean seconds for one, after compiling.
+def take_turns(runs, sent, part):
+    """Each run's answers for all of `sent`, and its mean seconds for one, after compiling.
 
-    They alternate every `part` vectors or so, so that a noisy spell hits them all. A median would
-    hide the few hard problems that take the default detector longest.
+    On a CPU they alternate every `part` vectors or so, so that a noisy spell hits them all. A
+    median would hide the few hard problems that take the default detector longest.
     """
-    edges = np.linspace(0, count, max(count // part, 1) + 1).astype(int)
+    count = len(sent.y)
+    edges = np.linspace(0, count, max(count // (part * devices.WIDER), 1) + 1).astype(int)
     answers, seconds = {label: [] for label in runs}, dict.fromkeys(runs, 0.0)
     for run in runs.values():
         run(slice(edges[1]))

@@ -1,9 +1,10 @@
 """Iterative detection and decoding, beside Sionna's MMSE-PIC and beside exact LLRs."""
 
 import blocks
+import devices
 import numpy as np
-import torch
-from common import machine, show
+from common import show
+from contestants import white_noise
 from sionna import phy
 
 import jaxmcmc as jm
@@ -21,13 +22,12 @@ SYSTEMS = {
 # An overloaded system, small enough to enumerate, that needs every pass
 OVERLOADED, OVERLOADED_PASSES, OVERLOADED_SNR_DB = (2, 3, 1), 4, 16
 
-pic = phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", 4)
-
 
 def mmse_pic(sent, prior, key):
-    y, h = torch.tensor(np.asarray(sent.y)), torch.tensor(np.asarray(sent.h))
-    s = float(sent.noise_var) * torch.eye(y.shape[1], dtype=y.dtype).expand(len(y), -1, -1)
-    return pic(y, h, s, torch.zeros(sent.bits.shape) if prior is None else torch.tensor(prior))
+    pic = phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", 4)
+    prior = np.zeros(sent.bits.shape, np.float32) if prior is None else prior
+    y, h, prior = map(devices.tensor, (sent.y, sent.h, prior))
+    return pic(y, h, white_noise(sent), prior).cpu()
 
 
 def measure(system, levels, passes, name, peer):
@@ -48,14 +48,14 @@ def measure(system, levels, passes, name, peer):
 
 
 def main():
-    panels, rows = {}, []
+    setting, panels, rows = devices.share_with_sionna(2), {}, []
     for (rx, tx, coherence), levels in SYSTEMS.items():
         title = f"{rx}×{tx}, a channel per {'symbol' if coherence == 1 else 'block'}"
         panels[title], own = measure(
             (rx, tx, coherence), levels, PASSES, "Sionna MMSE-PIC", mmse_pic
         )
         rows += [{"system": title} | row for row in own]
-    show(f"Block errors after each pass. {machine()}", rows)
+    show(f"Block errors after each pass. {setting}", rows)
     blocks.draw(panels, "iterative.png")
     ebn0_db = OVERLOADED_SNR_DB - 10 * np.log10(OVERLOADED[1] * 4 * K / N)
     _, rows = measure(OVERLOADED, ebn0_db, OVERLOADED_PASSES, "Exhaustive", jm.Exhaustive())

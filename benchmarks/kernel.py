@@ -1,12 +1,13 @@
-"""Nanoseconds per Gibbs site update on one core, beside `gibbs.c` and a plain `vmap`."""
+"""Nanoseconds per Gibbs site update, beside `gibbs.c` on one core and a plain `vmap`."""
 
 import functools
 
 import c_peer
+import devices
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import machine, pin, race, show, timed
+from common import race, show, timed
 from threadpoolctl import threadpool_limits
 
 import jaxmcmc as jm
@@ -40,7 +41,8 @@ def one_chain(y, h, key, beta):
     return jax.lax.scan(sweep, first, jax.random.split(key, SWEEPS))[0][3]
 
 
-def measure(n, snr_db, count):
+def measure(n, snr_db, count, only_own_h=False):
+    in_one_core, count = count, count * devices.WIDER
     sent = jm.channels.transmit(jm.channels.Gaussian(n, n), snr_db, count)
     alpha = float(jm.theory.alpha(n, snr_db))
     beta = float(1 / (2 * alpha**2 * sent.noise_var))
@@ -54,6 +56,8 @@ def measure(n, snr_db, count):
         return lambda: timed(lambda: jm.detect(y, h, sent.noise_var, detector=detector)) / len(y)
 
     def in_c(y, h, alpha=alpha):
+        if not devices.IS_CPU:
+            y, h = y[:in_one_core], h[:in_one_core] if h.ndim == 3 else h
         arguments = np.asarray(y), np.asarray(h), float(sent.noise_var), alpha, SWEEPS
         return lambda: timed(lambda: c_peer.gibbs(*arguments)) / len(y)
 
@@ -68,20 +72,23 @@ def measure(n, snr_db, count):
         "QL form": ours(*few, form="ql"),
         "random scan": ours(*few, scan="random"),
     }
-    contestants = {"vmap small": mapped(count // 32), "vmap large": mapped(count // 8), **others}
+    vmaps = {"small": mapped(count // 32), "large": mapped(count // 8 * min(devices.WIDER, 8))}
+    if only_own_h:
+        beside_c, others, vmaps = {"own h": own}, {}, {}
+    contestants = vmaps | others
     for name, problem in beside_c.items():
         contestants |= {name: ours(*problem), f"C, {name}": in_c(*problem)}
     race(contestants, 1)
     ns = {name: x * 1e9 / (n * SWEEPS) for name, x in race(contestants, 11).items()}
     return {
         "N": n,
-        **{name: f"{ns[name]:.1f} ({ns[name] / ns[f'C, {name}']:.2f})" for name in beside_c},
-        **{name: f"{ns[name]:.0f}" for name in others},
-        "vmap": f"{min(ns['vmap small'], ns['vmap large']):.0f}",
+        **{name: f"{ns[name]:.3g} ({ns[name] / ns[f'C, {name}']:.3g})" for name in beside_c},
+        **{name: f"{ns[name]:.3g}" for name in others},
+        "vmap": f"{min(map(ns.get, vmaps), default=np.nan):.3g}",
     }
 
 
 if __name__ == "__main__":
-    pin(1)
+    setting = devices.take()
     with threadpool_limits(1):  # NumPy's BLAS has counted the cores before `pin`
-        show(f"{__doc__} {machine()}", [measure(*system) for system in SYSTEMS])
+        show(f"{__doc__} {setting}", [measure(*system) for system in SYSTEMS])

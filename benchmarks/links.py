@@ -1,10 +1,20 @@
-"""Soft output on link shapes, on one core, beside Sionna: microseconds and information."""
+"""Soft output on link shapes, beside Sionna: microseconds and information."""
 
 import argparse
 import functools
 
-from common import machine, pin, race, show, timed
-from contestants import information, ours, rayleigh, sionna, symbol_errors, system_name, take_turns
+import devices
+from common import race, show, timed
+from contestants import (
+    draws,
+    information,
+    ours,
+    rayleigh,
+    sionna,
+    symbol_errors,
+    system_name,
+    take_turns,
+)
 
 import jaxmcmc as jm
 
@@ -42,7 +52,7 @@ def beside_sionna(shape):
     }
     detectors = {"default": None, "LMMSE": jm.LMMSE(), "EP": jm.EP()}
     runs |= {label: ours(detector, sent, soft=True) for label, detector in detectors.items()}
-    llrs, seconds = take_turns(runs, BATCH * TURNS, BATCH)
+    llrs, seconds = take_turns(runs, sent, BATCH)
 
     def times(own, peer):
         row = {label: f"{1e6 * seconds[label]:.1f}" for label in (own, peer)}
@@ -59,9 +69,9 @@ def high_order(streams, width, correlation, snrs):
     batch = BATCH if streams <= 4 else 1024
     count, cells = batch * (TURNS if streams <= 8 else 2), []
     for snr_db in snrs:
-        sent = jm.channels.transmit(channel, snr_db, count, f"{2**width}qam")
+        sent = draws(channel, snr_db, count, f"{2**width}qam")
         peer = sionna("EP", sent, soft=True, batches={256, 1024, batch})
-        llrs, seconds = take_turns({"ours": ours(None, sent, True), "EP": peer}, count, batch)
+        llrs, seconds = take_turns({"ours": ours(None, sent, True), "EP": peer}, sent, batch)
         errors, carried = symbol_errors(llrs["ours"] > 0, sent), information(llrs["ours"], sent)
         cells.append((errors.mean(), carried, 1e6 * seconds["EP"], seconds["ours"] / seconds["EP"]))
     labels = {"SER": ".3f", "bits": ".4f", "Sionna EP, µs": ".0f", "ratio": ".2f"}
@@ -73,6 +83,7 @@ def high_order(streams, width, correlation, snrs):
 
 def sharing():
     sent = rayleigh(*SHAPES[-1], BATCH)
+    count = len(sent.y)
     noise = sent.y - (sent.h @ sent.symbols[..., None])[..., 0]
 
     def through(h, *batch):
@@ -81,12 +92,12 @@ def sharing():
 
     problems = {
         "an h each": (sent.y, sent.h),
-        "h[256, 1] for y[256, 16]": through(sent.h[:256, None], 256, 16),
-        "one h": through(sent.h[0], BATCH),
+        "an h for 16": through(sent.h[: count // 16, None], count // 16, 16),
+        "one h": through(sent.h[0], count),
     }
     detect = functools.partial(jm.detect, constellation="64qam", detector=jm.LMMSE(), soft=True)
     contestants = {
-        label: lambda problem=problem: timed(lambda: detect(*problem, sent.noise_var)) / BATCH
+        label: lambda problem=problem: timed(lambda: detect(*problem, sent.noise_var)) / count
         for label, problem in problems.items()
     }
     race(contestants, 1)
@@ -105,14 +116,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--streams", type=int, nargs="+", help="only these sizes of the QAM grid")
     streams = parser.parse_args().streams
-    pin(1)
-    import torch
-
-    torch.set_num_threads(1)
+    setting = devices.share_with_sionna()
     grid = [(*key, snrs) for key, snrs in HIGH_ORDER.items() if key[0] in (streams or key[:1])]
-    show(f"High-order QAM. {machine()}", [high_order(*system) for system in grid])
+    show(f"High-order QAM. {setting}", [high_order(*system) for system in grid])
     if not streams:
         default, baselines = zip(*map(beside_sionna, SHAPES), strict=True)
         show(__doc__, default)
         show("Our baselines", baselines)
-        show("LMMSE at 64×16 64-QAM, for 4,096 vectors", sharing())
+        show("LMMSE at 64×16 64-QAM", sharing())

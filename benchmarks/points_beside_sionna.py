@@ -1,10 +1,11 @@
-"""Soft output for any constellation, on one core, beside Sionna's K-best with k = 64."""
+"""Soft output for any constellation, beside Sionna's K-best with k = 64."""
 
+import devices
 import jax
 import numpy as np
 from any_points import POINTS
-from common import machine, pin, show
-from contestants import information, ours, sionna, symbol_errors, take_turns, with_error
+from common import show
+from contestants import draws, information, ours, sionna, symbol_errors, take_turns, with_error
 
 import jaxmcmc as jm
 
@@ -29,7 +30,7 @@ FORMS_OF_QAM = {
 
 
 def transmit(points, streams, snr_db, count):
-    return jm.channels.transmit(jm.channels.Gaussian(streams, streams, True), snr_db, count, points)
+    return draws(jm.channels.Gaussian(streams, streams, True), snr_db, count, points)
 
 
 def beside_sionna(name, streams, snr_db, count):
@@ -39,9 +40,9 @@ def beside_sionna(name, streams, snr_db, count):
         "default": ours(None, sent, True, points),
         "K-best": sionna("K-best", sent, True, (32, 128, 512), points),
     }
-    llrs, seconds = take_turns(runs, count, 1024)
+    llrs, seconds = take_turns(runs, sent, 1024)
     if streams <= 4:
-        llrs["exact"] = ours(jm.Exhaustive(), sent, True, points)(slice(count))
+        llrs["exact"] = ours(jm.Exhaustive(), sent, True, points)(slice(None))
     row = {"system": f"{streams}×{streams} {name}, {snr_db} dB"}
     row |= {f"{k}, SER": with_error(symbol_errors(llrs[k] > 0, sent)) for k in runs}
     row |= {f"{k}, bits": f"{information(llr, sent):.4f}" for k, llr in llrs.items()}
@@ -50,11 +51,9 @@ def beside_sionna(name, streams, snr_db, count):
 
 
 def forms_of_qam(soft):
-    runs = {
-        label: ours(None, transmit(points, 4, 20, 2**16), soft, points)
-        for label, points in FORMS_OF_QAM.items()
-    }
-    seconds = take_turns(runs, 2**16, 2**13)[1]
+    sent = {label: transmit(points, 4, 20, 2**16) for label, points in FORMS_OF_QAM.items()}
+    runs = {label: ours(None, sent[label], soft, points) for label, points in FORMS_OF_QAM.items()}
+    seconds = take_turns(runs, sent["named"], 2**13)[1]
     return {"soft": soft} | {k: f"{value / seconds['named']:.2f}" for k, value in seconds.items()}
 
 
@@ -80,11 +79,8 @@ def cosine(name, snr_db):
 
 
 if __name__ == "__main__":
-    pin(1)
-    import torch
-
-    torch.set_num_threads(1)
-    show(f"{__doc__} {machine()}", [beside_sionna(*system) for system in SYSTEMS])
+    setting = devices.share_with_sionna()
+    show(f"{__doc__} {setting}", [beside_sionna(*system) for system in SYSTEMS])
     show("4×4 16-QAM at 20 dB: time over the named one's", [*map(forms_of_qam, (False, True))])
     cosines = [cosine(name, snr_db) for name in ("8-PSK", "16-APSK") for snr_db in (8, 14, 20)]
     show("The default's gradient in the points, against Exhaustive's", cosines)

@@ -3,16 +3,17 @@
 import time
 
 import blocks
+import devices
 import numpy as np
 import torch
-from common import machine, pin, race, show, timed
+from common import race, show, timed
 from sionna import phy
 from sionna.phy.channel import tr38901
 
 import jaxmcmc as jm
 
 LAYERS, BITS, BLOCKS, CARRIER = 4, 4, 128, 3.5e9
-BATCHES = (1, 4, 8)  # each receiver gets the fastest of these
+BATCHES = [n * devices.WIDER for n in (1, 4, 8)]  # each receiver gets the fastest of these
 
 
 def transmitter():
@@ -52,7 +53,7 @@ def receivers(sender):
 
 
 def fastest_batch(receiver, y, no):
-    trials = {n: lambda n=n: timed(lambda: receiver(y[:n], no)) / n for n in BATCHES}
+    trials = {n: lambda n=n: timed(lambda: receiver(y[:n], no).cpu()) / n for n in BATCHES}
     seconds = race(trials, 3)
     return min(seconds, key=seconds.get)
 
@@ -69,15 +70,15 @@ class Link:
         x, bits = self.sender(batch_size)
         y = self.channel(x, no)
         self.batch = self.batch or fastest_batch(self.receiver, y, no)
+        bits = bits.cpu()  # which waits for the channel
         start = time.perf_counter()
-        decoded = torch.cat([self.receiver(part, no) for part in y.split(self.batch)])
+        decoded = torch.cat([self.receiver(part, no) for part in y.split(self.batch)]).cpu()
         self.seconds.append((time.perf_counter() - start) / batch_size)
         return bits, decoded
 
 
 def main():
-    pin(1)
-    torch.set_num_threads(1)
+    setting = devices.share_with_sionna()
     (sender, rate), panels, errors, times = transmitter(), {}, [], {}
     contestants = receivers(sender)
     for title, (model, levels) in channels().items():
@@ -92,7 +93,7 @@ def main():
             | {"default − K-best": blocks.excess(models["default"], models["Sionna K-best"], level)}
             for level in levels
         ]
-    show(f"Block errors of {BLOCKS}. {machine()}, one core", errors)
+    show(f"Block errors of {BLOCKS}. {setting}", errors)
 
     def row(title, each):
         ratio = {"default / EP": f"{each['default'] / each['Sionna EP']:.2f}"}

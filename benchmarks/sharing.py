@@ -1,17 +1,9 @@
-"""CPU seconds that a fresh process takes for its first calls, beside another version's.
-
-Its argument is a folder that holds that version's `jaxmcmc`, such as a checkout of a release.
-A second argument sets the number of rounds.
-"""
-
-import sys
-from pathlib import Path
+"""CPU seconds that a fresh process takes for several first calls, which share their programs."""
 
 from common import machine, race, show, start
 
 BEFORE = """
-import sys, time
-sys.path.insert(0, sys.argv[1])
+import time
 import jax, jaxmcmc as jm, numpy as np
 jax.config.update("jax_enable_compilation_cache", False)
 
@@ -43,21 +35,11 @@ jm.simulate("auto", 17, tx=8, constellation="16qam", trials=1000, progress=False
 }
 
 
-def seconds(work, folder):
-    with start(f"{BEFORE}{work}\nprint(time.process_time() - began)", folder) as process:
+def seconds(work):
+    with start(f"{BEFORE}{work}\nprint(time.process_time() - began)") as process:
         return float(process.stdout.read())
 
 
-def row(label, other, rounds):
-    here, work = Path(__file__).parents[1], WORK[label]
-    runs = {"ours": lambda: seconds(work, here), "other": lambda: seconds(work, other)}
-    ours, theirs = race(runs, rounds).values()
-    figures = {"seconds": f"{ours:.1f}", "the other's": f"{theirs:.1f}"}
-    return {"work": label, **figures, "ratio": f"{ours / theirs:.2f}"}
-
-
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or not Path(sys.argv[1], "jaxmcmc").is_dir():
-        sys.exit(__doc__)
-    rounds = int(sys.argv[2]) if sys.argv[2:] else 3
-    show(f"{__doc__.splitlines()[0]} {machine()}", [row(x, sys.argv[1], rounds) for x in WORK])
+    times = race({label: lambda work=work: seconds(work) for label, work in WORK.items()}, 2)
+    show(f"{__doc__} {machine()}", [{"work": k, "seconds": f"{x:.1f}"} for k, x in times.items()])

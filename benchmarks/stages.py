@@ -1,12 +1,22 @@
-"""What each stage of the default detector adds and costs on large systems, on one core."""
+"""What each stage of the default detector adds and costs on large systems."""
 
 import argparse
 import dataclasses
 import functools
 
+import devices
 import numpy as np
-from common import machine, pin, show, timed
-from contestants import ours, rayleigh, sionna, symbol_errors, system_name, take_turns, with_error
+from common import show, timed
+from contestants import (
+    draws,
+    ours,
+    rayleigh,
+    sionna,
+    symbol_errors,
+    system_name,
+    take_turns,
+    with_error,
+)
 
 import jaxmcmc as jm
 from jaxmcmc.search.thresholds import Thresholds
@@ -40,7 +50,7 @@ def compare(shape, count, part, variants):
     sent = rayleigh(*shape, count)
     runs = {"Sionna EP": sionna("EP", sent, batches=(part // 16, part // 4, part))}
     runs |= {label: ours(detector, sent) for label, detector in variants.items()}
-    bits, seconds = take_turns(runs, count, part)
+    bits, seconds = take_turns(runs, sent, part)
     return [
         {
             "detector": label,
@@ -54,15 +64,15 @@ def compare(shape, count, part, variants):
 
 def failed_searches(rx, tx, rho, snr_db, count=4096):
     """Those whose answer costs clearly more than the sent vector, so that ML's would differ."""
-    sent = jm.channels.transmit(jm.channels.Kronecker(rx, tx, rho, rho), snr_db, count, "16qam")
-    bits, seconds = take_turns({"default": ours(None, sent)}, count, 1024)
+    sent = draws(jm.channels.Kronecker(rx, tx, rho, rho), snr_db, count, "16qam")
+    bits, seconds = take_turns({"default": ours(None, sent)}, sent, 1024)
     found, truth = (
         np.sum(np.abs(sent.y - np.matmul(sent.h, x[..., None])[..., 0]) ** 2, 1)
         for x in (jm.modulate(bits["default"], "16qam"), sent.symbols)
     )
     return {
         "system": f"{system_name(rx, tx, 4, snr_db)}, Kronecker {rho}",
-        f"failed of {count}": int(np.sum(found > truth + 3 * sent.noise_var)),
+        f"failed of {len(found)}": int(np.sum(found > truth + 3 * sent.noise_var)),
         "symbol error rate": with_error(symbol_errors(bits["default"], sent)),
         "ms": f"{1e3 * seconds['default']:.2f}",
     }
@@ -81,7 +91,7 @@ def hopeless(shape, part):
     ours(None, drowned)(slice(None))  # it compiles both passes
     seconds = {k: timed(functools.partial(ours(None, x), slice(None))) for k, x in cases.items()}
     return {"system": system_name(*shape)} | {
-        k: f"{1e3 * s / part:.1f}" for k, s in seconds.items()
+        k: f"{1e3 * s / len(sent.y):.1f}" for k, s in seconds.items()
     }
 
 
@@ -89,12 +99,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--default-only", action="store_true", help="leave out the variants")
     variants = {"default": None} if parser.parse_args().default_only else VARIANTS
-    pin(1)
-    import torch
-
-    torch.set_num_threads(1)
-    print(machine())
+    print(devices.share_with_sionna())
     for shape, count, part in SYSTEMS:
-        show(f"{system_name(*shape)}, {count} vectors", compare(shape, count, part, variants))
+        title = f"{system_name(*shape)}, {count * devices.WIDER} vectors"
+        show(title, compare(shape, count, part, variants))
     show("Correlated channels", [failed_searches(*system) for system in CORRELATED])
     show("Hopeless batches, ms", [hopeless(*system) for system in HOPELESS])

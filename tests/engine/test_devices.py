@@ -70,9 +70,9 @@ def test_on_an_accelerator_a_function_gets_one_chunk_at_most(monkeypatch):
 def test_the_default_device_is_respected(monkeypatch):
     device, used, start = jax.devices()[2], [], counter.Counter.__init__
 
-    def watched(self, experiment, devices, *rest):
+    def watched(self, experiment, size, per_call, devices, pool):
         used.append(devices)
-        start(self, experiment, devices, *rest)
+        start(self, experiment, size, per_call, devices, pool)
 
     monkeypatch.setattr(counter.Counter, "__init__", watched)
     with jax.default_device(device):
