@@ -40,6 +40,7 @@ def ml(output="bit", **options):
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("single", 2e-3), ("double", 1e-6)])
+@pytest.mark.bridge
 def test_exhaustive_gives_sionnas_ml_and_with_a_prior_its_extrinsic_part(precision, tolerance):
     theirs = ml(precision=precision)
     ours = jm.sionna.Detector("16qam", EXACT, precision=precision)
@@ -49,6 +50,7 @@ def test_exhaustive_gives_sionnas_ml_and_with_a_prior_its_extrinsic_part(precisi
     assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior, tolerance)
 
 
+@pytest.mark.bridge
 def test_a_plain_function_is_a_detector_and_autograd_goes_through_it():
     def exact(y, h, noise_var, prior=None):
         assert noise_var.shape == ()
@@ -89,6 +91,7 @@ def test_extreme_priors_and_bad_problems_give_no_false_evidence():
     assert not llr[0].any() and llr[1:].all()
 
 
+@pytest.mark.bridge
 def test_views_gradients_and_torch_compile_change_nothing():
     y, h, s, _ = problems()
     detector = jm.sionna.Detector("16qam", EXACT)
@@ -111,6 +114,7 @@ def assert_same_gradients(ours, theirs, tensors):
         assert (slope - due).norm() < 1e-3 * due.norm()
 
 
+@pytest.mark.bridge
 def test_autograd_gets_the_gradients_of_sionnas_ml():
     y, h, s, bits = problems(torch.complex128, 16)
     ours, theirs = jm.sionna.Detector("16qam", EXACT, precision="double"), ml(precision="double")
@@ -382,6 +386,7 @@ class TestComingFromSionna:
 @pytest.mark.parametrize(
     "view", [lambda x: x[:, :1].mT, lambda x: x[1:], lambda x: x[:1].expand(4, 3), lambda x: x.mT]
 )
+@pytest.mark.bridge
 def test_dlpack_takes_any_strides_and_alignment(view):
     from jaxmcmc.sionna.bridge import _by_dlpack
 
@@ -389,6 +394,7 @@ def test_dlpack_takes_any_strides_and_alignment(view):
     np.testing.assert_array_equal(_by_dlpack(tensor), tensor.numpy())
 
 
+@pytest.mark.bridge
 def test_a_tensor_is_exported_while_its_own_gpu_is_current(monkeypatch):
     from jaxmcmc.sionna import bridge
 
