@@ -39,6 +39,7 @@ def measure(name, channel, constellation, snr_db, sweeps, trials, span):
             jm.Gibbs(tuned.alpha, sweeps),
             time.perf_counter() - begin,
         )
+    detectors["formula, with LMMSE's start"] = jm.Gibbs(None, sweeps, init="lmmse")
     detectors["grid"] = jm.Gibbs(np.geomspace(*span, 13), sweeps)
     rows = jm.simulate(detectors, trials=trials, key=1, **system).rows
     best = min((row for row in rows if row["detector"] == "grid"), key=lambda row: row["ber"])

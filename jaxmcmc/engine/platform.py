@@ -1,4 +1,4 @@
-"""All that follows the platform: how wide a tile is, and how far a loop is unrolled."""
+"""Which device does the work, how wide a tile is there, and how far a loop is unrolled."""
 
 import contextlib
 import contextvars
