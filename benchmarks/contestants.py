@@ -6,10 +6,16 @@ The draws lie on the device before the clock starts, and every answer is copied 
 import time
 
 import devices
+import jax
 import numpy as np
 from common import race, timed
 
 import jaxmcmc as jm
+
+_compile_events = set()
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: _compile_events.add(event)
+)
 
 
 def system_name(rx, tx, width, snr_db):
@@ -84,6 +90,17 @@ def sionna(kind, sent, soft=False, batches=(128,), points=None):
     return lambda part: run(part, min(seconds, key=seconds.get))
 
 
+def _without_compiling(run, part):
+    """A rare stage compiles in whichever turn first needs it, so such a turn is taken again."""
+    for _ in range(2):
+        _compile_events.clear()
+        start = time.perf_counter()
+        answer, seconds = run(part), time.perf_counter() - start
+        if not any("compile" in event for event in _compile_events):
+            break
+    return answer, seconds
+
+
 def take_turns(runs, sent, part):
     """Each run's answers for all of `sent`, and its mean seconds for one, after compiling.
 
@@ -97,9 +114,9 @@ def take_turns(runs, sent, part):
         run(slice(edges[1]))
     for some in map(slice, edges[:-1], edges[1:]):
         for label, run in runs.items():
-            start = time.perf_counter()
-            answers[label].append(run(some))
-            seconds[label] += (time.perf_counter() - start) / count
+            answer, taken = _without_compiling(run, some)
+            answers[label].append(answer)
+            seconds[label] += taken / count
     return {label: np.concatenate(parts) for label, parts in answers.items()}, seconds
 
 

@@ -26,7 +26,7 @@ def take(cores=1):
 
 
 def share_with_sionna(cores=1):
-    setting = take(cores)
+    setting = take(cores := min(cores, len(os.sched_getaffinity(0))))
     import torch
     from sionna import phy
 
