@@ -63,8 +63,7 @@ def measure(system, scale, is_main):
     count = max(round(count * scale / 512) * 512, TURN)
     sent = draws(channels(kind, rx, tx, count), snr_db, count, f"{2**width}qam")
     peers = ["EP", "K-best"] if rx >= tx else ["EP"]  # its K-best refuses a wide channel
-    batches = (32, 128, 512) if is_main else (128,)
-    runs = {f"Sionna {peer}": sionna(peer, sent, batches=batches) for peer in peers}
+    runs = {f"Sionna {peer}": sionna(peer, sent, batches=(32, 128, 512)) for peer in peers}
     runs["default"] = ours(None, sent)
     if is_main:
         runs |= {label: ours(jm.BeamGibbs(effort), sent) for label, effort in EFFORTS.items()}
@@ -76,6 +75,9 @@ def measure(system, scale, is_main):
     row["default / Sionna's best"] = "both 0" if not wrong["default"].any() else "∞"
     if best.any():
         row["default / Sionna's best"] = ratio(wrong["default"], best, 3)
+
+    if not is_main:
+        row["time / Sionna EP's"] = f"{seconds['default'] / seconds['Sionna EP']:.2f}"
 
     soft_row, is_small = {"system": row["system"]}, width * tx <= 16
     if is_main or is_small:

@@ -16,7 +16,7 @@ def table(effort: Effort) -> Drawing:
         for rule, pair in alphas.items()
         for snr_db, alpha in zip((10, 14), pair, strict=True)
     ]
-    figure = Figure((4, 1.5), layout="constrained")
+    figure = Figure((3.5, 1.5), layout="constrained")
     ax = figure.subplots()
     cells = [[rule, *(f"{alpha:.2f}" for alpha in pair)] for rule, pair in alphas.items()]
     ax.table(cells, colLabels=["SNR", "10 dB", "14 dB"], cellLoc="center", loc="center").scale(
