@@ -55,7 +55,7 @@ def compare(shape, count, part, variants):
         {
             "detector": label,
             "symbol error rate": with_error(symbol_errors(bits[label], sent)),
-            "ms": f"{1e3 * seconds[label]:.2f}",
+            "ms": f"{1e3 * seconds[label]:.3g}",
             "over Sionna EP": f"{seconds[label] / seconds['Sionna EP']:.2f}",
         }
         for label in runs
@@ -74,7 +74,7 @@ def failed_searches(rx, tx, rho, snr_db, count=4096):
         "system": f"{system_name(rx, tx, 4, snr_db)}, Kronecker {rho}",
         f"failed of {len(found)}": int(np.sum(found > truth + 3 * sent.noise_var)),
         "symbol error rate": with_error(symbol_errors(bits["default"], sent)),
-        "ms": f"{1e3 * seconds['default']:.2f}",
+        "ms": f"{1e3 * seconds['default']:.3g}",
     }
 
 
@@ -91,7 +91,7 @@ def hopeless(shape, part):
     ours(None, drowned)(slice(None))  # it compiles both passes
     seconds = {k: timed(functools.partial(ours(None, x), slice(None))) for k, x in cases.items()}
     return {"system": system_name(*shape)} | {
-        k: f"{1e3 * s / len(sent.y):.1f}" for k, s in seconds.items()
+        k: f"{1e3 * s / len(sent.y):.3g}" for k, s in seconds.items()
     }
 
 
