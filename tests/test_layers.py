@@ -64,6 +64,7 @@ def test_pytorch_is_imported_only_for_a_sionna_block_and_its_absence_is_explaine
     assert "pip install 'jaxmcmc[sionna]'" in errors.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_sionna_1_is_refused_at_once_with_the_version_that_is_needed():
     Path("sionna.py").write_text("__version__ = '1.2.1'")
     script = "import jaxmcmc as jm; jm.sionna.Detector"

@@ -28,6 +28,7 @@ H = np.array([[2.0, 1.0], [0.5, 3.0]])
         ("2 1 1.4\n0.5 3 2.7\n", H, None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:line 1. the column names")
 def test_text_under_the_usual_names(content, h, q):
     (path := Path("problem.txt")).write_text(content)
     reading = read_integer_problems(path)[0]

@@ -72,6 +72,7 @@ def test_a_run_stores_its_points_and_resumes_only_with_them(cli):
     assert code and "other settings (constellation" in errors and "2.001" in errors
 
 
+@pytest.mark.slow
 def test_a_stored_run_with_points_still_opens_and_extends():
     Path("run").mkdir()
     stored = shutil.copy(Path(__file__).parents[1] / "stored/results-v3.json", "run/results.json")
