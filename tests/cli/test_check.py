@@ -78,7 +78,7 @@ FAULTS = {
     "the wrong status": changed("status", set_lane(jm.Status.BUDGET_EXHAUSTED.value)),
     "wrong status": changed("status", jnp.zeros_like),
     "bad problems with an answer": changed("cost", jnp.nan_to_num),
-    "the wrong χ² verdict": changed("implausible", set_lane(True)),
+    "the wrong χ² verdict": changed("implausible", lambda x: x ^ set_lane(True)(jnp.zeros_like(x))),
 }
 
 
