@@ -184,7 +184,7 @@ CASES = {
     "auto-soft": Case("auto", SMALL, True, _NEAR_EXACT),
     "auto-ties": Case("auto", _TIED, False, _HONEST, drift=0.2, stages=_PROOFS),
     "auto-large": Case(
-        "auto", System(40, 40, "16qam", 16, 128), True, _failed(0.35), 0.2, True, _LARGE
+        "auto", System(40, 40, "16qam", 16, 128), True, _failed(0.28), 0.2, True, _LARGE
     ),
     "prior": Case("auto", SMALL._replace(variant=systems.with_prior), True, _NEAR_EXACT),
     "covariance": Case("exhaustive", SMALL._replace(variant=systems.with_interferer), True, _EXACT),
