@@ -72,7 +72,7 @@ def measure(n, snr_db, count, only_own_h=False):
         "QL form": ours(*few, form="ql"),
         "random scan": ours(*few, scan="random"),
     }
-    vmaps = {"small": mapped(count // 32), "large": mapped(count // 8 * min(devices.WIDER, 8))}
+    vmaps = {"small": mapped(count // 32), "large": mapped(count // 8 if devices.IS_CPU else count)}
     if only_own_h:
         beside_c, others, vmaps = {"own h": own}, {}, {}
     contestants = vmaps | others

@@ -2,11 +2,10 @@
 
 import argparse
 import dataclasses
-import functools
 
 import devices
 import numpy as np
-from common import show, timed
+from common import show
 from contestants import (
     draws,
     ours,
@@ -80,19 +79,16 @@ def failed_searches(rx, tx, rho, snr_db, count=4096):
 
 def hopeless(shape, part):
     """Milliseconds a vector where no search can succeed."""
-    sent, drowned = rayleigh(*shape, part), rayleigh(*shape[:3], -10, part)
+    sent = rayleigh(*shape, part)
     cases = {
         "as above": sent,
-        "−10 dB": drowned,
+        "−10 dB": rayleigh(*shape[:3], -10, part),
         "7 dB less": rayleigh(*shape[:3], shape[3] - 7, part),
         "noise_var / 100": dataclasses.replace(sent, noise_var=sent.noise_var / 100),
         "y of another h": dataclasses.replace(sent, y=np.roll(sent.y, 1, 0)),
     }
-    ours(None, drowned)(slice(None))  # it compiles both passes
-    seconds = {k: timed(functools.partial(ours(None, x), slice(None))) for k, x in cases.items()}
-    return {"system": system_name(*shape)} | {
-        k: f"{1e3 * s / len(sent.y):.3g}" for k, s in seconds.items()
-    }
+    seconds = take_turns({k: ours(None, x) for k, x in cases.items()}, sent, part)[1]
+    return {"system": system_name(*shape)} | {k: f"{1e3 * s:.3g}" for k, s in seconds.items()}
 
 
 if __name__ == "__main__":
