@@ -1,7 +1,7 @@
 """A chain one step at a time, in the caller's shapes and units."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int, UInt32
 from ..engine import platform, random
 from ..engine.lanes import lanes_first
 from ..engine.loops import for_any_shard_map, varying
-from ..engine.programs import Parted, program
+from ..engine.programs import Parted, for_own_code, program
 from ..engine.tiles import Tiling
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
@@ -21,6 +21,7 @@ from ..support.checks import one_of
 from ..support.names import ENERGIES, FORMS, RULES, SCANS
 from .hastings import Sampler, Walker, checked_kernel
 from .kernel import Kernel
+from .own_code import own_trace
 from .state import Model, Scheme, State, begin, inverse_temperature, random_start
 from .sweep import sweep
 from .targets import as_indices, as_states, batch_first, batch_last, targets
@@ -33,6 +34,7 @@ class _Sweeping(eqx.Module):
     model: Model
     state: State
     variance: Float[Array, "*#lanes"]
+    kernel: ClassVar[None] = None
 
     def advanced(self, alpha: Float[Array, "*#lanes"], index: Array) -> Self:
         beta = inverse_temperature(alpha, self.variance, self.model.scheme.energy)
@@ -51,6 +53,10 @@ class _Proposing(eqx.Module):
     seeds: UInt32[Array, "2 batch 1"]
     levels: int = eqx.field(static=True)
     lanes: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.sampler.joined().kernel
 
     def advanced(self, alpha: Float[Array, "*#lanes"], index: Array) -> Self:
         sampler = self.sampler.joined().at(batch_first(alpha, self.lanes))
@@ -154,7 +160,9 @@ def init(
     scheme = Scheme(scan, energy, form, rule)
     if kernel is not None and scheme != Scheme():
         raise ValueError("scan, energy, form and rule are for Gibbs sweeps, and not for a kernel")
-    return _init(inputs, as_key(key), scheme, None if kernel is None else checked_kernel(kernel))
+    kernel = None if kernel is None else checked_kernel(kernel)
+    with for_own_code(own_trace(kernel, inputs)):
+        return _init(inputs, as_key(key), scheme, kernel)
 
 
 def step(state: ChainState, alpha: Any = None) -> ChainState:
@@ -168,8 +176,12 @@ def step(state: ChainState, alpha: Any = None) -> ChainState:
     Returns:
         The next `ChainState`.
     """
-    if alpha is None:
-        return _step(state, None)
+    alpha = None if alpha is None else _checked_alpha(alpha, state)
+    with for_own_code(own_trace(state._chains.kernel, state._inputs)):
+        return _step(state, alpha)
+
+
+def _checked_alpha(alpha: Any, state: ChainState) -> Float[Array, "*batch"]:
     alpha = as_real("alpha", alpha)
     if not is_traced(alpha) and not (alpha.min() > 0):
         raise ValueError(f"alpha must be positive; got {alpha}")
@@ -179,7 +191,7 @@ def step(state: ChainState, alpha: Any = None) -> ChainState:
         raise ValueError(
             f"alpha must broadcast to the batch shape {state.status.shape}; got {alpha.shape}"
         ) from None
-    return _step(state, alpha.astype(state._default_alpha.dtype))
+    return alpha.astype(state._default_alpha.dtype)
 
 
 def _tiling(inputs: Inputs) -> Tiling:

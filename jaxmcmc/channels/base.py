@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Inexact, Key
 
 from ..engine.loops import scan
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
+from ..engine.retracing import Trace, trace_of
 from ..support.arrays import precise
 from ..support.complex_numbers import abs_squared
 
@@ -42,7 +43,13 @@ class Channel(eqx.Module):
         Returns:
             E[hᴴh] / rx, `[tx, tx]`.
         """
-        return _estimated_gram(self)
+        with for_own_code(sample_trace(self)):
+            return _estimated_gram(self)
+
+
+def sample_trace(channel: Channel) -> Trace:
+    """Of its `sample`, as that is now."""
+    return trace_of(lambda own: own.sample(jax.random.key(0), 2), channel)
 
 
 def one_draw(channel: Channel) -> jax.ShapeDtypeStruct:

@@ -4,18 +4,21 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Key
 
+from ..engine.retracing import Trace
 from ..model.modulation import Modulation
 from ..support.arrays import all_alike, as_numbers, float64, has_float64, is_traced
 from ..support.complex_numbers import abs_squared
-from .base import Channel, one_draw
+from .base import Channel, one_draw, sample_trace
 from .ensembles import Gaussian, Kronecker, Measured, Rician
 
-_grams: dict[tuple[int, bool], Any] = {}  # by a living channel's identity, and the precision
+# By a living channel's identity and the precision: an estimate, and the trace that it is for.
+_grams: dict[tuple[int, bool], tuple[Trace, np.ndarray]] = {}
 
 
 class Calibrated(Channel):
@@ -23,6 +26,7 @@ class Calibrated(Channel):
 
     own: Channel
     gram: Inexact[np.ndarray | Array, "tx tx"]
+    trace: Trace = eqx.field(static=True)  # so that no program is reused for other code
 
     def sample(self, key: Key[Array, ""], count: int) -> Inexact[Array, "count rx tx"]:
         return self.own.sample(key, count)
@@ -34,13 +38,23 @@ class Calibrated(Channel):
 def calibrated(channel: Channel) -> Channel:
     if type(channel) in (Gaussian, Kronecker, Rician, Measured, Calibrated):
         return channel
-    if (key := (id(channel), has_float64())) not in _grams:
-        # A subclass may hold a traced value, or its code may close over one.
-        if is_traced(jax.make_jaxpr(lambda: _own_gram(channel))().consts):
-            return Calibrated(channel, _own_gram(channel))
-        _grams[key] = _checked(channel, _computed_now(channel))
+    trace, key = sample_trace(channel), (id(channel), has_float64())
+    if key in _grams and _grams[key][0] == trace:
+        return Calibrated(channel, _grams[key][1], trace)
+    # A subclass may hold a traced value, or its code may close over one.
+    if is_traced(jax.make_jaxpr(lambda: _own_gram(channel))().consts):
+        return Calibrated(channel, _own_gram(channel), trace)
+    gram = _checked(channel, _computed_now(channel))
+    if not has_closed_form(channel):
+        _grams[key] = trace, gram
         weakref.finalize(channel, _grams.pop, key, None)
-    return Calibrated(channel, _grams[key])
+    return Calibrated(channel, gram, trace)
+
+
+def has_closed_form(channel: Channel) -> bool:
+    """A `mean_gram` that is inherited does not hold for a `sample` that is not."""
+    owner = next(c for c in type(channel).__mro__ if {"sample", "mean_gram"} & vars(c).keys())
+    return "mean_gram" in vars(owner)
 
 
 def signal_power(channel: Channel, points: Modulation, tx: int) -> Float[Array, ""] | float:
@@ -56,9 +70,7 @@ def signal_power(channel: Channel, points: Modulation, tx: int) -> Float[Array, 
 
 
 def _own_gram(channel: Channel) -> Inexact[Any, "tx tx"]:
-    """A closed form that is inherited does not hold for a `sample` that is not."""
-    owner = next(c for c in type(channel).__mro__ if {"sample", "mean_gram"} & vars(c).keys())
-    given = channel.mean_gram() if "mean_gram" in vars(owner) else Channel.mean_gram(channel)
+    given = channel.mean_gram() if has_closed_form(channel) else Channel.mean_gram(channel)
     gram, tx = as_numbers("mean_gram()", given), one_draw(channel).shape[1]
     if gram.shape != (tx, tx):
         raise ValueError(f"mean_gram() must have the shape ({tx}, {tx}); got {gram.shape}")

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..channels import Channel
 from ..model.modulation import Modulation
+from ..simulation import revisions
 from ..simulation.checkpoint import BLOCKS, Checkpoint, Place
 from ..simulation.chunks import chunk_size
 from ..simulation.driver import drive
@@ -14,7 +15,6 @@ from ..simulation.grid import checked_budget, grid
 from ..simulation.link import MAX_PASSES, LinkStudy
 from ..simulation.models import Model
 from ..simulation.results import Results
-from ..simulation.revisions import carry_over
 from ..support.checks import whole_number
 from .common import refuse_unused
 
@@ -62,8 +62,13 @@ def simulate_coded(
     )
 
     class CodedStudy(LinkStudy):
-        def carry_over(self, run: Checkpoint) -> str | None:
-            return carry_over(run, experiment, described["detectors"])
+        """Its models are ours, so their settings and revisions say all about them."""
+
+        def changes_since(self, run: Checkpoint) -> list[str]:
+            return revisions.changed_distributions(run, experiment)
+
+        def take_over(self, run: Checkpoint) -> None:
+            revisions.take_over(run, experiment, described)
 
     frames = max(chunk_size(experiment, memory) // link.vectors, 1)
     places = [Place(*level) for level in levels.items()]

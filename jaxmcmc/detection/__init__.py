@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..chain.own_code import own_trace
 from ..detectors.base import Detector
 from ..detectors.beam_gibbs import BeamGibbs
 from ..detectors.function import AnyDetector, FunctionDetector, is_function
 from ..diagnostics import Answers, diagnose, noise_fault
 from ..engine import platform
 from ..engine.autodiff import warns_if_differentiated
+from ..engine.programs import for_own_code
 from ..engine.sharding import Split
 from ..model.inputs import Inputs, given_inputs
 from ..model.status import IMPRECISE_ON_A_TPU, NONFINITE_WITH_KERNEL, Status, warn_about
@@ -102,9 +104,10 @@ def detect(
     run = functools.partial(_run, given=given, inputs=inputs, key=key, soft=soft)
     with compiling.announced(_described(inputs, soft)):
         if isinstance(detector, Detector):
-            result = run(_without_gradients(detector))
+            with for_own_code(own_trace(detector, inputs)):
+                result = run(_without_gradients(detector))
         else:
-            result = _with_function(run, detector)
+            result = _with_function(run, detector, inputs)
 
     if _is_readable(result):
         fault = noise_fault(noise_cov, result.status)
@@ -153,12 +156,15 @@ def _run(detector: AnyDetector, given: Inputs, inputs: Inputs, key: Array, soft:
 
 
 def _with_function(
-    run: Callable[[FunctionDetector], Detection], function: Callable[..., Any]
+    run: Callable[[FunctionDetector], Detection], function: Callable[..., Any], inputs: Inputs
 ) -> Detection:
-    """Like `jax.jit`, it traces a function once for a shape."""
+    def attempt(detector: FunctionDetector) -> Detection:
+        with for_own_code(detector.trace(inputs)):
+            return run(detector)
+
     with contextlib.suppress(ValueError):  # it may hold an array with a row for each problem
-        return run(FunctionDetector(function, is_kept=True))
-    return run(FunctionDetector(function, is_kept=True, takes_whole_batch=True))
+        return attempt(FunctionDetector(function))
+    return attempt(FunctionDetector(function, takes_whole_batch=True))
 
 
 def _described(inputs: Inputs, soft: bool) -> str:

@@ -18,6 +18,7 @@ from jaxtyping import Array, UInt32
 
 from ..engine.lanes import lanes_last
 from ..engine.programs import Parted
+from ..engine.retracing import Trace, trace_of
 from ..engine.whitening import with_white_noise
 from ..model.inputs import Inputs
 from ..model.modulation import Modulation
@@ -27,6 +28,8 @@ from ..support.arrays import as_key, precise
 from .answers import Answer, AnswerChecks
 from .base import Detector, Plan, Solution
 from .lmmse import LMMSE
+
+EXAMPLE_BATCH = 127  # unlike any other axis, so that a function that confuses two is found out
 
 
 def is_function(detector: Any) -> bool:
@@ -39,7 +42,6 @@ class FunctionDetector(eqx.Module):
     """The adapter: it calls the function, checks its answer, and makes a `Solution` of it.
 
     Args:
-        is_kept: Whether an earlier trace may serve, though the function's globals may have changed.
         takes_whole_batch: For a function that fits only the caller's own batch, and no tile.
     """
 
@@ -52,22 +54,25 @@ class FunctionDetector(eqx.Module):
     as_its_key: Callable[[Array], Array] | None = eqx.field(static=True)
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        name: str | None = None,
-        is_kept: bool = False,
-        takes_whole_batch: bool = False,
+        self, function: Callable[..., Any], name: str | None = None, takes_whole_batch: bool = False
     ) -> None:
         parted = Parted.of(function)
         self.weights, call = tuple(jax.tree.leaves(parted)), _Call(jax.tree.structure(parted))
-        # A partial equals only itself. What has no hash may have changed since its last trace.
-        self.call = call if is_kept and _has_hash(parted.rest) else functools.partial(call)
+        # A static field needs a hash, which a partial has by its identity.
+        self.call = call if _has_hash(parted.rest) else functools.partial(call)
         self.name = getattr(function, "__name__", type(function).__name__) if name is None else name
         self.takes_whole_batch, self.as_its_key = takes_whole_batch, _kind_of_key(function)
 
     def plan(self, shape: Shape, soft: bool) -> Plan:
         """Its needs are unknown, so it gets as much room as LMMSE."""
         return Plan(LMMSE().plan(shape, soft).workspace)
+
+    def trace(self, inputs: Inputs) -> Trace:
+        """Of the function as it is now, on problems of this kind."""
+        batch = inputs.size if self.takes_whole_batch and inputs.size else EXAMPLE_BATCH
+        many = dataclasses.replace(inputs.blank(), batch_shape=(batch,)).with_all_axes()
+        seeds = jax.ShapeDtypeStruct((batch, 2), jnp.uint32)
+        return trace_of(FunctionDetector._answer_to, self, many, seeds)
 
     @precise
     def answer(
@@ -98,7 +103,7 @@ class FunctionDetector(eqx.Module):
         A problem whose answer is not finite gets the status `NONFINITE_INPUT`.
         """
         lanes, real = inputs.batch_shape, inputs.arrays["noise_var"].dtype
-        answer = self._answer_to(with_white_noise(inputs), seeds.reshape(2, -1).T)
+        answer = self._answer_to(inputs, seeds.reshape(2, -1).T)
         answer = jax.tree.map(lambda x: x.reshape(lanes + x.shape[1:]), answer)
         is_valid, llr = jnp.isfinite(answer.symbols).all(-1), answer.llr
         llr = jnp.asarray(llr, real) if soft and llr is not None else None
@@ -128,6 +133,7 @@ class FunctionDetector(eqx.Module):
             core = x.shape[len(inputs.batch_shape) :]
             return jnp.broadcast_to(x, inputs.batch_shape + core).reshape(inputs.size, *core)
 
+        inputs = with_white_noise(inputs)
         answer = functools.partial(self.answer, inputs.constellation)
         noise_var, others = inputs.arrays["noise_var"], inputs.without("noise_var", "unit").arrays
         each = {name: flat(x) for name, x in others.items()}

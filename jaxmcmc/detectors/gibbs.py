@@ -14,7 +14,7 @@ from ..engine import costs, random
 from ..engine.regroup import with_chains
 from ..model.problem import Problem
 from ..model.shape import Shape
-from ..search.soft_output import list_logits
+from ..search.unlisted import list_logits
 from ..support.checks import one_of, whole_number
 from ..support.names import ENERGIES, FORMS, RULES, SCANS
 from .base import Plan, Solution
@@ -85,7 +85,7 @@ class Gibbs(ChainDetector):
         whole_number("sweeps × sites", self.sweeps * shape.sites, 0, random.MAX_UPDATES)
         kept = len(self._stops(soft)) * (4 * shape.levels if soft else 4)
         workspace = self.chains * (shape.rows + shape.sites) * (kept + 4)
-        filters = ("noise_var", "prior") if self.init == "lmmse" else ()
+        filters = ("noise_var", "prior") if soft or self.init == "lmmse" else ()
         return Plan(workspace, matrices_depend_on=filters)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:

@@ -18,7 +18,8 @@ from ..engine.lanes import take
 from ..model.problem import Problem
 from ..model.shape import Shape
 from ..model.status import Status
-from ..search.soft_output import list_logits, list_workspace
+from ..search.soft_output import list_workspace
+from ..search.unlisted import list_logits
 from ..support.checks import whole_number
 from .base import Plan, Solution
 from .chains import ChainDetector, spread_over

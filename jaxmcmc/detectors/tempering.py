@@ -15,7 +15,8 @@ from ..engine import costs, random
 from ..engine.lanes import as_column, iota
 from ..model.problem import Problem
 from ..model.shape import Shape
-from ..search.soft_output import list_workspace, rao_blackwellize
+from ..search.soft_output import list_workspace, log_weights, rao_blackwellize
+from ..search.unlisted import LIST_WEIGHT, with_unlisted
 from ..support.arrays import as_alpha, is_traced
 from ..support.checks import whole_number
 from .base import Detector, Plan, Solution
@@ -23,6 +24,8 @@ from .kbest import KBest
 
 _RUNGS = 8
 _SCOUT = KBest(16)
+# Samples also stand for vectors that they missed, and the more of them there are, the better.
+_SAMPLES_PER_WEIGHT = 8
 
 
 class ParallelTempering(Detector):
@@ -36,7 +39,7 @@ class ParallelTempering(Detector):
             freely.
         sweeps: The length of every chain. The first quarter is burn-in.
         samples: How many states to keep, evenly spread over the rest. By default it is up to 64.
-            The LLRs average over them.
+            The LLRs average over them, with LMMSE for the part of the posterior that they miss.
     """
 
     alphas: Any
@@ -65,12 +68,7 @@ class ParallelTempering(Detector):
         fixed = jax.lax.stop_gradient(problem)
         ladder = self._ladder(fixed)
         best, samples, moves = self._sample(fixed, ladder, seed)
-        logits = None
-        if soft:
-            x = samples.swapaxes(0, 1)
-            logits = rao_blackwellize(
-                fixed, x, jnp.zeros_like(x[0], problem.real_dtype)
-            ).differentiable_logits(problem, ladder[0])
+        logits = _logits(problem, samples.swapaxes(0, 1), ladder[0]) if soft else None
         nearest = fixed.levels.nearest
         updates = float(len(ladder) * self.sweeps * problem.sites)
         stats = {"updates": jnp.full_like(moves, updates), "acceptance": moves / updates}
@@ -105,6 +103,16 @@ class ParallelTempering(Detector):
         # At α² = 2·SNR, even the sent vector's sites each change a quarter of the time.
         hottest = jnp.sqrt(jnp.maximum(2 * problem.snr, 4))
         return hottest[None] ** as_column(np.linspace(0, 1, _RUNGS), hottest)
+
+
+def _logits(
+    problem: Problem, x: Inexact[Array, "sites samples *lanes"], alpha: Float[Array, "*#lanes"]
+) -> Float[Array, "levels sites *lanes"]:
+    """Samples at α = 1 weigh the same. Importance weights bring those at another α there."""
+    fixed = jax.lax.stop_gradient(problem)
+    weights = log_weights(fixed, costs.cost(fixed, x) * (1 - alpha[None] ** -2))
+    listed = rao_blackwellize(fixed, x, weights).differentiable_logits(problem)
+    return with_unlisted(problem, x, listed, max(x.shape[1] / _SAMPLES_PER_WEIGHT, LIST_WEIGHT))
 
 
 def _exchange(state: State, beta: Float[Array, "rungs *#lanes"], index: Array) -> State:

@@ -6,12 +6,14 @@ arguments gets a function of its own here, and the one that was used longest ago
 """
 
 import collections
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -86,6 +88,17 @@ class _Kept:
 
 
 _kept = _Kept()
+_own_code: contextvars.ContextVar[Hashable] = contextvars.ContextVar("own_code", default=None)
+
+
+@contextlib.contextmanager
+def for_own_code(trace: Hashable) -> Iterator[None]:
+    """The programs in this `with` block run a user's code, and are reused only for this trace."""
+    token = _own_code.set(trace)
+    try:
+        yield
+    finally:
+        _own_code.reset(token)
 
 
 def program(function: Callable[..., T], **compiler_options: Any) -> Callable[..., T]:
@@ -132,9 +145,8 @@ def _entry(function: Callable[..., Any], given: Parted, options: dict[str, Any])
         return jax.jit(call, compiler_options=options or None)
 
     kinds = [(x.shape, x.dtype) for x in given.arrays if x is not None]
-    return _kept.get(
-        (function, given.rest, may_run_on_accelerator(), *kinds, *options.items()), build
-    )
+    context = _own_code.get(), may_run_on_accelerator()
+    return _kept.get((function, given.rest, *context, *kinds, *options.items()), build)
 
 
 def _is_array(x: Any) -> bool:

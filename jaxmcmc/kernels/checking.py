@@ -11,10 +11,11 @@ from scipy.stats import binom, chi2
 
 from ..chain.hastings import Sampler, checked_kernel, log_proposal, propose
 from ..chain.kernel import Kernel, Target
+from ..chain.own_code import own_trace
 from ..chain.targets import targets
 from ..channels import Gaussian, transmit
 from ..engine import platform
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
 from ..engine.tracing import over_batch
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
@@ -65,12 +66,15 @@ def check(
     kernel, draws = checked_kernel(kernel), whole_number("draws", draws, 100, 2**20)
     problem_key, start_key, key = jax.random.split(as_key(key), 3)
     inputs = _small_problem(constellation, tx, rx, snr_db, problem_key)
-    sampler = _sampler(kernel, inputs, as_positive("alpha", alpha))
+    own_code = functools.partial(for_own_code, own_trace(kernel, inputs))
+    with own_code():
+        sampler = _sampler(kernel, inputs, as_positive("alpha", alpha))
     allowed = [np.flatnonzero(row > -np.inf) for row in np.asarray(sampler.target.log_prior[0])]
     states = np.array(list(itertools.product(*allowed)), np.int32)
     starts = states[np.asarray(jax.random.permutation(start_key, len(states)))[:_STARTS]]
     for x, own in zip(starts, jax.random.split(key, len(starts)), strict=True):
-        drawn, log_q = map(np.asarray, _drawn_and_stated(sampler, x, states, own, draws))
+        with own_code():
+            drawn, log_q = map(np.asarray, _drawn_and_stated(sampler, x, states, own, draws))
         if fault := _mismatch(states, sampler.target.levels.size, drawn, log_q.astype(float)):
             raise ValueError(
                 f"{type(kernel).__name__} is inconsistent at x = {x.tolist()}: {fault}"

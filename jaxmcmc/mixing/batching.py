@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..chain.dynamics import Dynamics
+from ..chain.own_code import own_trace
 from ..diagnostics.assumed import UNKNOWN, with_constellation
 from ..engine import platform
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
 from ..engine.tiles import how_many
 from ..engine.whitening import whiten
 from ..exact import enumeration
@@ -115,7 +116,7 @@ def analyse(
     inputs, alphas = given
     refuse_traced(dynamics)
     size.check(given.space)
-    with platform.with_true_float64():
+    with platform.with_true_float64(), for_own_code(own_trace(dynamics, inputs)):
         if finish is None:
             blank = inputs.blank(), np.arange(1), np.ones(())
             row = eqx.filter_eval_shape(_run, function, *blank, dynamics, options)[0]

@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..chain import coupling
 from ..chain.dynamics import Dynamics
+from ..chain.own_code import own_trace
 from ..engine import platform, random
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
 from ..engine.tiles import how_many
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs
@@ -63,7 +64,8 @@ class Race:
         times = np.empty((self.alphas.size, size, self.pairs))
         lags, status = np.full(times.shape[:2], lag or 0), np.zeros(size, np.int32)
         trial_key = jax.random.fold_in(self.key, 1)
-        with progress_bar(times.size, "mixing", " runs", delay=2) as bar:
+        own_code = for_own_code(own_trace(self.dynamics, self.inputs))
+        with own_code, progress_bar(times.size, "mixing", " runs", delay=2) as bar:
             bar.miniters = 0  # or tqdm would not draw again until another pair is through
             for index, first in np.ndindex(self.alphas.size, -(-size // chunk)):
                 at = np.arange(first * chunk, min(first * chunk + chunk, size))

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 from ..chain import stepwise
 from ..chain.dynamics import Dynamics
 from ..chain.kernel import Kernel
+from ..chain.own_code import own_trace
 from ..diagnostics.assumed import with_constellation
 from ..engine import random
 from ..engine.loops import loop
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
 from ..model.status import warn_about
 from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import check_result, whole_number
@@ -77,7 +78,8 @@ def trace(
         {"kernel": kernel} if kernel is not None else {"scan": scan, "energy": energy, "rule": rule}
     )
     first = stepwise.init(each, h, noise_var, **options)
-    symbols, cost, status = map(np.array, _walk(first, alpha, warmup, draws))
+    with for_own_code(own_trace(kernel, inputs)):
+        symbols, cost, status = map(np.array, _walk(first, alpha, warmup, draws))
     status = status.max(0)
     warn_about(status, advice=None if kernel is None else BROKEN_KERNEL)
     parts = {"cost": cost, "real": symbols.real}

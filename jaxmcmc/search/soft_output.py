@@ -49,22 +49,11 @@ class WeightedList(NamedTuple):
     log_weights: Float[Array, "k *lanes"]
     logits: Float[Array, "levels sites *lanes"]
 
-    def differentiable_logits(
-        self, problem: Problem, alpha: Float[Array, "*#lanes"] | None = None
-    ) -> Float[Array, "levels sites *lanes"]:
-        """`logits`, with derivatives in `problem`. `alpha` is the weights' temperature."""
+    def differentiable_logits(self, problem: Problem) -> Float[Array, "levels sites *lanes"]:
+        """`logits`, with derivatives in `problem`."""
         x, log_weights, logits = saved_for_backward(self)
         problem = costs.with_products(problem)
-        return differentiated_as(logits, _reweighted, problem, x, log_weights, logits, alpha)
-
-
-def list_logits(
-    problem: Problem, x: Inexact[Array, "sites k *lanes"]
-) -> Float[Array, "levels sites *lanes"]:
-    """Differentiable log-marginals, as if the list held all of the posterior."""
-    fixed = lax.stop_gradient(problem)
-    listed = rao_blackwellize(fixed, x, log_weights(fixed, distinct_cost(fixed, x)))
-    return listed.differentiable_logits(problem)
+        return differentiated_as(logits, _reweighted, problem, x, log_weights, logits)
 
 
 def list_workspace(k: int, sites: int, levels: int) -> int:
@@ -182,11 +171,9 @@ def _reweighted(
     x: Inexact[Array, "sites k *lanes"],
     log_weights: Float[Array, "k *lanes"],
     logits: Float[Array, "levels sites *lanes"],
-    alpha: Float[Array, "*#lanes"] | None,
 ) -> Float[Array, "levels sites *lanes"]:
     """`logits`, as a function of what `_moving` reads."""
     change, x, field, norms = _moving(problem, x)
-    change /= 1 if alpha is None else alpha[None] ** 2
     weights = log_softmax(jnp.maximum(lax.stop_gradient(log_weights), LOG_ZERO) + change)
     variance, log_prior = problem.variance[None], None
     if problem.penalty is not None:

@@ -12,6 +12,7 @@ class Kind(NamedTuple):
 
     function: str
     counts: tuple[str, ...]  # for each series and point, in this order
+    wrong: str  # the count of the trials or blocks that have an error
     budget: str  # the setting that says how much each point gets
     targets: dict[str, str]  # each setting that ends a point early, and the count that it watches
     rate: str  # the one that a floor watches, and that a plot shows by default
@@ -21,6 +22,7 @@ class Kind(NamedTuple):
 VECTORS = Kind(
     "simulate",
     ("bit_errors", "squared_bit_errors", "symbol_errors", "vector_errors", "doubtful"),
+    "vector_errors",
     "trials",
     {"target_errors": "bit_errors", "target_vector_errors": "vector_errors"},
     "ber",
@@ -29,6 +31,7 @@ VECTORS = Kind(
 BLOCKS = Kind(
     "simulate_link",
     ("bits", "bit_errors", "squared_bit_errors", "blocks", "block_errors", "squared_block_errors"),
+    "block_errors",
     "blocks",
     {"target_errors": "bit_errors", "target_block_errors": "block_errors"},
     "bler",
@@ -48,6 +51,16 @@ class Place(NamedTuple):
 
 
 @dataclasses.dataclass
+class Replay:
+    """Some of a point's trials and what they gave, as in `Point`. Resuming may count them again."""
+
+    first: int
+    end: int
+    counts: list[list[int]]
+    losses: list[list[float]]
+
+
+@dataclasses.dataclass
 class Point:
     """One `Place`. Python's integers keep the counts exact however long the run."""
 
@@ -63,6 +76,7 @@ class Point:
     work: list[dict[str, float]] = dataclasses.field(default_factory=list)
     work_trials: int = 0
     prior_information: float | None = None
+    replay: Replay | None = None  # the chunk with the most errors, which says most about the code
 
     @property
     def name(self) -> str:
@@ -72,6 +86,8 @@ class Point:
 
     def add(self, trials: int, tallies: list[list[float]]) -> None:
         """A series' tally is its counts, and for vectors its two losses and its `STATS` or NaN."""
+        if trials:
+            self._offer_replay(trials, tallies)
         self.trials, self.work_trials = self.trials + trials, self.work_trials + trials
         self.work = self.work or [{} for _ in tallies]
         for counts, work, tally in zip(self.counts, self.work, tallies, strict=True):
@@ -80,6 +96,14 @@ class Point:
                 work |= {name: work.get(name, 0) + new} if trials and math.isfinite(new) else {}
         for losses, counts, tally in zip(self.losses, self.counts, tallies, strict=False):
             losses[:] = [old + new for old, new in zip(losses, tally[len(counts) :], strict=False)]
+
+    def _offer_replay(self, trials: int, tallies: list[list[float]]) -> None:
+        size = len(self.counts[0])
+        counts = [[int(count) for count in tally[:size]] for tally in tallies]
+        # The series with the fewest errors decides.
+        if not self.replay or sorted(map(sum, counts)) > sorted(map(sum, self.replay.counts)):
+            losses = [x[size:][: len(own)] for x, own in zip(tallies, self.losses, strict=False)]
+            self.replay = Replay(self.trials, self.trials + trials, counts, losses)
 
     def mean_work(self, index: int, name: str) -> float | None:
         total = self.work[index].get(name) if self.work else None
@@ -97,3 +121,4 @@ class Checkpoint:
     points: list[Point]
     revisions: dict[str, int] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    probe: Point | None = None  # a link's trial batch, which is in no row

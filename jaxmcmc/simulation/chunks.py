@@ -50,6 +50,11 @@ def _bytes_per_trial(experiment: Experiment) -> int:
     return bytes_per_problem(LMMSE().plan(shape, False), shape)
 
 
+def within(index: int, chunk: int, first: int, end: int) -> list[int]:
+    """The same range of a point's trials, as places in the chunk with this index."""
+    return [min(max(n - index * chunk, 0), chunk) for n in (first, end)]
+
+
 def ticket(seed: int, snr_db: float, index: int, first: int, last: int) -> list[int]:
     """A chunk's two keys, from the seed, point and index alone, and which trials to count.
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, UInt32
 from ..channels import Transmission
 from ..detection import detect_eagerly
 from ..engine import platform
-from ..engine.programs import Lowered, Parted, program
+from ..engine.programs import Lowered, Parted, for_own_code, program
 from ..engine.threads import in_threads
 from ..support.arrays import float64, has_float64
 from ..support.progress import silenced
@@ -74,7 +74,8 @@ class Counter:
                 return functools.partial(_by_stages, experiment, entry, devices)
             receiver = jax.device_put(Parted.of((entry.detector, points)), on_all)
             given = receiver, experiment.ml_bound, experiment.soft and entry.has_llr, mesh
-            compiling = pool.submit(Lowered(_count, *given, sent, tickets).compile, flags)
+            with for_own_code(entry.trace):
+                compiling = pool.submit(Lowered(_count, *given, sent, tickets).compile, flags)
             count = functools.partial(_by_program, lambda *x: compiling.result()(*given, *x))
             return _one_at_a_time(count) if entry.calls_lapack else count
 

@@ -7,24 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from ..chain.own_code import own_trace
 from ..chain.temperature import Constant, Temperature
-from ..channels import Transmission
 from ..detection import checked_plan
 from ..detectors.base import Detector
 from ..detectors.chains import ChainDetector
 from ..detectors.function import AnyDetector, FunctionDetector, is_function
 from ..detectors.named import by_name, name_of
+from ..engine.retracing import Trace
+from ..model.inputs import Inputs
 from ..model.modulation import Modulation
 from ..model.shape import Shape
 from ..support.modules import own_modules
-from .inspection import inspect, own_digests
+from .inspection import inspect
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
     label: str
     detector: AnyDetector
-    fingerprint: dict[str, Any] | None = None  # of a user's code, whose options are unknown
+    trace: Trace | None = None  # of a user's function, kernel or temperature
     has_llr: bool = True
     calls_lapack: bool = False  # on a batch; ours never do
     has_stages: bool = False
@@ -68,22 +70,22 @@ def checked_entries(
     shape: Shape,
     tx: int,
     soft: bool,
-    example: Callable[[], Transmission],
+    example: Callable[[], Inputs],
 ) -> list[Entry]:
     """`example` gives the shapes of a few problems."""
 
     def entry(label: str | None, given: Any) -> Entry:
         if is_function(given):
             own = FunctionDetector(given, label)
-            return Entry(own.name, own, **vars(inspect(own, example(), points)))
+            return Entry(own.name, own, **vars(inspect(own, example())))
         detector = given if isinstance(given, Detector) else by_name(given, tx, points, soft)
         if label is None:
             label = given.lower() if isinstance(given, str) else name_of(detector)
         if detector.split_start()[1] is not None:
             raise ValueError(f"{label} has a given init, but simulate draws its own problems")
         has_stages = checked_plan(detector, shape, soft).has_stages
-        digests = own_digests(detector, example(), points) if own_modules(detector) else None
-        return Entry(label, detector, digests, has_stages=has_stages)
+        trace = own_trace(detector, example()) if own_modules(detector) else None
+        return Entry(label, detector, trace, has_stages=has_stages)
 
     if isinstance(detectors, str | Detector) or callable(detectors):
         detectors = [detectors]

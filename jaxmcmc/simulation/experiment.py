@@ -17,20 +17,21 @@ from ..channels.choosing import resolve
 from ..channels.power import Calibrated, calibrated
 from ..channels.transmission import channel_shape
 from ..detectors.chains import ChainDetector
-from ..detectors.function import FunctionDetector
+from ..detectors.function import EXAMPLE_BATCH, FunctionDetector
 from ..model.grid import Grid
+from ..model.inputs import Inputs
 from ..model.mixed import Mixed
 from ..model.modulation import Modulation, as_modulation, on_grid_if_possible, shape_of
 from ..model.relabelled import Relabelled
 from ..model.shape import Shape
 from ..model.table import Table
 from ..support.arrays import as_key, as_seed, has_float64
-from ..support.modules import is_ours
+from ..support.modules import is_ours, own_modules
 from .entries import Entry, checked_entries
-from .scoring import draw_chunks
+from .inspection import channel_fingerprint, fingerprint
+from .scoring import draw_chunks, received
 
 _MAX_CSI_ERROR = 10**6
-_EXAMPLE_BATCH = 127  # unlike any other axis, so that a function that confuses two is found out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +74,19 @@ class Experiment:
         options = float(csi_error), bool(ml_bound), soft, has_prior
         channel = calibrated(channel)
         bare = Experiment([], channel, points, as_key(key), rx, tx, is_complex, *options)
-
-        def example() -> channels.Transmission:
-            tickets, prior = np.zeros((1, 6), np.uint32), np.zeros(()) if has_prior else None
-            return eqx.filter_eval_shape(
-                draw_chunks, channel, 0.0, tickets, points, _EXAMPLE_BATCH, 0.0, prior
-            )
-
-        entries = checked_entries(detectors, points, bare.real_shape, tx, bare.soft, example)
+        entries = checked_entries(detectors, points, bare.real_shape, tx, bare.soft, bare.example)
         return dataclasses.replace(bare, entries=entries)
+
+    def example(self) -> Inputs:
+        """The shapes of a few problems, as a detector gets them."""
+
+        def draw() -> Inputs:
+            tickets, prior = np.zeros((1, 6), np.uint32), np.zeros(()) if self.has_prior else None
+            points = self.constellation
+            sent = draw_chunks(self.channel, 0.0, tickets, points, EXAMPLE_BATCH, 0.0, prior)
+            return received(sent, points)
+
+        return dataclasses.replace(eqx.filter_eval_shape(draw), constellation=self.constellation)
 
     @property
     def real_shape(self) -> Shape:
@@ -109,7 +114,9 @@ class Experiment:
             "ml_bound": self.ml_bound,
             "soft": self.soft,
             "has_prior": self.has_prior,
-        }
+        } | (
+            {"own channel": channel_fingerprint(channel)} if isinstance(channel, Calibrated) else {}
+        )
 
     def correlations(self) -> dict[str, list[float | None]]:
         """A Kronecker channel's ρ at each end, for labels. Its settings hold only digests."""
@@ -149,8 +156,12 @@ def _exponent(root: Any) -> float | None:
 
 
 def _describe_entry(entry: Entry) -> dict[str, Any]:
-    options = {} if isinstance(entry.detector, FunctionDetector) else _describe(entry.detector)
-    return {"name": entry.label} | options | (entry.fingerprint or {})
+    detector = entry.detector
+    if isinstance(detector, FunctionDetector):
+        options, own = {"type": "function"}, detector.weights
+    else:
+        options, own = _describe(detector), tuple(own_modules(detector))
+    return {"name": entry.label} | options | (fingerprint(own, entry.trace) if entry.trace else {})
 
 
 def _describe(value: Any) -> Any:

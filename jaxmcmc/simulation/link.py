@@ -1,10 +1,9 @@
 """`simulate_link`: block error rates of any link, such as a Sionna model."""
 
+import collections
 import contextlib
-import hashlib
 import json
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
@@ -18,12 +17,14 @@ from .checkpoint import BLOCKS, Checkpoint, Place, Point
 from .driver import drive
 from .grid import checked_budget, decibels
 from .models import Model, checked_models, tally
+from .probing import probe, refuse_own_generators
+from .repeats import ADVICE, RepeatWatch
+from .replay import first_mismatch
 from .results import Results
 from .seeding import globals_restored
 from .study import Study, Submit, Tickets
 
 MAX_PASSES = 100
-_TELLING_ERRORS = 32  # so many errors, and as many right bits, do not repeat by chance
 
 
 def simulate_link(
@@ -49,7 +50,7 @@ def simulate_link(
             run on the same seeds. Both results are zeros and ones, `[batch_size, ..., block
             length]`, from NumPy, PyTorch or JAX. If the model has a parameter `key` or `seed`,
             each batch gets its own JAX key or integer. The global generators of Sionna, PyTorch,
-            NumPy and Python are seeded for each batch too.
+            NumPy and Python are seeded for each batch too, each with a stream of its own.
         ebn0_db: What the model gets, one value or several.
         batch_size: The independent entries in a batch. Blocks of one entry may share a channel.
         blocks: Each Eb/N0 gets whole batches until every model has sent this many blocks.
@@ -58,7 +59,7 @@ def simulate_link(
         passes: For an iterative receiver. `decided` then has a first axis of this length, with the
             decisions after each pass, and each pass has its own rows.
         settings: A dict of numbers and texts that describe the link. They become columns, and a run
-            resumes only with the same. Resuming cannot see inside a model.
+            resumes only with the same.
         key: A JAX key or an integer seed.
         out: A folder for results.json, results.csv and ber.png, from which the run resumes.
         time_limit: Stop after the first batch that ends later than this many seconds.
@@ -69,7 +70,8 @@ def simulate_link(
         A `Results`, whose `rows` have `bler` and `ber` with their 95% intervals.
 
     Raises:
-        ValueError: If a model raises, or returns anything else. The counts so far are saved.
+        ValueError: If a model raises, returns anything else, or repeats its batches. The counts so
+            far are saved.
 
     Examples:
         >>> def uncoded(batch_size, ebn0_db, seed):
@@ -104,7 +106,6 @@ class LinkStudy(Study):
         self._models, self.places, self.budget = models, places, budget
         self._batch_size = whole_number("batch_size", batch_size, 1, 2**31)
         self._series = [series for model in models for series in model.series()]
-        self._last_errors: dict[int, tuple[float, bytes] | None] = {}
         names = [{"name": model.name} for model in models]
         own = {"detectors": names, "batch_size": self._batch_size, "passes": models[0].passes}
         self.settings = own | described
@@ -116,25 +117,40 @@ class LinkStudy(Study):
         counts = [[0] * len(BLOCKS.counts) for _ in self._series]
         return Point(place.snr_db, [], counts, ebn0_db=place.ebn0_db)
 
-    def carry_over(self, run: Checkpoint) -> str | None:
-        names = [repr(model.name) for model in self._models if not model.is_seeded]
-        if not (names and (hosts.has_peers() or any(point.trials for point in run.points))):
-            return None
-        return (
-            f"{', '.join(names)} takes no key or seed. If it has a generator of its own with a "
-            "fixed seed, a resumed run and each process repeat the same draws, and the intervals "
-            "are too narrow. Give it a parameter `seed`"
-        )
+    def changes_since(self, run: Checkpoint) -> list[str]:
+        self._refuse_own_generators(run, "a run cannot resume")
+        if mismatch := first_mismatch(self, run, range(len(self._series))):
+            cause = "the model has changed"
+            older = ", or it mixes generators that shared one seed when this run was made"
+            return [f"{cause}{'' if run.probe else older}: {mismatch}"]
+        return []
+
+    def take_over(self, run: Checkpoint) -> None:
+        if not run.probe or not any(point.trials for point in run.points):
+            lowest = min(place.snr_db for place in self.places)
+            with globals_restored():
+                level, tallies = probe(self._models, self._batch_size, lowest, run.settings["seed"])
+            run.probe = self.empty_point(Place(level, level))
+            run.probe.add(self._batch_size, tallies)
+        if hosts.has_peers():
+            self._refuse_own_generators(run, "processes may repeat each other's batches")
+
+    def _refuse_own_generators(self, run: Checkpoint, so: str) -> None:
+        level = run.probe.snr_db if run.probe else min(point.snr_db for point in run.points)
+        with globals_restored():
+            refuse_own_generators(self._models, self._batch_size, level, so)
 
     def chunks_per_round(self, chunk: int) -> int:
         return 1
 
     @contextlib.contextmanager
     def counting(self, chunk: int, threads: int) -> Iterator[Submit]:
+        watches = collections.defaultdict[tuple[int, float], RepeatWatch](RepeatWatch)
+
         def submit(point: Point, tickets: Tickets) -> Future[np.ndarray]:
             future: Future[np.ndarray] = Future()
             try:
-                future.set_result(self._count(point, tickets[0][:3])[None])
+                future.set_result(self._count(point, tickets[0][:3], watches)[None])
             except ValueError as error:
                 future.set_exception(error)
             return future
@@ -142,11 +158,13 @@ class LinkStudy(Study):
         with globals_restored():
             yield submit
 
-    def _count(self, point: Point, words: list[int]) -> np.ndarray:
+    def _count(
+        self, point: Point, words: list[int], watches: Mapping[Any, RepeatWatch]
+    ) -> np.ndarray:
         assert point.ebn0_db is not None
         tallies: list[np.ndarray] = []
         for model in self._models:
-            is_wrong = model.errors(self._batch_size, point.ebn0_db, words)
+            is_wrong = model.batch(self._batch_size, point.ebn0_db, words).is_wrong
             bits, _, _, blocks, *_ = point.counts[len(tallies)]
             if point.trials and is_wrong.shape[2:] != (blocks // point.trials, bits // blocks):
                 raise ValueError(
@@ -154,22 +172,13 @@ class LinkStudy(Study):
                     f"{is_wrong.shape[3]} bits for each entry of its batch, but before that "
                     f"{blocks // point.trials} of {bits // blocks}; its shapes must stay the same"
                 )
-            self._warn_if_repeated(model, point, is_wrong)
+            if watches[id(model), point.snr_db].has_repeated(is_wrong):
+                raise ValueError(
+                    f"model {model.name!r} at {point.name} makes the very same errors in several "
+                    f"batches, so they are not independent. {ADVICE}"
+                )
             tallies.extend(tally(is_wrong))
         return np.stack(tallies)
-
-    def _warn_if_repeated(self, model: Model, point: Point, is_wrong: np.ndarray) -> None:
-        last = self._last_errors.get(id(model), (np.nan, b""))
-        if last is None or not _TELLING_ERRORS <= is_wrong.sum() <= is_wrong.size - _TELLING_ERRORS:
-            return
-        new = point.snr_db, hashlib.sha256(np.packbits(is_wrong).tobytes()).digest()
-        self._last_errors[id(model)] = None if new == last else new
-        if new == last:
-            text = (
-                f"model {model.name!r} made the same errors in two batches, so the intervals are "
-                "too narrow. Do not fix its seed; give it a parameter `seed` or `key`"
-            )
-            warnings.warn(text, RuntimeWarning, stacklevel=7)
 
 
 def _checked_settings(given: Any) -> dict[str, Any]:

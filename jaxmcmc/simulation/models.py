@@ -6,13 +6,18 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..support.arrays import as_key
-from .seeding import seed_globals, sionnas_config
+from .seeding import Seeds, seed_globals, sionnas_config
+
+
+class Batch(NamedTuple):
+    bits: Bool[np.ndarray, "*sent"]
+    is_wrong: Bool[np.ndarray, "series batch blocks bits"]
 
 
 @dataclasses.dataclass
@@ -21,23 +26,22 @@ class Model:
     function: Callable[..., Any]
     passes: int | None = None
     columns: dict[str, Any] = dataclasses.field(default_factory=dict)  # more for its rows
+    is_seed_taken: bool = True  # by this model or by another of its run
 
     def series(self) -> list[dict[str, Any]]:
         plain = {"detector": self.name} | self.columns
         return [plain | {"passes": k + 1} for k in range(self.passes or 0)] or [plain]
 
     @property
-    def is_seeded(self) -> bool:
-        return bool(self._parameters.keys() & {"key", "seed"} or sionnas_config())
+    def takes_seed(self) -> bool:
+        return "seed" in self._parameters or self._has_integer_key
 
-    def errors(
-        self, batch_size: int, ebn0_db: float, words: list[int]
-    ) -> Bool[np.ndarray, "series batch blocks bits"]:
-        """Which bits of one batch are wrong. The three `words` seed it."""
-        where, had_sionna = f"model {self.name!r} at Eb/N0 = {ebn0_db:g} dB", sionnas_config()
+    def batch(self, batch_size: int, ebn0_db: float, words: list[int]) -> Batch:
+        """The three `words` seed it."""
+        where, libraries = f"model {self.name!r} at Eb/N0 = {ebn0_db:g} dB", _libraries()
         try:
             answer = self._call(batch_size, ebn0_db, words)
-            if sionnas_config() and not had_sionna:  # it has imported Sionna only now, unseeded
+            if _libraries() != libraries:  # it has imported one only now, unseeded
                 answer = self._call(batch_size, ebn0_db, words)
         except Exception as error:
             raise ValueError(f"{where} raised {type(error).__name__}: {error}") from error
@@ -55,17 +59,20 @@ class Model:
                 f"{where} must return decided in the shape {front + bits.shape}, to go with its "
                 f"bits; got {decided.shape}"
             )
-        return (bits != decided).reshape(self.passes or 1, batch_size, -1, bits.shape[-1])
+        shape = self.passes or 1, batch_size, -1, bits.shape[-1]
+        return Batch(bits, (bits != decided).reshape(shape))
 
     def _call(self, batch_size: int, ebn0_db: float, words: list[int]) -> Any:
-        seed, parameters, torch = words[2] >> 1, self._parameters, sys.modules.get("torch")
-        options: dict[str, Any] = {"seed": seed} if "seed" in parameters else {}
-        if "key" in parameters:
-            is_integer = type(parameters["key"].default) is int
-            options["key"] = seed if is_integer else as_key(np.array(words[:2], np.uint32))
+        parameters, torch = self._parameters, sys.modules.get("torch")
+        seeds = Seeds.of(words, self.is_seed_taken)
+        options: dict[str, Any] = {"seed": seeds.model} if "seed" in parameters else {}
+        if self._has_integer_key:
+            options["key"] = seeds.key if options else seeds.model
+        elif "key" in parameters:
+            options["key"] = as_key(np.array(words[:2], np.uint32))
         with torch.no_grad() if torch else contextlib.nullcontext():
             for level in (levels := self._levels(ebn0_db)):
-                seed_globals(seed)
+                seed_globals(seeds)
                 try:
                     if {"batch_size", "ebno_db"} <= parameters.keys():  # as `sim_ber` names them
                         return self.function(batch_size=batch_size, ebno_db=level, **options)
@@ -82,6 +89,10 @@ class Model:
             return [ebn0_db]
         both = [torch.tensor(ebn0_db, dtype=config.dtype, device=config.device), ebn0_db]
         return both if isinstance(self.function, torch.nn.Module) else both[::-1]
+
+    @property
+    def _has_integer_key(self) -> bool:
+        return "key" in self._parameters and type(self._parameters["key"].default) is int
 
     @functools.cached_property
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
@@ -105,7 +116,9 @@ def checked_models(given: Any, passes: int | None) -> list[Model]:
         )
     if len(set(map(str, each))) < len(each):
         raise ValueError(f"the models' names must differ as text; got {list(each)}")
-    return [Model(str(name), function, passes) for name, function in each.items()]
+    models = [Model(str(name), function, passes) for name, function in each.items()]
+    is_seed_taken = any(model.takes_seed for model in models)
+    return [dataclasses.replace(model, is_seed_taken=is_seed_taken) for model in models]
 
 
 def tally(is_wrong: Bool[np.ndarray, "series batch blocks bits"]) -> Float[np.ndarray, "series 6"]:
@@ -115,6 +128,10 @@ def tally(is_wrong: Bool[np.ndarray, "series batch blocks bits"]) -> Float[np.nd
         errors = np.count_nonzero(unit, -1).astype(float)
         columns += [np.full(len(unit), unit[0].size), errors.sum(1), (errors**2).sum(1)]
     return np.stack(columns, 1)
+
+
+def _libraries() -> list[str]:
+    return [name for name in ("torch", "sionna.phy") if name in sys.modules]
 
 
 def _name_of(function: Any) -> str:

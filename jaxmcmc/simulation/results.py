@@ -22,7 +22,7 @@ class Results:
         settings: Everything that fixes the draws and the detectors.
         versions: The versions of the libraries that ran it.
         complete: False if the run was cut off, or reached its time limit.
-        notes: Sentences that say where a resumed run mixes the counts of different code.
+        notes: Sentences that say which trials of a resumed run had other random numbers.
     """
 
     settings: dict[str, Any]
@@ -133,7 +133,7 @@ class Results:
 
 
 def presented(run: Checkpoint) -> Results:
-    return Results(*vars(run).values())
+    return Results(*(value for name, value in vars(run).items() if name != "probe"))
 
 
 def draw(results: Results, ax: Any, x: str | None, y: str | None, name: str = "") -> Any:

@@ -1,6 +1,5 @@
-"""Starting a run, or resuming one if no setting differs."""
+"""Starting a run, or resuming one if it is the same experiment."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,9 +20,14 @@ def begin(study: Study, folder: store.Folder | None) -> Checkpoint:
             f"{folder.path} holds a run with other settings ({'; '.join(conflicts)}). "
             "Nothing was changed; choose another folder"
         )
+    has_trials = run and any(point.trials for point in run.points)
+    if folder and run and has_trials and (changes := study.changes_since(run)):
+        raise ValueError(
+            f"{folder.path} holds the counts of another experiment ({'; '.join(changes)}). "
+            "Nothing was changed; choose another folder. jm.load_results still opens this one"
+        )
     run = run or study.new_run()
-    if warning := study.carry_over(run):
-        warnings.warn(warning, RuntimeWarning, stacklevel=6 + (kind_of(run.settings) is VECTORS))
+    study.take_over(run)
     known = {(point.snr_db, point.prior_information) for point in run.points}
     new = [place for place in study.places if (place.snr_db, place.prior_information) not in known]
     run.points += map(study.empty_point, new)

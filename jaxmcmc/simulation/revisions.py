@@ -1,62 +1,125 @@
 """Which code has changed since a run's first trials."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..channels.power import Calibrated, signal_power
+from ..detectors.function import FunctionDetector
 from .checkpoint import Checkpoint
+from .entries import Entry
 from .experiment import Experiment
 
-# Raise one whenever the same problems and key give other answers, beyond rounding. Those that are
-# not listed stand at 1.
+
+class _Revision(NamedTuple):
+    """Raise `path` whenever the same key gives other counts, beyond rounding. If their distribution
+    changes too, set `distribution` to the same number. A run from before that cannot go on.
+    """
+
+    path: int = 1
+    distribution: int = 1
+    cause: str = "is another algorithm now"
+
+
+_OF_LISTS = _Revision(2, 2, "had overconfident LLRs")
+_OF_FILTERS = _Revision(2, 2, "was the widely linear filter")
 _REVISIONS = {
-    "draws": 2,
-    "own channel's power": 2,
-    "BeamGibbs": 4,
-    "Gibbs": 2,
-    "KBest": 3,
-    "ParallelTempering": 2,
-    "LMMSE of real symbols": 2,
-    "ZeroForcing of real symbols": 2,
+    "draws": _Revision(2),
+    "own channel's power": _Revision(2, 2, "its SNR did not allow for this channel's power"),
+    "BeamGibbs": _Revision(4, 4),
+    "BeamGibbs with a prior": _Revision(2, 2, "decided without its counter-hypotheses"),
+    "Gibbs": _Revision(2),
+    "KBest": _Revision(3, 3),
+    "ParallelTempering": _Revision(2, 2),
+    **{f"{name}'s LLRs": _OF_LISTS for name in ("Gibbs", "KBest", "MCMC", "ParallelTempering")},
+    "LMMSE of real symbols": _OF_FILTERS,
+    "ZeroForcing of real symbols": _OF_FILTERS,
 }
 _POWER_TOLERANCE = 0.01
+_WITHIN_OLD_TAILS = 2**24  # so many values of the first draws' noise reached as far as they should
 
 
-def carry_over(
-    run: Checkpoint, experiment: Experiment, detectors: list[dict[str, Any]]
-) -> str | None:
-    """Mark the run as today's. If its trials so far are not, add a note, and give a warning."""
-    by_name = [(entry["name"], _kind(entry, experiment)) for entry in detectors]
-    kinds = ["draws", *(kind for _, kind in by_name)]
-    kinds += ["own channel's power"] if _power_needs_the_channel(experiment) else []
-    revisions = {kind: _REVISIONS.get(kind, 1) for kind in kinds}
-    changed = {kind for kind in kinds if run.revisions.get(kind, 1) != revisions[kind]}
-    run.revisions = revisions
+def changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
+    """Why the stored counts do not measure today's release, if they do not."""
+    noises = experiment.real_shape.rows * max(point.trials for point in run.points)
+    lacks_tails = _is_older(run, "draws") and noises > _WITHIN_OLD_TAILS
+    causes = ["its noise lacked the far tails"] if lacks_tails else []
+    for label, kind in _kinds(experiment):
+        revision = _REVISIONS.get(kind, _Revision())
+        if run.revisions.get(kind, 1) < revision.distribution:
+            causes.append(revision.cause if label is None else f"{label!r} {revision.cause}")
+        elif run.revisions.get(kind, 1) > revision.path:
+            causes.append(f"a later release ran it, with other code for {kind}")
+    return list(dict.fromkeys(causes))
 
-    causes = ["other random draws"] if "draws" in changed else []
-    if "own channel's power" in changed:
-        causes.append("a wrong SNR, which did not allow for this channel's power")
-    if names := dict.fromkeys(repr(name) for name, kind in by_name if kind in changed):
-        was = ", with widely_linear=True" * any(kind.endswith("real symbols") for kind in changed)
-        causes.append(f"an earlier version of {', '.join(names)}{was}")
-    for old, new in zip(run.settings["detectors"], detectors, strict=True):
-        if "code" in new and not new["code"].keys() & old.setdefault("code", {}).keys():
-            causes.append(f"other libraries or hardware, so {new['name']!r} may have changed")
-            old["code"] |= new["code"]
-        old |= new | old  # options from a later release, so that the next run must keep them
 
+def series_to_replay(
+    run: Checkpoint, experiment: Experiment, settings: dict[str, Any]
+) -> list[int]:
+    """Those that can show a change in the user's code, where no stored trace can."""
+
+    def is_unknown(old: dict[str, Any], new: dict[str, Any]) -> bool:
+        return "code" in new and not {*new["code"].values()} & {*old.get("code", {}).values()}
+
+    pairs = zip(run.settings["detectors"], settings["detectors"], strict=True)
+    chosen = [is_unknown(old, new) for old, new in pairs]
+    if is_unknown(run.settings.get("own channel", {}), settings.get("own channel", {})):
+        has_path = [not _has_new_path(run, entry, experiment) for entry in experiment.entries]
+        chosen = [a or b or not any(has_path) for a, b in zip(chosen, has_path, strict=True)]
+    by_series = [
+        x for x, entry in zip(chosen, experiment.entries, strict=True) for _ in entry.series()
+    ]
+    return [index for index, is_chosen in enumerate(by_series) if is_chosen]
+
+
+def take_over(run: Checkpoint, experiment: Experiment, settings: dict[str, Any]) -> None:
+    """Mark the run as today's. A note says where its first trials took another path."""
+    older = [label for label, kind in _kinds(experiment) if _is_older(run, kind)]
     done = ", ".join(f"{p.trials:,} at {p.name}" for p in run.points if p.trials)
-    if not (causes and done):
-        return None
-    run.notes.append(f"The first trials ({done}) are kept. They used {' and '.join(causes)}.")
-    return f"{run.notes[-1]} Choose another folder to measure today's code alone"
+    if older and done:
+        whose = "" if None in older else f" for {', '.join(map(repr, dict.fromkeys(older)))}"
+        run.notes.append(
+            f"The first trials ({done}) had other random draws{whose}, from the same distribution."
+        )
+    run.revisions = {kind: _REVISIONS.get(kind, _Revision()).path for _, kind in _kinds(experiment)}
+
+    pairs = [*zip(run.settings["detectors"], settings["detectors"], strict=True)]
+    if "own channel" in settings:
+        pairs.append((run.settings.setdefault("own channel", {}), settings["own channel"]))
+    for old, new in pairs:
+        code = {"code": old.get("code", {}) | new["code"]} if "code" in new else {}
+        old |= new | old | code  # with a later release's options, so that the next run keeps them
 
 
-def _kind(detector: dict[str, Any], experiment: Experiment) -> str:
-    """The textbook filters differ from the widely linear ones only for real symbols."""
-    differs = experiment.real_shape.real_symbols and detector.get("widely_linear") is False
-    return detector["type"] + " of real symbols" * bool(differs)
+def _is_older(run: Checkpoint, kind: str) -> bool:
+    return run.revisions.get(kind, 1) < _REVISIONS.get(kind, _Revision()).path
+
+
+def _has_new_path(run: Checkpoint, entry: Entry, experiment: Experiment) -> bool:
+    return any(_is_older(run, kind) for kind in _kinds_of(entry, experiment))
+
+
+def _kinds(experiment: Experiment) -> list[tuple[str | None, str]]:
+    """Each kind of code that the run uses, with the label of the detector that it belongs to."""
+    shared = ["draws"] + (["own channel's power"] if _power_needs_the_channel(experiment) else [])
+    own = [(e.label, kind) for e in experiment.entries for kind in _kinds_of(e, experiment)]
+    return [*((None, kind) for kind in shared), *own]
+
+
+def _kinds_of(entry: Entry, experiment: Experiment) -> Iterator[str]:
+    name = (
+        "function"
+        if isinstance(entry.detector, FunctionDetector)
+        else type(entry.detector).__name__
+    )
+    # The textbook filters differ from the widely linear ones only for real symbols.
+    is_textbook = getattr(entry.detector, "widely_linear", None) is False
+    yield f"{name} of real symbols" if is_textbook and experiment.real_shape.real_symbols else name
+    if experiment.soft:
+        yield f"{name}'s LLRs"
+    if experiment.has_prior:
+        yield f"{name} with a prior"
 
 
 def _power_needs_the_channel(experiment: Experiment) -> bool:

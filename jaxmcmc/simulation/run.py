@@ -15,6 +15,7 @@ from ..engine.sharding import apart_from_mesh
 from ..engine.threads import callers, serial_blas
 from ..model.status import Status
 from ..support.checks import whole_number
+from . import revisions
 from .checkpoint import VECTORS, Checkpoint, Place, Point
 from .chunks import chunk_size, chunks_per_call
 from .counter import Counter
@@ -22,8 +23,8 @@ from .driver import drive
 from .experiment import Experiment
 from .grid import checked_budget, checked_rate, grid
 from .priors import checked_information
+from .replay import first_mismatch
 from .results import Results
-from .revisions import carry_over
 from .study import Study, Submit
 
 _USUAL_CAUSES = (
@@ -153,8 +154,15 @@ class _VectorStudy(Study):
         alphas = experiment.formula_alphas(snr_db)
         return Point(snr_db, alphas, counts, 0, ebn0_db, losses, prior_information=prior)
 
-    def carry_over(self, run: Checkpoint) -> str | None:
-        return carry_over(run, self._experiment, self.settings["detectors"])
+    def changes_since(self, run: Checkpoint) -> list[str]:
+        if changes := revisions.changed_distributions(run, self._experiment):
+            return changes
+        doubtful = revisions.series_to_replay(run, self._experiment, self.settings)
+        mismatch = first_mismatch(self, run, doubtful) if doubtful else None
+        return [mismatch] if mismatch else []
+
+    def take_over(self, run: Checkpoint) -> None:
+        revisions.take_over(run, self._experiment, self.settings)
 
     def chunks_per_round(self, chunk: int) -> int:
         trials = self.budget["trials"]
@@ -185,7 +193,7 @@ def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
     own = {
         entry.label for entry in experiment.entries if isinstance(entry.detector, FunctionDetector)
     }
-    kernels = {entry.label for entry in experiment.entries if entry.fingerprint} - own
+    kernels = {entry.label for entry in experiment.entries if entry.trace} - own
     device = platform.default_device()
     usual = _USUAL_CAUSES + "; enable jax_enable_x64" * (platform.with_float64(device) == device)
     causes = {

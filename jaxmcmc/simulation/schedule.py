@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .checkpoint import BLOCKS, VECTORS, Kind, Point
-from .chunks import ticket
+from .chunks import ticket, within
 
 
 def targets_in(settings: dict[str, Any], kind: Kind) -> dict[str, int]:
@@ -79,6 +79,6 @@ class Schedule:
         return min(counts[column] for counts in point.counts)
 
     def _ticket(self, point: Point, index: int, done: int) -> list[int]:
-        first, last = (min(max(n - index * self.chunk, 0), self.chunk) for n in (done, self.budget))
+        first, last = within(index, self.chunk, done, self.budget)
         last = self.chunk if self.kind is BLOCKS else last
         return ticket(self.seed, point.snr_db, index, first, last)

@@ -4,7 +4,7 @@ import contextlib
 import random
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,31 @@ def sionnas_config() -> Any:
     return getattr(sys.modules.get("sionna.phy"), "config", None)
 
 
-def seed_globals(seed: int) -> None:
-    random.seed(seed)
-    np.random.seed(seed)
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(seed)
+class Seeds(NamedTuple):
+    """One batch's integers. Several libraries have the same generator, so no two may share one."""
+
+    model: int  # for its parameter `seed`
+    sionna: int
+    torch: int
+    numpy: int
+    python: int
+    key: int  # for an integer `key` beside a `seed`
+
+    @staticmethod
+    def of(words: list[int], is_seed_taken: bool) -> "Seeds":
+        """Stored runs depend on the first, which goes to Sionna if no model takes a seed."""
+        first = words[2] >> 1
+        second, *others = (np.random.SeedSequence(words).generate_state(5) >> 1).tolist()
+        return Seeds(*((first, second) if is_seed_taken else (second, first)), *others)
+
+
+def seed_globals(seeds: Seeds) -> None:
+    random.seed(seeds.python)
+    np.random.seed(seeds.numpy)
     if config := sionnas_config():
-        config.seed = seed
+        config.seed = seeds.sionna  # it seeds PyTorch's generators too, so those come after it
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seeds.torch)
 
 
 @contextlib.contextmanager

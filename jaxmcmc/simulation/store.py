@@ -8,12 +8,12 @@ from typing import Any
 
 from ..support import storage, tables
 from ..support.locking import FolderLock
-from .checkpoint import VECTORS, Checkpoint, Point, kind_of
+from .checkpoint import VECTORS, Checkpoint, Point, Replay, kind_of
 from .figures import save_figure
 from .results import Results, presented
 from .rows import rows_of
 
-_FORMAT, _VERSION = "jaxmcmc results", 5
+_FORMAT, _VERSION = "jaxmcmc results", 6
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"
 _BEFORE_THE_OPTION = {
     "has_prior": False,
@@ -57,16 +57,22 @@ def to_json(run: Checkpoint) -> dict[str, Any]:
 
 
 def from_json(record: dict[str, Any]) -> Checkpoint:
-    points = [Point(**point) for point in record["points"]]
+    points = [_point(point) for point in record["points"]]
     settings = record["settings"]
     if kind_of(settings) is VECTORS:
         bits = settings["tx"] * settings["bits_per_symbol"]
         for name, value in (_BEFORE_THE_OPTION | {"bits_per_vector": bits}).items():
             settings.setdefault(name, value)
     history = record.get("revisions", {}), record.get("notes", [])
+    probe = record.get("probe") and _point(record["probe"])
     return Checkpoint(
-        settings, record["versions"], record["complete"], record["series"], points, *history
+        settings, record["versions"], record["complete"], record["series"], points, *history, probe
     )
+
+
+def _point(record: dict[str, Any]) -> Point:
+    replay = record.get("replay") and Replay(**record["replay"])
+    return Point(**record | {"replay": replay})
 
 
 class Folder:

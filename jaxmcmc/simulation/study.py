@@ -31,8 +31,12 @@ class Study(abc.ABC):
     def empty_point(self, place: Place) -> Point: ...
 
     @abc.abstractmethod
-    def carry_over(self, run: Checkpoint) -> str | None:
-        """Mark the run as today's, and give a warning if its trials so far are not."""
+    def changes_since(self, run: Checkpoint) -> list[str]:
+        """How the code behind this run's trials differs from today's. The settings are the same."""
+
+    @abc.abstractmethod
+    def take_over(self, run: Checkpoint) -> None:
+        """Record today's code in a run that is new, or that may go on."""
 
     @abc.abstractmethod
     def chunks_per_round(self, chunk: int) -> int:

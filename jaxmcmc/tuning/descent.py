@@ -12,11 +12,13 @@ import optax
 from jaxtyping import Array, PyTree
 
 from ..chain.kernel import Kernel
+from ..chain.own_code import own_trace
 from ..chain.temperature import Temperature
 from ..channels import Channel, Measured, transmit
 from ..detectors.chains import ChainDetector
 from ..detectors.mcmc import MCMC
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
+from ..engine.retracing import trace_of
 from ..engine.tiles import VECTOR
 from ..model.inputs import check_inputs
 from ..model.modulation import Modulation
@@ -87,8 +89,16 @@ class Training:
     def descend(self, key: Array) -> tuple[ChainDetector, np.ndarray]:
         """The fitted detector, and the bit error rate at each step."""
         detector, (channel, _), curve = self.detector, self.channels, []
-        state = self.optimizer.init(learnable(detector)[0])
-        with progress_bar(self.steps, "tuning", " steps", self.progress) as bar:
+        state = self.optimizer.init(arrays := learnable(detector)[0])
+        example = self.experiment.example()
+        traces = (
+            own_trace(detector, example),
+            trace_of(self.optimizer.update, arrays, state, arrays),
+        )
+        with (
+            for_own_code(traces),
+            progress_bar(self.steps, "tuning", " steps", self.progress) as bar,
+        ):
             for step in range(self.steps):
                 snr_db = np.array(self.snrs[step % len(self.snrs)])
                 draws = channel, snr_db, self.batch, self.experiment.constellation

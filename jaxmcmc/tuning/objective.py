@@ -7,9 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..chain.own_code import own_trace
 from ..chain.temperature import Constant, Temperature, checked_temperature
 from ..engine.loops import for_any_shard_map
-from ..engine.programs import program
+from ..engine.programs import for_own_code, program
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs, check_inputs
 from ..model.status import warn_about
@@ -42,7 +43,8 @@ def evaluate(
     objective: Callable[..., Float[Array, " batch"]], inputs: Inputs, *args: Any
 ) -> Float[Array, "*batch"]:
     """`objective(problem, flat inputs, *args)` in the batch's shape, NaN where the input is bad."""
-    value, status = _evaluate(objective, inputs, args)
+    with for_own_code(own_trace(args, inputs)):
+        value, status = _evaluate(objective, inputs, args)
     if not is_traced(status):
         warn_about(status, stacklevel=4)
     return value
