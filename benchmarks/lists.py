@@ -39,7 +39,9 @@ def main():
     for (system, (channel, points)), priors in itertools.product(SYSTEMS.items(), PRIORS):
         others = {"lmmse": jm.LMMSE()} | ({} if "8×8" in system else {"ml": jm.Exhaustive()})
         options = {"channel": channel, "constellation": points, "prior_information": priors}
-        rows = jm.simulate(DETECTORS | others, SNR_DB, **options, trials=TRIALS, soft=True, key=7).rows
+        rows = jm.simulate(
+            DETECTORS | others, SNR_DB, **options, trials=TRIALS, soft=True, key=7
+        ).rows
         found = {(r["detector"], r["snr_db"], r.get("prior_information")): r for r in rows}
         for (name, snr_db, prior), row in found.items():
             place = f"{system}, {snr_db:g} dB" + (f", prior {prior}" if prior else "")

@@ -26,7 +26,7 @@ from .site import Site
 from .state import Model, begin, inverse_temperature, random_start
 from .targets import as_states, targets
 
-BROKEN = -1  # in place of a distance: the kernel gave a NaN
+BROKEN = -1  # in place of a distance: the kernel is not sound
 _MOST_TRIES = 2**16  # rounding can leave a second proposal nothing of its own to draw
 
 
@@ -46,14 +46,20 @@ class Pairs(NamedTuple):
 
 
 def start(
-    problem: Problem, seed: UInt32[Array, "2 batch"], alpha: Array, dynamics: Dynamics, count: int
+    problem: Problem,
+    seed: UInt32[Array, "2 batch"],
+    alpha: Array,
+    dynamics: Dynamics,
+    count: int,
+    has_goal: bool,
 ) -> tuple["Coupling", Pairs]:
     """`count` pairs for each problem, from independent uniform states.
 
-    If the problem has a `start`, every second chain stands still there, as a goal for the first.
+    If the problem has a `start`, every second chain begins there. With `has_goal` it also stays
+    there, for the first to find.
     """
     seeds = random.chain_seeds(seed, 2 * count)
-    x, has_goal = random_start(problem, seeds), problem.start is not None
+    x = random_start(problem, seeds)
     if problem.start is not None:
         x = jnp.where(iota(2 * count, 2)[None] % 2 == 1, problem.start[:, None], x)
 

@@ -40,7 +40,7 @@ class Walker(NamedTuple):
     proposed: Point
     best: Point  # of the start and all proposals
     accepted: Int[Array, "*batch"]  # how many proposals were
-    is_sound: Bool[Array, "*batch"]  # the kernel has given no NaN, and no index out of range
+    is_sound: Bool[Array, "*batch"]  # the kernel has given no NaN, nor a move that it cannot make
 
 
 class Verdict(NamedTuple):
@@ -79,7 +79,8 @@ def judge(
         back = log_proposal(kernel, target, prepared, new, current.x)
     log_ratio = _log_ratio(target, proposed.log_posterior - current.log_posterior, there, back)
     is_accepted = jnp.log(random.uniform(word, there.dtype)) < log_ratio
-    return Verdict(proposed, is_accepted, ~jnp.isnan(proposed.log_posterior + there + back))
+    is_sound = ~jnp.isnan(proposed.log_posterior) & jnp.isfinite(there) & (back < jnp.inf)
+    return Verdict(proposed, is_accepted, is_sound)
 
 
 def key_from(words: UInt32[Array, " 2"]) -> Array:

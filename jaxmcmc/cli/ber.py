@@ -10,7 +10,7 @@ from ..simulation import hosts
 from ..simulation.checkpoint import kind_of
 from ..simulation.crossing import crossings
 from ..simulation.figures import save_figure
-from ..simulation.results import Results
+from ..simulation.results import Results, measured
 from ..simulation.run import simulate
 from ..support import storage, tables
 from ..support.checks import fraction, one_of
@@ -151,7 +151,7 @@ def _detectors(options: Namespace) -> list[Any]:
 
 
 def _crossings(results: Results, target: float, reference: str | None) -> str:
-    rate, rows = kind_of(results.settings).rate, results.rows
+    rate, rows = kind_of(results.settings).rate, measured(results)
     if reference is None and any(row["detector"] == "ml" for row in rows):
         reference = "ml"
     found = crossings(rows, rate, target, reference)

@@ -87,12 +87,16 @@ def by_coupling(study: Study, axes: Any, pairs: int, max_steps: int | None, seed
         table["low"], table["high"] = coupled.mixing_time_interval()
         _plot_coupled(study, coupled, table, *axes)
     table["median_meeting"], table["longest_meeting"] = np.median(times, 1), times.max(1)
-    table["not_met"], table["lag"] = np.isinf(times).sum(1), coupled.lag
+    table["not_met"], table["lag"] = _not_met(coupled), coupled.lag
     print(
         f"\nTimes count {coupled.unit}. {pairs:,} pairs of coupled chains bound the mixing time "
         "from a uniform start,\nwith a 95% interval. They can miss a rare trap.\n"
     )
     return table
+
+
+def _not_met(coupled: mixing.Coupled) -> np.ndarray:
+    return np.isinf(np.hstack([coupled.meeting_times, np.asarray(coupled.trial_times)])).sum(1)
 
 
 def _report_minima(study: Study) -> None:
@@ -152,7 +156,7 @@ def _plot_coupled(
     )
     times.vlines(alphas, table["low"], table["high"], color=bound)
     times.plot(alphas, np.median(meetings, 1), "s-", color=middle, label="median meeting time")
-    if (is_open := np.isinf(meetings).any(1)).any():
+    if (is_open := _not_met(coupled) > 0).any():
         limit = np.full(is_open.sum(), coupled.max_steps)
         times.plot(
             alphas[is_open], limit, "^", color="grey", label="some pairs had not met by then"

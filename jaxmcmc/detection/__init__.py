@@ -25,7 +25,7 @@ from ..model.status import IMPRECISE_ON_A_TPU, NONFINITE_WITH_KERNEL, Status, wa
 from ..support import compiling
 from ..support.arrays import as_key, is_inside_jit, is_traced
 from ..support.modules import own_modules
-from .batch import bytes_per_problem, checked_plan, footprint, variant_axes
+from .batch import bytes_per_problem, check_kept_states, checked_plan, footprint, variant_axes
 from .eager import detect_eagerly, redone_in_float64
 from .tile import Detection
 from .traced import detect_sharded, detect_traced
@@ -37,6 +37,7 @@ __all__ = [
     "checked_plan",
     "detect",
     "detect_eagerly",
+    "detect_quietly",
     "detect_traced",
     "footprint",
 ]
@@ -123,6 +124,11 @@ def detect(
     return result
 
 
+def detect_quietly(detector: Detector, inputs: Inputs) -> Detection:
+    """Hard decisions for our own use, on inputs in the working precision. Nothing warns."""
+    return _run(detector, inputs, inputs, as_key(0), False)
+
+
 def checked_detector(detector: Any) -> Detector | Callable[..., Any]:
     if detector is None:
         return BeamGibbs()
@@ -139,7 +145,9 @@ def _run(detector: AnyDetector, given: Inputs, inputs: Inputs, key: Array, soft:
     if not inputs.size:
         return _nothing_found(detector, inputs, key, soft)
     is_traced_call = is_traced((inputs, detector, key)) or is_inside_jit()
-    if split := Split.of(inputs):
+    split = Split.of(inputs)
+    check_kept_states(detector, inputs, soft, split.mesh.size if split else 1)
+    if split:
         result = detect_sharded(detector, inputs, key, soft, split)
     elif is_traced_call:
         result = detect_traced(detector, inputs, key, soft)

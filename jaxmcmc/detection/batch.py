@@ -15,7 +15,7 @@ from ..model.shape import Shape
 from ..support.checks import in_bytes
 from .tile import Tile
 
-MAX_BYTES_PER_PROBLEM = 2**33
+MAX_BYTES_PER_PROBLEM, MAX_KEPT_BYTES = 2**33, 2**34
 _ENTRIES_PER_STACK, _PROBLEMS_PER_STACK = 2**20, 2**13
 _COVARIANCE_COPIES = 5  # while it is scaled, checked and factorized
 
@@ -78,6 +78,21 @@ def checked_plan(detector: AnyDetector, shape: Shape, soft: bool) -> Plan:
             f"problem; the limit is {in_bytes(MAX_BYTES_PER_PROBLEM)}"
         )
     return plan
+
+
+def check_kept_states(detector: AnyDetector, inputs: Inputs, soft: bool, devices: int) -> None:
+    """Histories and samples grow with a chain's length as well as with the batch."""
+    plan, points = checked_plan(detector, inputs.real_shape, soft), inputs.constellation
+    tx, number = inputs.arrays["h"].shape[-1], inputs.arrays["noise_var"].dtype.itemsize
+    state = tx * points.parts * number
+    record = state + 4 * tx * points.bits_per_symbol + 4 * number
+    needed = inputs.size * (detector.variants or 1) * (plan.samples * state + plan.records * record)
+    if needed > MAX_KEPT_BYTES * devices:
+        raise ValueError(
+            f"the samples and records of {inputs.size:,} problems would take {in_bytes(needed)}; "
+            f"the limit is {in_bytes(MAX_KEPT_BYTES)} for each device, so keep fewer of them, or "
+            "pass fewer problems a call"
+        )
 
 
 def bytes_per_problem(plan: Plan, shape: Shape) -> int:

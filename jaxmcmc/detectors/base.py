@@ -53,6 +53,8 @@ class Plan(NamedTuple):
     is_random: bool = True  # if not, its seed may be None
     # A cheaper detector for the whole batch. `solve` then gets what that leaves `UNSETTLED`.
     first_pass: "Detector | None" = None
+    records: int = 0  # in each answer's history
+    samples: int = 0
 
 
 class Detector(eqx.Module):

@@ -20,6 +20,7 @@ from .zero_forcing import ZeroForcing
 
 _STARTS = {"zf": ZeroForcing(widely_linear=True), "lmmse": LMMSE(widely_linear=True)}
 _SOFT_SAMPLES = 128
+MAX_RECORDS = 2**20
 
 
 class ChainDetector(Detector):
@@ -38,6 +39,8 @@ class ChainDetector(Detector):
         self.init = one_of("init", init, STARTS) if is_named else as_numbers("init", init)
         if isinstance(record, bool):
             record = range(1, self.length + 1) if record else ()
+        size = len(record) if isinstance(record, range) else np.size(record)
+        whole_number("the number of records", size, 0, MAX_RECORDS)
         counts = {whole_number("record", count, 0, self.length) for count in np.ravel(record)}
         self.record = tuple(sorted(counts))
 

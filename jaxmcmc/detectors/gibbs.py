@@ -86,7 +86,7 @@ class Gibbs(ChainDetector):
         kept = len(self._stops(soft)) * (4 * shape.levels if soft else 4)
         workspace = self.chains * (shape.rows + shape.sites) * (kept + 4)
         filters = ("noise_var", "prior") if soft or self.init == "lmmse" else ()
-        return Plan(workspace, matrices_depend_on=filters)
+        return Plan(workspace, matrices_depend_on=filters, records=len(self.record))
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = jax.lax.stop_gradient(problem)

@@ -96,7 +96,8 @@ class MCMC(ChainDetector):
         stops = len(self.record) + self.samples + soft * len(self._soft_stops()) + 1
         each = 8 * sites * (stops + levels) + shape.rows
         listed = soft * list_workspace(self.chains * (len(self._soft_stops()) + 1), sites, levels)
-        return Plan(self.chains * each + listed, paths=self.chains)
+        records, samples = len(self.record), self.chains * self.samples
+        return Plan(self.chains * each + listed, self.chains, records=records, samples=samples)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed, sampled = jax.lax.stop_gradient(problem), spread_over(self.steps, self.samples)

@@ -62,7 +62,8 @@ class ParallelTempering(Detector):
         whole_number("sweeps × sites", self.sweeps * max(sites, rungs), 1, random.MAX_UPDATES)
         kept = list_workspace(self.samples, sites, levels) if soft else 4 * self.samples * sites
         workspace = kept + (8 * rungs + 64) * (shape.rows + sites)
-        return Plan(workspace, matrices_depend_on=_SCOUT.plan(shape, False).matrices_depend_on)
+        filters = _SCOUT.plan(shape, False).matrices_depend_on
+        return Plan(workspace, matrices_depend_on=filters, samples=self.samples)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = jax.lax.stop_gradient(problem)

@@ -20,8 +20,11 @@ from ..chain.targets import level_offsets, targets
 from ..engine.lanes import materialized
 from ..engine.tracing import over_batch
 from ..model.problem import Problem
+from ..support.modules import own_modules
 from . import enumeration
 from .space import Space
+
+_ROUNDING = 2e-3
 
 
 class Chain(eqx.Module):
@@ -139,4 +142,11 @@ def _log_proposals(problem: Problem, kernel: Kernel, alpha: Array) -> Array:
         return over_batch(of_problem, sampler.target, sampler.prepared)
 
     starts = states[:1] if sampler.is_independent else states
-    return lax.map(jax.checkpoint(row), starts).swapaxes(0, 1)
+    log_proposals = lax.map(jax.checkpoint(row), starts).swapaxes(0, 1)
+    if not own_modules(kernel):
+        return log_proposals
+    # A row may lack what goes to levels that a site may not take. Any other sum is no density's.
+    sums = jnp.exp(lax.stop_gradient(log_proposals)).sum(-1, keepdims=True)
+    is_all = len(sampler.target.levels[0]) ** problem.sites == space.size
+    is_density = (sums < 1 + _ROUNDING) & (sums > is_all - _ROUNDING)
+    return log_proposals + jnp.where(is_density, 0, jnp.nan).astype(sums.dtype)

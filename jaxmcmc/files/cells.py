@@ -19,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_REAL = r"(?:(?:\d++[.,]?\d*+|[.,]\d++)(?:[ed][+-]?\d++)?|nan|inf(?:inity)?)"
+_REAL = r"(?:(?:\d++[.,]?\d*+|[.,]\d++)(?:[edf][+-]?\d++)?|nan|inf(?:inity)?)"
 _NUMBER = re.compile(rf"[+-]?{_REAL}|(?:[+-]?{_REAL}(?:[+-]|\+-)|[+-]?){_REAL}?[ij]", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Such as #DIV/0!, #N/A or a column too narrow to show, which could pass for a comment's start.
@@ -87,15 +87,15 @@ def to_number(row: Row, column: int) -> complex:
             f"line {row.line}, column {column + 1}: the brackets in {cell[:40]!r} may mean a "
             "negative number; save with minus signs"
         )
-    plain = _compact(cell).replace(",", ".").replace("d", "e").replace("+-", "-")
+    plain = re.sub(r"(?<!n)[df]", "e", _compact(cell).replace(",", ".").replace("+-", "-"))
     value = complex(re.sub("i$", "j", plain))
     return complex(value.real * row.scale, value.imag * row.scale)
 
 
 def _compact(cell: str) -> str:
-    return re.sub(
-        r"(?<! ) ++(?=[+-])|(?<=[+-]) +", "", cell.lower().lstrip("'").strip("()")
-    ).replace("*", "")
+    """Without the spaces around a sign, and with Julia's "im" as "i"."""
+    spare = r"(?<! ) ++(?=[+-])|(?<=[+-]) +|(?<=[\d.]i)m$"
+    return re.sub(spare, "", cell.lower().lstrip("'").strip("()")).replace("*", "")
 
 
 def decode(data: bytes, is_verbatim: bool = False) -> str:
@@ -129,7 +129,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"^([^\W\d]\w*) *[=:] *", lambda m: m[1] + delimiter, line.removesuffix(";"))
     if delimiter == " ":
         # MATLAB prints a complex number as "1 + 2i".
-        line = re.sub(r"\s+([+-])\s+(?=\S*[ij]\b)", r"\1", " ".join(line.split()))
+        line = re.sub(r"\s+([+-])\s+(?=\S*(?:[ij]|\dim)\b)", r"\1", " ".join(line.split()))
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error as error:

@@ -18,6 +18,7 @@ Roles = Mapping[str, str]  # from the names that a file may use to ours
 ROLES = {name: role for role in ("h", "y", "noise_var") for name in NAMES[role]}
 _COLUMN = re.compile(r"(?:(re|real|im|imag)_)?(.*?)_?(\d*)(?:_?(re|real|im|imag))?")
 INDEX_NAMES = ("", "index", "row", "rx", "antenna", "id", "unnamed_0")
+_MOST_TITLES = 64  # lines above a header
 
 
 def rows_of(path: Path) -> list[Row]:
@@ -97,6 +98,7 @@ def _table(rows: list[Row], with_y: bool, roles: Roles) -> tuple[dict[str, np.nd
         if (name := _block_name(r, roles)) and r.cells[1:]
     }
     rows = [row for row in rows if not (_block_name(row, roles) and row.cells[1:])]
+    rows = _without_row_names(rows, roles)
     header = next((row for row in rows if _names_columns(row, roles)), None)
     if header:
         body = [row for row in rows if row.line > header.line and not row.is_comment]
@@ -106,6 +108,11 @@ def _table(rows: list[Row], with_y: bool, roles: Roles) -> tuple[dict[str, np.nd
         return arrays | named, note
     body = without_titles([row for row in rows if not row.is_comment])
     table, has_y = matrix(body), with_y and "y" not in arrays
+    if _may_count_rows(body):
+        raise FileError(
+            "the first column may be row numbers or data; save it without row numbers, or name "
+            f"the columns h1, h2, …{' and y' * has_y}"
+        )
     for unknown in headers_of(body, rows)[:1]:
         _check_unknown_header(unknown, has_y, roles)
     if not has_y:
@@ -114,6 +121,44 @@ def _table(rows: list[Row], with_y: bool, roles: Roles) -> tuple[dict[str, np.nd
         raise FileError("it has one column, but needs h's columns and then one for y")
     note = "a table without names: the last column is y, and the others are h"
     return arrays | {"h": table[:, :-1], "y": table[:, -1]}, note
+
+
+def _without_row_names(rows: list[Row], roles: Roles) -> list[Row]:
+    """R and pandas write them under an empty name or under none. Their default header goes too."""
+    lines = [row for row in rows if not row.is_comment]
+    for place, header in enumerate(lines[:_MOST_TITLES]):
+        if not (body := lines[place + 1 :]) or not _is_data(body[0]):
+            continue
+        width, firsts = len(body[0].cells) - 1, [row.cells[0] for row in body]
+        names = header._replace(cells=header.cells[-width:])
+        is_default = names.cells in _default_names(width)
+        if len(header.cells) == width + 1 and as_word(header.cells[0]) in INDEX_NAMES:
+            is_header = is_default or not any(map(is_number, names.cells))
+        else:
+            is_header = len(header.cells) == width and (is_default or _names_columns(names, roles))
+        if width and is_header and _are_row_names(firsts):
+            kept = [row._replace(cells=row.cells[1:] or [""]) for row in body]
+            return kept if is_default else [names, *kept]
+    return rows
+
+
+def _default_names(count: int) -> list[list[str]]:
+    """Those of pandas, of R's matrices and data frames, and of R's console."""
+    by_r = [[form.format(k + 1) for k in range(count)] for form in ("V{}", "X{}", "[,{}]")]
+    return [[str(k) for k in range(count)], *by_r]
+
+
+def _are_row_names(cells: list[str]) -> bool:
+    """Words, or different whole numbers."""
+    is_numbered = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+    return is_numbered or (all(cells) and not any(map(is_number, cells)))
+
+
+def _may_count_rows(body: list[Row]) -> bool:
+    first, *others = zip(*(row.cells for row in body), strict=True)
+    counts = ([str(start + k) for k in range(len(body))] for start in (0, 1))
+    has_decimals = [any(not cell.lstrip("+-").isdecimal() for cell in column) for column in others]
+    return len(body) > 1 and list(first) in counts and bool(others) and all(has_decimals)
 
 
 def headers_of(body: list[Row], rows: list[Row]) -> list[Row]:

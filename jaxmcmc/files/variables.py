@@ -25,6 +25,7 @@ NAMES = {
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 _LISTED, _JUDGED, _CELLS_TO_JUDGE_BY = 30, 300, 100
 _LONGEST_PATH = 1000
+_CHOICE = re.compile(r"\{(\d{1,9}(?::\d{1,9})?(?:, ?\d{1,9}(?::\d{1,9})?)*)\}")
 
 
 class Variable(NamedTuple):
@@ -60,6 +61,21 @@ class Contents:
 
     def find(self, role: str, name: str | None, flag: str) -> Variable | None:
         """The variable of this name in any letter case, or else any of the role's usual names."""
+        return (self._with_chosen_cells(name) if name else self)._find(role, name, flag)
+
+    def _with_chosen_cells(self, name: str) -> "Contents":
+        """Only those that a name such as `csi{2}` or `sites{1:3,5}.h` asks for."""
+        contents = self
+        for choice in () if name in self._plain else _CHOICE.finditer(name):
+            base = name[: choice.start()]
+            named = [x for n, x in contents._plain.items() if _folded(n) == _folded(base)]
+            if not (cells := next((x for x in named if isinstance(x, Cells)), None)):
+                raise FileError(f"no cell array {base!r}; {contents.listing}")
+            chosen = _chosen(base, cells, choice[1])
+            contents = dataclasses.replace(self, roots={name[: choice.end()]: chosen})
+        return contents
+
+    def _find(self, role: str, name: str | None, flag: str) -> Variable | None:
         for into_cells in (False, True):  # looking into cells can mean loading them
             table = self._all if into_cells else self._plain
             if name in table and (into_cells or not self._holds_structs(table[name])):
@@ -150,6 +166,17 @@ class Contents:
         return node
 
 
+def _chosen(name: str, cells: Cells, numbers: str) -> Node:
+    """They count from 1, as in MATLAB."""
+    items = list(itertools.islice(cells.items(), nodes.MAX_CELLS))
+    spans = [[int(end) for end in span.split(":")] for span in numbers.split(",")]
+    if not all(1 <= span[0] <= span[-1] <= len(items) for span in spans):
+        raise FileError(f"{name} has the cells 1 to {len(items)}; got {numbers}")
+    if len(spans) == len(spans[0]) == 1:
+        return items[spans[0][0] - 1]
+    return Cells(lambda: (item for span in spans for item in items[span[0] - 1 : span[-1]]))
+
+
 def _as_array(node: Node, most_cells: int | None = None) -> Numbers | Refused:
     """Cells as one array, or why they are none. Nothing is loaded."""
     cells, dtype = list[Numbers](), np.dtype(np.float32)
@@ -157,7 +184,11 @@ def _as_array(node: Node, most_cells: int | None = None) -> Numbers | Refused:
         if not isinstance(leaf, Numbers):
             return leaf if isinstance(leaf, Refused) else Refused("has structs among its cells")
         if cells and leaf.shape != cells[0].shape:
-            return Refused(f"must have cells of one shape, but has {[cells[0].shape, leaf.shape]}")
+            return Refused(
+                f"must have cells of one shape, but has {[cells[0].shape, leaf.shape]} in cells 1 "
+                f"and {len(cells) + 1}. To choose some, put their numbers after the cell array's "
+                "name, as in --var 'name{2}' or 'name{1:3,5}'"
+            )
         cells.append(leaf)
         dtype = np.promote_types(dtype, leaf.dtype)
         if refusal := nodes.too_large(len(cells) * math.prod(leaf.shape) * dtype.itemsize):

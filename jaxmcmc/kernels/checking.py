@@ -1,27 +1,23 @@
 """A test that a kernel's two functions describe the same proposal."""
 
-import functools
 import itertools
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 from scipy.stats import binom, chi2
 
-from ..chain.hastings import Sampler, checked_kernel, log_proposal, propose
-from ..chain.kernel import Kernel, Target
+from ..chain.hastings import checked_kernel
+from ..chain.kernel import Kernel
 from ..chain.own_code import own_trace
-from ..chain.targets import targets
 from ..channels import Gaussian, transmit
-from ..engine import platform
-from ..engine.programs import for_own_code, program
-from ..engine.tracing import over_batch
-from ..engine.whitening import whiten
+from ..engine.programs import for_own_code
 from ..model.inputs import Inputs, check_inputs
 from ..model.modulation import as_modulation, shape_of, stream_count
-from ..support.arrays import as_key, as_positive, precise
+from ..support.arrays import as_key, as_positive
 from ..support.checks import whole_number
+from .density import log_proposals, prepared_for, proposals
 
 _MOST_STATES = 2**12
 _STARTS = 16
@@ -66,19 +62,18 @@ def check(
     kernel, draws = checked_kernel(kernel), whole_number("draws", draws, 100, 2**20)
     problem_key, start_key, key = jax.random.split(as_key(key), 3)
     inputs = _small_problem(constellation, tx, rx, snr_db, problem_key)
-    own_code = functools.partial(for_own_code, own_trace(kernel, inputs))
-    with own_code():
-        sampler = _sampler(kernel, inputs, as_positive("alpha", alpha))
-    allowed = [np.flatnonzero(row > -np.inf) for row in np.asarray(sampler.target.log_prior[0])]
-    states = np.array(list(itertools.product(*allowed)), np.int32)
-    starts = states[np.asarray(jax.random.permutation(start_key, len(states)))[:_STARTS]]
-    for x, own in zip(starts, jax.random.split(key, len(starts)), strict=True):
-        with own_code():
-            drawn, log_q = map(np.asarray, _drawn_and_stated(sampler, x, states, own, draws))
-        if fault := _mismatch(states, sampler.target.levels.size, drawn, log_q.astype(float)):
-            raise ValueError(
-                f"{type(kernel).__name__} is inconsistent at x = {x.tolist()}: {fault}"
-            )
+    with for_own_code(own_trace(kernel, inputs)):
+        sampler = prepared_for(kernel, inputs, as_positive("alpha", alpha))[0]
+        allowed = [np.flatnonzero(row > -np.inf) for row in np.asarray(sampler.target.log_prior[0])]
+        states = np.array(list(itertools.product(*allowed)), np.int32)
+        starts = states[np.asarray(jax.random.permutation(start_key, len(states)))[:_STARTS]]
+        for x, own in zip(starts, jax.random.split(key, len(starts)), strict=True):
+            drawn = np.asarray(proposals(sampler, x, own, draws))
+            log_q = np.asarray(log_proposals(sampler, x, states), float)
+            if fault := _mismatch(states, sampler.target.levels.size, drawn, log_q):
+                raise ValueError(
+                    f"{type(kernel).__name__} is inconsistent at x = {x.tolist()}: {fault}"
+                )
 
 
 def _small_problem(
@@ -94,31 +89,6 @@ def _small_problem(
     sent = transmit(Gaussian(rx, tx, points.is_complex), snr_db, 1, points, key)
     prior = jax.random.normal(jax.random.fold_in(key, 2**30), sent.bits.shape)
     return check_inputs(sent.y, sent.h, sent.noise_var, points, prior=prior)
-
-
-@program
-@precise
-def _sampler(kernel: Kernel, inputs: Inputs, alpha: Float[Array, ""]) -> Sampler:
-    def build() -> Sampler:
-        problem = whiten(inputs.flat())[0]
-        return Sampler.of(kernel, targets(problem, alpha.astype(problem.real_dtype)[None]))
-
-    return platform.for_each(build)
-
-
-@program
-@precise
-def _drawn_and_stated(
-    sampler: Sampler, x: Array, states: Array, key: Array, draws: int
-) -> tuple[Int[Array, "draws sites"], Float[Array, " states"]]:
-    def both(target: Target, prepared: Any) -> tuple[Array, Array]:
-        keys, kernel = jax.random.split(key, draws), sampler.kernel
-        drawn = over_batch(lambda key: propose(kernel, key, target, prepared, x), keys)
-        return drawn, over_batch(
-            functools.partial(log_proposal, kernel, target, prepared, x), states
-        )
-
-    return both(*jax.tree.map(lambda x: x[0], (sampler.target, sampler.prepared)))
 
 
 def _mismatch(

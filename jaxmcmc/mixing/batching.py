@@ -21,6 +21,7 @@ from ..engine.whitening import whiten
 from ..exact import enumeration
 from ..exact.chains import KernelChain, enumerated
 from ..exact.space import Space
+from ..kernels.density import refuse_false_density
 from ..model.inputs import Inputs
 from ..model.status import NONFINITE_WITH_KERNEL, Status, warn_about
 from ..support.arrays import as_alpha, as_numbers, is_traced, precise
@@ -117,6 +118,7 @@ def analyse(
     refuse_traced(dynamics)
     size.check(given.space)
     with platform.with_true_float64(), for_own_code(own_trace(dynamics, inputs)):
+        refuse_false_density(dynamics.kernel, inputs, alphas)
         if finish is None:
             blank = inputs.blank(), np.arange(1), np.ones(())
             row = eqx.filter_eval_shape(_run, function, *blank, dynamics, options)[0]

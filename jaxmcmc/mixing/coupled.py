@@ -2,18 +2,27 @@
 
 With the lag L and the meeting time τ, the distance after t steps is at most E[max(0, ⌈(τ − t)/L⌉)],
 by Biswas, Jacob and Vanetti (2019). Their τ also counts the L steps that one chain runs alone.
+
+Two chains from uniform starts may meet at once, in a state of no mass, while the leading one finds
+the mass so seldom that no pair shows it. So trial pairs, in which one chain starts at the best vector
+that a detector finds, set the lag.
 """
 
 import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ..chain.dynamics import Dynamics
 from ..chain.kernel import Kernel
+from ..detection import detect_quietly
+from ..detectors.beam_gibbs import BeamGibbs
+from ..detectors.exhaustive import Exhaustive
 from ..diagnostics.assumed import with_constellation
+from ..kernels.density import refuse_false_density
 from ..support.arrays import as_real
 from ..support.checks import check_result, fraction
 from ..support.intervals import mean_count_interval
@@ -21,6 +30,8 @@ from .batching import refuse_traced
 from .meetings import Race, checked_pairs
 
 _LOW, _ESTIMATE, _HIGH = range(3)
+_TRIAL_PAIRS = 32
+_MOST_ENUMERATED = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,12 +44,15 @@ class Coupled:
         lag: The steps that the first chain of each pair ran ahead before that, `[...]`.
         max_steps: The steps after which a pair was given up.
         unit: What a step is: "updates", "sweeps" or "proposals".
+        trial_times: The meeting times of 32 other pairs, without a lag, in which one chain
+            starts at the best vector found, `[..., trial pairs]`. It is None for a lag of 0.
     """
 
     meeting_times: Float[np.ndarray, "... pairs"]
     lag: Int[np.ndarray, "..."]
     max_steps: int
     unit: str
+    trial_times: Float[np.ndarray, "... trials"] | None = None
 
     def total_variation(self, steps: Any) -> Float[np.ndarray, "... steps"]:
         """An estimated upper bound on the distance from π, for a chain from a uniform start.
@@ -97,21 +111,29 @@ class Coupled:
         times = self.meeting_times
         if np.any(self.lag == 0):
             raise ValueError("lag = 0 gives meeting times and no bound; call couple with a lag")
-        if (is_open := np.isinf(times).any(-1)).any():
+        unmet = np.isinf(times).sum(-1) + np.isinf(self._trials).sum(-1)
+        if (is_open := unmet > 0).any():
             warnings.warn(
                 f"{is_open.sum()} of {is_open.size} bounds are unknown, and so NaN, because "
-                f"{np.isinf(times).sum():,} pairs had not met after max_steps = {self.max_steps:,} "
+                f"{unmet.sum():,} pairs had not met after max_steps = {self.max_steps:,} "
                 f"{self.unit}. The chain may be trapped: raise max_steps or alpha",
                 RuntimeWarning,
                 stacklevel=3,
             )
         return np.where(is_open[..., None], np.nan, times)
 
+    @property
+    def _trials(self) -> Float[np.ndarray, "... trials"]:
+        none = np.zeros((*self.meeting_times.shape[:-1], 1))
+        return none if self.trial_times is None else self.trial_times
+
     def _bound(self, times: np.ndarray, step: Any) -> Float[np.ndarray, "3 ..."]:
         """With the ends of its interval on either side."""
         lags = np.ceil((times - np.asarray(step)[..., None]) / np.asarray(self.lag)[..., None])
         low, high = mean_count_interval(lags := np.maximum(lags, 0))
-        return np.minimum([low, lags.mean(-1), high], 1)
+        # A lag that the caller chose too short cannot see the trial pairs that outlast it.
+        unseen = np.mean(self._trials > np.asarray(step + self.lag)[..., None], -1)
+        return np.clip([low, lags.mean(-1), high], unseen, 1)
 
     def _at(self, steps: Any, times: np.ndarray) -> Float[np.ndarray, "3 ... steps"]:
         steps = np.asarray(as_real("steps", steps))
@@ -125,7 +147,8 @@ class Coupled:
 
     def _first_below(self, epsilon: float, times: np.ndarray, end: int) -> Any:
         """By bisection, as the bound never rises."""
-        late = np.nan_to_num(last := times.max(-1))
+        last = times.max(-1)
+        late = np.nan_to_num(np.maximum(last, self._trials.max(-1) - self.lag), posinf=0)
         early = np.full_like(late, -1)
         while (late - early > 1).any():
             middle = np.ceil((early + late) / 2)
@@ -165,8 +188,8 @@ def couple(
         pairs: The pairs for each problem and α. A trap that holds a share p of the starts is missed
             with the probability (1 − p)^pairs or less.
         key: A JAX key or an integer seed.
-        lag: The steps that one chain of a pair runs ahead. By default it is the longest meeting
-            time of 32 other pairs, for each problem. 0 gives plain meeting times, and no bound.
+        lag: The steps that one chain of a pair runs ahead. By default it is the longest of
+            `Coupled.trial_times`, for each problem. 0 gives plain meeting times, and no bound.
         max_steps: The steps after which a pair is given up. The default is 5,000 sweeps or
             proposals.
         energy: "squared", or "norm2" for the norm-2 sampler.
@@ -179,6 +202,9 @@ def couple(
     Returns:
         A `Coupled`, with the meeting times and the bounds that follow from them.
 
+    Raises:
+        ValueError: If a kernel's `log_proposal` is not the density of its `propose`.
+
     Examples:
         >>> y, h = [0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]]
         >>> coupled = couple(y, h, 0.1, alpha=3)
@@ -190,4 +216,20 @@ def couple(
     inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
     race = Race.of(inputs, alpha, dynamics, key, checked_pairs("pairs", pairs), max_steps)
     lag = None if lag is None else race.checked_steps("lag", lag, 0)
-    return Coupled(*race.run(lag), race.max_steps, dynamics.unit)
+    refuse_false_density(kernel, inputs, race.alphas)
+    trials = None if lag == 0 else _trial_times(race)
+    if lag is None and trials is not None:
+        lags = np.where(np.isfinite(trials), trials, 0).max(-1).clip(min=1).astype(int)
+    else:
+        lags = np.full(race.alphas.shape + inputs.batch_shape, lag)[()]
+    return Coupled(race.run(lags), lags, race.max_steps, dynamics.unit, trials)
+
+
+def _trial_times(race: Race) -> Float[np.ndarray, "... trials"]:
+    inputs = race.inputs
+    is_small = inputs.real_shape.vectors <= _MOST_ENUMERATED
+    best = detect_quietly(Exhaustive() if is_small else BeamGibbs(), inputs).symbols
+    from_best = dataclasses.replace(inputs, arrays=inputs.arrays | {"init": best})
+    key, pairs = jax.random.fold_in(race.key, 1), max(race.pairs, _TRIAL_PAIRS)
+    trial = dataclasses.replace(race, inputs=from_best, key=key, pairs=pairs)
+    return trial.run(0, _TRIAL_PAIRS, warns=False)

@@ -23,15 +23,14 @@ from .batching import BROKEN_KERNEL
 
 _MOST_PAIRS = 2**20
 _USUAL_SWEEPS = 5000
-_TRIAL_PAIRS = 32
 # Work is in numbers touched. A round ends within a second or so, so that Ctrl-C is heard.
 _LONGEST_ROUND, _WORTH_COMPILING = 2**31, 2**28
 
 
 @dataclasses.dataclass(frozen=True)
 class Race:
-    """`pairs` pairs of chains for each problem and α. If the inputs have an `init`, that is a goal
-    for one chain to reach.
+    """`pairs` pairs of chains for each problem and α. If the inputs have an `init`, one chain
+    of each pair starts there, and with `has_goal` it waits there for the other.
     """
 
     inputs: Inputs
@@ -40,6 +39,7 @@ class Race:
     key: Array
     pairs: int
     max_steps: int
+    has_goal: bool = False
 
     @staticmethod
     def of(
@@ -55,44 +55,42 @@ class Race:
     def checked_steps(self, name: str, steps: Any, least: int) -> int:
         return whole_number(name, steps, least, random.MAX_UPDATES // self._ticks)
 
-    def run(self, lag: int | None) -> tuple[Float[np.ndarray, "... pairs"], Int[np.ndarray, "..."]]:
-        """The meeting times, which are infinite past `max_steps`, and each problem's lag.
+    def run(
+        self, lag: Int[Any, "..."] | int, used: int | None = None, warns: bool = True
+    ) -> Float[np.ndarray, "... used"]:
+        """The meeting times of the first `used` pairs or of all, infinite past `max_steps`.
 
-        Without a given lag, it is the longest meeting time of a few other pairs.
+        Using fewer pairs compiles nothing new.
         """
-        size, chunk = self.inputs.size, self._chunk
-        times = np.empty((self.alphas.size, size, self.pairs))
-        lags, status = np.full(times.shape[:2], lag or 0), np.zeros(size, np.int32)
-        trial_key = jax.random.fold_in(self.key, 1)
+        size, chunk, used = self.inputs.size, self._chunk, used or self.pairs
+        shape = self.alphas.shape + self.inputs.batch_shape
+        times, status = np.empty((self.alphas.size, size, used)), np.zeros(size, np.int32)
+        lags = np.broadcast_to(lag, shape).reshape(times.shape[:2])
         own_code = for_own_code(own_trace(self.dynamics, self.inputs))
         with own_code, progress_bar(times.size, "mixing", " runs", delay=2) as bar:
             bar.miniters = 0  # or tqdm would not draw again until another pair is through
             for index, first in np.ndindex(self.alphas.size, -(-size // chunk)):
                 at = np.arange(first * chunk, min(first * chunk + chunk, size))
-                alpha, own = self.alphas.ravel()[index], lags[index]
-                if lag is None:
-                    tried = self._times(alpha, at, trial_key, 0 * at, _TRIAL_PAIRS, None)[0]
-                    own[at] = np.where(np.isfinite(tried), tried, 0).max(1).clip(min=1)
-                times[index, at], found = self._times(alpha, at, self.key, own[at], self.pairs, bar)
+                alpha = self.alphas.ravel()[index]
+                times[index, at], found = self._times(alpha, at, lags[index, at], used, bar)
                 status[at] = np.maximum(status[at], found)
         times[:, status != 0] = np.nan
-        warn_about(status, 4, None if self.dynamics.kernel is None else BROKEN_KERNEL)
-        shape = self.alphas.shape + self.inputs.batch_shape
-        return times.reshape(*shape, self.pairs), lags.reshape(shape)[()]
+        if warns:
+            warn_about(status, 4, None if self.dynamics.kernel is None else BROKEN_KERNEL)
+        return times.reshape(*shape, used)
 
     def _times(
-        self, alpha: float, at: np.ndarray, key: Array, lags: np.ndarray, used: int, bar: Any
+        self, alpha: float, at: np.ndarray, lags: np.ndarray, used: int, bar: Any
     ) -> tuple[Float[np.ndarray, "at used"], Int[np.ndarray, " at"]]:
         """For the first `used` pairs of the problems at these places, and their status."""
         positions = np.resize(at, self._chunk)  # so that every chunk runs the same programs
-        given = self.inputs.take(positions), positions, key, np.float32(alpha)
-        coupled, started, found = _start(*given, self.dynamics, self.pairs)
+        given = self.inputs.take(positions), positions, self.key, np.float32(alpha)
+        coupled, started, found = _start(*given, self.dynamics, self.pairs, self.has_goal)
         pairs, status = jax.tree.map(np.array, started), np.array(found)[: len(at)]
         own = np.arange(len(at) * self.pairs).reshape(len(at), -1)[:, :used]
         pairs.clock[own] = -self._ticks * lags[:, None]
         self._until_met(coupled, pairs, own[status == 0].ravel(), bar)
-        if bar is not None:
-            bar.update(own[status != 0].size)
+        bar.update(own[status != 0].size)
         is_broken: Bool[np.ndarray, " at"] = (pairs.distance[own] == coupling.BROKEN).any(1)
         status[is_broken] = Status.NONFINITE_INPUT
         return np.where(pairs.distance[own], np.inf, -(-pairs.clock[own] // self._ticks)), status
@@ -110,8 +108,7 @@ class Race:
         passes = 8 * (shape.sites if is_by_site else 1)
         while True:
             left = due[pairs.goes_on(limit)[due]]
-            if bar is not None:
-                bar.update(len(due) - len(left))
+            bar.update(len(due) - len(left))
             if not len(due := left):
                 return
             is_slow = target.is_serial and passes * width * work >= _WORTH_COMPILING
@@ -147,12 +144,18 @@ def checked_pairs(name: str, count: Any) -> int:
 @program
 @precise
 def _start(
-    inputs: Inputs, positions: Array, key: Array, alpha: Array, dynamics: Dynamics, pairs: int
+    inputs: Inputs,
+    positions: Array,
+    key: Array,
+    alpha: Array,
+    dynamics: Dynamics,
+    pairs: int,
+    has_goal: bool = False,
 ) -> tuple[coupling.Coupling, coupling.Pairs, Array]:
     def build() -> tuple[coupling.Coupling, coupling.Pairs, Array]:
         problem, status = whiten(inputs)
         seeds, own = random.problem_seeds(key, positions), alpha.astype(problem.real_dtype)
-        return *coupling.start(problem, seeds, own, dynamics, pairs), status
+        return *coupling.start(problem, seeds, own, dynamics, pairs, has_goal), status
 
     return platform.for_each(build)
 

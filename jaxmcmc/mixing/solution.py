@@ -96,7 +96,7 @@ def time_to_solution(
         with_constellation(y, h, noise_var, constellation, prior=prior, symbols=symbols)
     )
     race = Race.of(inputs, alpha, dynamics, key, runs := checked_pairs("runs", runs), max_steps)
-    times = race.run(lag=0)[0]
+    times = dataclasses.replace(race, has_goal=True).run(lag=0)
     steps, low, high = quantile_interval(times, probability)
     if (is_open := np.isinf(steps)).any():
         warnings.warn(

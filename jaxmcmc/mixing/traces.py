@@ -1,10 +1,11 @@
 """Chains' paths in the layout that ArviZ takes, for R-hat and effective sample sizes."""
 
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from ..chain import stepwise
 from ..chain.dynamics import Dynamics
@@ -59,6 +60,7 @@ def trace(
     Returns:
         A dict of real arrays. "cost" is ‖y − h @ symbols‖², `[chain, draw, ...]`. "real" and, for
         complex symbols, "imag" are their parts, `[chain, draw, ..., tx]`. A bad problem has NaN.
+        It warns of chains that never moved.
 
     Examples:
         >>> trace([0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]], 0.1, alpha=3, draws=50)["real"].shape
@@ -82,11 +84,24 @@ def trace(
         symbols, cost, status = map(np.array, _walk(first, alpha, warmup, draws))
     status = status.max(0)
     warn_about(status, advice=None if kernel is None else BROKEN_KERNEL)
+    _warn_if_still(symbols[:, :, status == 0])
     parts = {"cost": cost, "real": symbols.real}
     parts |= {"imag": symbols.imag} if np.iscomplexobj(symbols) else {}
     for part in parts.values():
         part[:, :, status != 0] = np.nan
     return {name: np.ascontiguousarray(part.swapaxes(0, 1)) for name, part in parts.items()}
+
+
+def _warn_if_still(symbols: Inexact[np.ndarray, "draw chain problems tx"]) -> None:
+    is_still = (symbols == symbols[:1]).all((0, -1))
+    if len(symbols) > 1 and is_still.any():
+        warnings.warn(
+            f"{is_still.sum():,} of {is_still.size:,} chains never moved in their {len(symbols):,} "
+            "draws, so each is worth one draw, though ArviZ may count them all. They are trapped, "
+            "unless one state holds nearly all the mass; jm.mixing.couple tells which",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 @program

@@ -64,12 +64,29 @@ def _crossing(
 
     An end that does not cross within the measured SNRs is infinite.
     """
-    straight = _straight(db, rates, target)
-    bends = [x - straight for x in _bent(db, rates, high < _NARROW * low, target)]
+    straight, place = _straight(db, rates, target), _first_fall(rates, target)
+    assert place is not None
+    bends = [x - straight for x in _bent(db, rates, place, high < _NARROW * low, target)]
     left, right = _straight(db, low, target), _straight(db, high, target)
-    left = -math.inf if not left <= straight else left + _BEND_MARGIN * min(0, *bends)
-    right = math.inf if not right >= straight else right + _BEND_MARGIN * max(0, *bends)
+    left = -math.inf if not left <= straight else left
+    right = math.inf if not right >= straight else right
+    if not bends:  # two points fit any curve, from a cliff to a floor
+        return [straight, min(left, float(db[place])), max(right, float(db[place + 1]))]
+    left = min(left + _BEND_MARGIN * min(0, *bends), _onto_a_floor(db, low, high, place, target))
+    right += _BEND_MARGIN * max(0, *bends)
+    if place == 0:  # no earlier point rules out a cliff
+        right = max(right, float(db[1]))
     return [straight + float(np.mean(bends)), left, right]
+
+
+def _onto_a_floor(
+    db: np.ndarray, low: np.ndarray, high: np.ndarray, place: int, target: float
+) -> float:
+    """The crossing after `place`, above the highest error floor that the later points allow."""
+    floor, pair = high[place + 1 :].min(), slice(place, place + 2)
+    if floor >= low[place + 1] or low[place] <= target:
+        return float(db[place])
+    return _straight(db[pair], low[pair] - floor, target - floor)
 
 
 def _straight(db: np.ndarray, rates: np.ndarray, target: float) -> float:
@@ -80,17 +97,16 @@ def _straight(db: np.ndarray, rates: np.ndarray, target: float) -> float:
     return float(np.interp(-math.log(target), -logs, db[place : place + 2]))
 
 
-def _bent(db: np.ndarray, rates: np.ndarray, is_narrow: np.ndarray, target: float) -> list[float]:
-    """By a parabola through each neighbour. Without one, the rate is taken to fall as e^−SNR."""
-    place = _first_fall(rates, target)
-    assert place is not None
+def _bent(
+    db: np.ndarray, rates: np.ndarray, place: int, is_narrow: np.ndarray, target: float
+) -> list[float]:
+    """The crossing after `place`, by a parabola through each neighbour that is precise enough."""
     pair, logs = [place, place + 1], np.log(rates.clip(1e-300) / target)
     between = np.linspace(db[place], db[place + 1], 257)
     neighbours = [k for k in (place - 1, place + 2) if 0 <= k < len(db) and is_narrow[k]]
     shapes = [
         np.polyval(np.polyfit(db[[*pair, k]], logs[[*pair, k]], 2), between) for k in neighbours
     ]
-    shapes = shapes or [np.interp(10 ** (between / 10), 10 ** (db[pair] / 10), logs[pair])]
     return [float(np.interp(0, -np.minimum.accumulate(shape), between)) for shape in shapes]
 
 

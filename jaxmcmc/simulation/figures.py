@@ -11,7 +11,7 @@ from ..support import storage
 from ..support.checks import one_of
 from ..support.curves import level_axis, natural_axis
 from ..support.names import FIGURE_FORMATS
-from .results import Results, draw
+from .results import Results, draw, measured
 
 
 def plot(
@@ -47,7 +47,7 @@ def plot(
             f"got {type(runs).__name__} {runs!r:.60}"
         )
     names = list(map(str, given)) if isinstance(given, Mapping) else [""] * len(each)
-    firsts = [row for results in each for row in results.rows[:1]]
+    firsts = [row for results in each for row in measured(results)[:1]]
     if x is None and len({level_axis([row]) for row in firsts}) > 1:
         x = "snr_db"
     if y is None and len({("bler" in row, "prior_information" in row) for row in firsts}) > 1:
@@ -75,7 +75,7 @@ def save_figure(results: Results, path: Path) -> None:
     """A panel for each thing that the run was asked to measure."""
     from .. import plotting
 
-    rows, panels = results.rows, list[str | None]([None])
+    rows, panels = measured(results), list[str | None]([None])
     x = natural_axis(rows)
     panels += ["ver"] if results.settings.get("ml_bound") else []
     if x != "prior_information" and any(row.get("information") is not None for row in rows):

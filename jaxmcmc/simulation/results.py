@@ -10,7 +10,7 @@ from ..support.curves import RATES, level_axis
 from . import system
 from .checkpoint import Checkpoint, Point, kind_of
 from .crossing import crossings
-from .rows import rows_of
+from .rows import measured_rows, rows_of
 from .summary import summary
 
 
@@ -81,7 +81,7 @@ class Results:
             ValueError: If no curve crosses. Nothing is extrapolated.
         """
         given = {k: x for k, x in zip(RATES, (ber, ser, ver, bler), strict=True) if x is not None}
-        if not (rows := self.rows):
+        if not (rows := measured(self)):
             raise ValueError("this run has no counts yet")
         known = [name for name in RATES if name in rows[0]]
         if len(given) != 1 or not given.keys() <= set(known):
@@ -118,11 +118,11 @@ class Results:
         return ", ".join(system.title_parts(self.settings).values())
 
     def __repr__(self) -> str:
-        return "\n\n".join([tables.text(summary(self.rows)), *self._remarks()])
+        return "\n\n".join([tables.text(summary(measured(self))), *self._remarks()])
 
     def _repr_html_(self) -> str:
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
-        return tables.html(summary(self.rows)) + remarks
+        return tables.html(summary(measured(self))) + remarks
 
     def _remarks(self) -> list[str]:
         if not self.complete:
@@ -136,10 +136,15 @@ def presented(run: Checkpoint) -> Results:
     return Results(*(value for name, value in vars(run).items() if name != "probe"))
 
 
+def measured(results: Results) -> list[dict[str, Any]]:
+    """Its rows as tables and curves read them."""
+    return measured_rows(Checkpoint(*vars(results).values()))
+
+
 def draw(results: Results, ax: Any, x: str | None, y: str | None, name: str = "") -> Any:
     from .. import plotting  # Matplotlib is slow to import
 
-    rows, settings = results.rows, results.settings
+    rows, settings = measured(results), results.settings
     if x is None:
         is_exit_chart = len({row.get("prior_information") for row in rows}) > 1
         x = "prior_information" if is_exit_chart else level_axis(rows)

@@ -5,7 +5,7 @@ from typing import Any
 from ..support.intervals import ber_interval, information_interval
 from ..support.names import STATS
 from .checkpoint import BLOCKS, Checkpoint, Point, kind_of
-from .system import system_columns
+from .system import options_by_series, system_columns
 
 Row = dict[str, Any]
 # They came after the first columns, whose order programs may rely on.
@@ -13,13 +13,25 @@ _LATER = ("prior_information", "ser_low", "ser_high", "ver", "ver_low", "ver_hig
 
 
 def rows_of(run: Checkpoint) -> list[Row]:
+    """As users get them, with the system's columns."""
+    system = system_columns(run.settings)
+    return [
+        {name: value for name, value in row.items() if name != "entry"}
+        | {name: value for name, value in system.items() if name not in row or name == "entry"}
+        for row in measured_rows(run)
+    ]
+
+
+def measured_rows(run: Checkpoint) -> list[Row]:
+    """For tables and curves, where a link's own settings could pass for our columns.
+
+    Each has its detector's options in "entry".
+    """
     points = [point for point in run.points if point.trials]
     points.sort(key=lambda point: (point.snr_db, point.prior_information or 0))
     counted = [x for x in STATS if any(x in work for point in points for work in point.work)]
-    has_steps, system = (
-        any("steps" in series for series in run.series),
-        system_columns(run.settings),
-    )
+    has_steps = any("steps" in series for series in run.series)
+    options = options_by_series(run.settings, run.series)
 
     def whole(index: int, point: Point) -> Row:
         row = row_of(run, index, point)
@@ -27,7 +39,7 @@ def rows_of(run: Checkpoint) -> list[Row]:
         later = {x: row.pop(x) for x in _LATER if x in row and not (x == "ver" and is_early)}
         row |= {"steps": run.series[index].get("steps")} if has_steps else {}
         row |= {name: point.mean_work(index, name) for name in counted} | later
-        return row | {name: value for name, value in system.items() if name not in row}
+        return row | {"entry": options[index]}
 
     return [whole(index, point) for index in range(len(run.series)) for point in points]
 

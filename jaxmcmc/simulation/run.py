@@ -198,7 +198,7 @@ def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
     usual = _USUAL_CAUSES + "; enable jax_enable_x64" * (platform.with_float64(device) == device)
     causes = {
         "are not finite": labels & own,
-        "met a NaN or an index out of range, which jm.kernels.check can locate": labels & kernels,
+        "met a NaN or an impossible move, which jm.kernels.check can locate": labels & kernels,
         f"have a status other than OK. Most often, {usual}": labels - own - kernels,
     }
     for cause, some in causes.items():

@@ -66,12 +66,33 @@ def details(settings: dict[str, Any]) -> dict[str, str]:
 
 
 def detector_options(settings: dict[str, Any]) -> dict[str, dict[str, str]]:
+    return {entry["name"]: _options(entry) for entry in settings["detectors"]}
+
+
+def options_by_series(
+    settings: dict[str, Any], series: list[dict[str, Any]]
+) -> list[dict[str, str]]:
+    """Those of the detector that each series is from, since several may have one name."""
+    found: list[dict[str, str]] = []
+    for entry in settings["detectors"]:
+        own, alpha = _options(entry), entry.get("alpha")
+        if isinstance(alpha, dict) and alpha["type"] != "Constant":
+            own["temperature"] = _digest(alpha)
+        if "batch_size" in settings:
+            count = settings["passes"] or 1
+        elif "record" in entry:
+            lengths = {*entry["record"], entry.get("sweeps", entry.get("steps"))}
+            count = len(lengths) * (len(alpha) if isinstance(alpha, list) else 1)
+        else:  # a function's history comes before its answer
+            count = next(k for k, x in enumerate(series[len(found) :], 1) if "steps" not in x)
+        found += [own] * count
+    return found
+
+
+def _options(entry: dict[str, Any]) -> dict[str, str]:
     return {
-        entry["name"]: {
-            name: text if name == "type" else f"{name} = {text}"
-            for name, text in _flat({k: v for k, v in entry.items() if k not in _SHOWN_ELSEWHERE})
-        }
-        for entry in settings["detectors"]
+        name: text if name == "type" else f"{name} = {text}"
+        for name, text in _flat({k: v for k, v in entry.items() if k not in _SHOWN_ELSEWHERE})
     }
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 
-from ..detection import checked_detector, detect
+from ..detection import checked_detector, detect, detect_quietly
 from ..detectors.base import Detector
 from ..engine.whitening import MAX_PRIOR_LLR
 from ..model.constellation import checked_points
+from ..model.inputs import check_inputs
 from ..model.modulation import (
     Modulation,
     as_modulation,
@@ -19,6 +20,7 @@ from ..model.modulation import (
 from ..model.status import Status
 from ..support.arrays import as_key
 from .bridge import Block, through_jax, torch
+from .whitening import White
 
 
 class SoftBlock(Block):
@@ -67,6 +69,19 @@ class SoftBlock(Block):
         is_sent = own_places(points, h.shape[-1])
         is_known = is_valid[..., None, None] & torch.tensor(is_sent, device=self.device)
         return torch.where(is_known, llr - prior, 0)
+
+    def _search(
+        self, streams: list[int], white: White, detector: Detector
+    ) -> tuple[Float[torch.Tensor, "*batch"], Bool[torch.Tensor, "*batch"]]:
+        """The costs of another detector's hard decisions, and whether they are proved the least."""
+
+        def cost_and_proof(y: Any, h: Any, noise_var: Any, **live: Any) -> tuple[Any, Any]:
+            points = self._with_points(live).of_streams(streams)
+            found = detect_quietly(detector, check_inputs(y, h, noise_var, points))
+            return found.cost, found.proved
+
+        tensors = white._asdict() | self._live_points()
+        return through_jax(cost_and_proof, tensors, self.device, self.precision == "double")
 
     def _energies(self, count: int) -> Float[torch.Tensor, " count"]:
         """Each stream's mean energy, with its gradient."""

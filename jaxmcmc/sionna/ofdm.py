@@ -1,5 +1,6 @@
 """A detector for a resource grid, called as those of `sionna.phy.ofdm` are."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,16 @@ from jaxtyping import Complex, Float
 from ..detectors.base import Detector
 from .base import SoftBlock
 from .bridge import torch
-from .whitening import scaled_by_antenna, whitened
+from .misfit import MOST_ELEMENTS, excess_noise
+from .whitening import whitened
 
 
 class OFDMDetector(SoftBlock):
     """A Sionna block for a resource grid. Call it as `block(y, h_hat, err_var, no, prior=None)`.
 
     As in Sionna, the streams for other receivers and the errors of the estimate count as Gaussian
-    noise, here in proportion to each stream's energy.
+    noise, here in proportion to each stream's energy. Where a slot's residual is surely above that
+    noise, the excess is added to it.
 
     Args:
         resource_grid: Sionna's `ResourceGrid`.
@@ -113,13 +116,28 @@ class OFDMDetector(SoftBlock):
         width, spare = points.bits_per_symbol, self._points.bits_per_symbol - points.bits_per_symbol
         prior = None if prior is None else prior[..., :width]
         unwanted = [stream for stream in range(h.shape[-1]) if stream not in wanted]
-        if unwanted:
-            interference = h[..., unwanted] * energies[unwanted].sqrt()
-            white = whitened(y, h[..., wanted], variance, interference)
-        else:
-            white = scaled_by_antenna(y, h[..., wanted], variance)
+        own, interference = h[..., wanted], h[..., unwanted] * energies[unwanted].sqrt()
+        with torch.no_grad():
+            excess = self._excess_noise(y, own, variance, interference, wanted)
+        white = whitened(y, own, variance + excess[:, None, None].to(variance), interference)
         llr = self._extrinsic(white.y, white.h, wanted, prior, noise_var=white.noise_var)
         return torch.nn.functional.pad(llr, (0, spare))
+
+    def _excess_noise(
+        self,
+        y: Complex[torch.Tensor, "batch elements rx"],
+        h: Complex[torch.Tensor, "batch elements rx wanted"],
+        variance: Float[torch.Tensor, "batch elements rx"],
+        interference: Complex[torch.Tensor, "batch elements rx others"],
+        wanted: list[int],
+    ) -> Float[torch.Tensor, " batch"]:
+        # At random, since a regular choice could fall on the subcarriers that have pilots.
+        some = np.random.default_rng(0).permutation(y.shape[1])[:MOST_ELEMENTS]
+        y, h, variance, interference = (x[:, some] for x in (y, h, variance, interference))
+        identity = torch.eye(y.shape[-1]).to(h).expand(*y.shape, -1)
+        white = whitened(y, torch.cat([h, identity], -1), variance, interference)
+        h, whitener = white.h.split([len(wanted), y.shape[-1]], -1)
+        return excess_noise(white._replace(h=h), whitener, functools.partial(self._search, wanted))
 
     def _llr_shape(self, batch: int) -> tuple[int, ...]:
         data_bits = int(self._grid.num_data_symbols) * self._points.bits_per_symbol

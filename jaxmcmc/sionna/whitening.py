@@ -16,7 +16,7 @@ class White(NamedTuple):
     noise_var: Float[torch.Tensor, "*batch"]
 
 
-def scaled_by_antenna(
+def _scaled_by_antenna(
     y: Complex[torch.Tensor, "*batch rx"],
     h: Complex[torch.Tensor, "*batch rx tx"],
     variance: Float[torch.Tensor, "*batch rx"],
@@ -39,6 +39,8 @@ def whitened(
 
     It is formed in float64, since float32 rounds away noise that is 70 dB below an interferer.
     """
+    if not interference.shape[-1]:
+        return _scaled_by_antenna(y, h, variance)
     columns, variance = interference.to(torch.complex128), variance.double()
     covariance = columns @ columns.mH
     power = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)

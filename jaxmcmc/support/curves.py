@@ -31,7 +31,38 @@ def natural_axis(rows: Rows) -> str:
 
 
 def curves(rows: Rows, x: str) -> dict[str, list[Mapping[str, Any]]]:
-    """Rows that differ only along x. A name is the detector's, and whatever else varies."""
+    """Rows that differ only along x. A name is the detector's, and whatever else varies.
+
+    A row's "entry", if it has one, holds its detector's options in words.
+    """
+    level, found = level_axis(rows), dict[Any, list[Mapping[str, Any]]]()
+    for row in rows:
+        found.setdefault(tuple(_identity(row, x, level).items()), []).append(row)
+    identities, names = [*map(dict, found)], _names([curve[0] for curve in found.values()], rows, x)
+
+    def distinct(place: int) -> str:
+        """With what tells it from the others of its name."""
+        own, twins = identities[place], [k for k, name in enumerate(names) if name == names[place]]
+        differing = [key for key in own if any(identities[k].get(key) != own[key] for k in twins)]
+        return ", ".join([names[place], *(own[key] for key in differing)])
+
+    return {distinct(place): curve for place, curve in enumerate(found.values())}
+
+
+def _identity(row: Mapping[str, Any], x: str, level: str) -> dict[str, str]:
+    """All that is the same along its curve."""
+    free = {x, *(EFFORTS if x in EFFORTS and row[x] is not None else ())}
+    free |= set(LEVELS) if x in LEVELS else set()
+    # The formula's α follows the SNR, and the acceptance follows α.
+    has_one_alpha = row.get("alpha_rule") in ("fixed", "tuned") and x not in ("alpha", "acceptance")
+    columns = ["detector", "alpha_rule", "sweeps", "steps", "passes", "prior_information", level]
+    identity = {name: f"{name} = {row.get(name)}" for name in columns if name not in free}
+    identity |= {"alpha": f"α = {row['alpha']}"} if has_one_alpha else {}
+    options = {name: text for name, text in row.get("entry", {}).items() if name not in EFFORTS}
+    return options | identity
+
+
+def _names(firsts: Rows, rows: Rows, x: str) -> list[str]:
     level = level_axis(rows)
     names = "sweeps", "steps", "passes", "prior_information", level
     varying = {name for name in names if len({row.get(name) for row in rows} - {None}) > 1}
@@ -55,7 +86,4 @@ def curves(rows: Rows, x: str) -> dict[str, list[Mapping[str, Any]]]:
             parts.append(f"{row[level]:g} dB")
         return ", ".join(parts)
 
-    found: dict[str, list[Mapping[str, Any]]] = {}
-    for row in rows:
-        found.setdefault(name_of(row), []).append(row)
-    return found
+    return [*map(name_of, firsts)]

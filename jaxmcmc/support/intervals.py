@@ -23,7 +23,7 @@ def ber_interval(trials: int, bits: int, errors: int, squares: int) -> tuple[flo
         return 0.0, float(betaincinv(1, trials, 0.975))
     right = trials * bits - errors
     observed, binomial = squares - errors**2 / trials, errors * right / (trials * bits)
-    burst = max((observed + bits) / (binomial + 1), 1)
+    burst = min(max((observed + bits) / (binomial + 1), 1), errors)  # there was a whole one
     low = betaincinv(errors / burst, right / burst + 1, 0.025)
     unseen = max(bits / 2, 1)
     burst = max((observed + unseen**2) / (binomial + unseen), 1)

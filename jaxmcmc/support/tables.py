@@ -25,7 +25,7 @@ def html(rows: Rows) -> str:
 def write_csv(path: Path, rows: Rows) -> None:
     buffer = io.StringIO()
     writer = csv.DictWriter(buffer, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
+    writer.writerow({name: _inert(name) for name in rows[0]})
     writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
     with replacing(path) as file:
         file.write(buffer.getvalue().encode())

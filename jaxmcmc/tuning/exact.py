@@ -18,8 +18,10 @@ from ..engine import loops
 from ..engine.regroup import per_matrix
 from ..exact import enumeration, green
 from ..exact.chains import Chain, KernelChain, SiteChain, enumerated
+from ..kernels.density import refuse_false_density
 from ..model.inputs import Inputs
 from ..model.problem import Problem
+from ..support.arrays import is_inside_jit, is_traced
 from ..support.checks import in_bytes, whole_number
 from .objective import as_temperature, evaluate
 
@@ -68,6 +70,7 @@ def hit_probability(
         _check(inputs, 2**16, lambda states, edges: states * (updates + 8 * edges))
     else:
         _check(inputs, 2**10, lambda states, edges: states * (updates + 16 * states))
+    _check_kernel(dynamics, inputs)
     return evaluate(_hit_probability, inputs, as_temperature(alpha), updates, dynamics)
 
 
@@ -134,6 +137,7 @@ def relaxation_time(
     dynamics = Dynamics(energy, scan, rule, kernel)
     inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
     _check(inputs, 2**10, lambda states, edges: states**2 * (16 + min(states, 64)))
+    _check_kernel(dynamics, inputs)
     return evaluate(_relaxation_time, inputs, as_temperature(alpha), dynamics)
 
 
@@ -148,6 +152,12 @@ def _check(inputs: Inputs, limit: int, numbers: Callable[[int, int], int]) -> No
             f"{in_bytes(needed)}; this exact objective's limits are {in_bytes(_MAX_BYTES)} and "
             f"{limit:,} states, which is N = {limit.bit_length() - 1} for BPSK. Use sampled_loss"
         )
+
+
+def _check_kernel(dynamics: Dynamics, inputs: Inputs) -> None:
+    """Under a trace only the rows' sums are checked, and a wrong one gives NaN."""
+    if not (is_traced((dynamics, inputs)) or is_inside_jit()):
+        refuse_false_density(dynamics.kernel, inputs, 1.0)
 
 
 def _hit_probability(

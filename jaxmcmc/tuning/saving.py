@@ -61,6 +61,11 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
             f"{record['kind']} that you started from as like="
         )
     like = _built(record["recipe"]) if like is None else like
+    there, here = (record["kind"], record["own_classes"]), (type(like).__name__, _own_names(like))
+    if there != here:
+        raise ValueError(
+            f"like must be of the classes that {file} holds, {_named(*there)}; got {_named(*here)}"
+        )
     stored, expected = record["arrays"], _arrays(like)
     shapes = {name: tuple(array["shape"]) for name, array in stored.items()}
     if shapes != (wanted := {name: x.shape for name, x in expected.items()}):
@@ -68,7 +73,7 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
 
     def filled(place: Any, leaf: Any) -> Any:
         name = jax.tree_util.keystr(place)
-        return _decoded(stored[name], leaf) if name in stored else leaf
+        return _decoded(stored[name], leaf, name) if name in stored else leaf
 
     return jax.tree.map_with_path(filled, like)
 
@@ -85,7 +90,7 @@ def write(module: Any, path: Path, overwrite: bool, notes: dict[str, Any]) -> No
         parameters = {name[1:]: np.asarray(x).tolist() for name, x in arrays.items()}
         version, body = 1, {"kind": kind.lower(), "parameters": parameters}
     else:
-        own = [type(each).__name__ for each in own_modules(module)]
+        own = _own_names(module)
         body = {"kind": kind, "own_classes": own, "recipe": None if own else _recipe(module)}
         body["arrays"] = {name: _encoded(x) for name, x in arrays.items()}
     storage.write_record(
@@ -93,11 +98,19 @@ def write(module: Any, path: Path, overwrite: bool, notes: dict[str, Any]) -> No
     )
 
 
+def _own_names(module: Any) -> list[str]:
+    return [type(each).__name__ for each in own_modules(module)]
+
+
+def _named(kind: str, own: list[str]) -> str:
+    return kind if own in ([], [kind]) else f"{kind} with {', '.join(own)}"
+
+
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     given = {name: np.array(values) for name, values in record["parameters"].items()}
     recipe = _temperature_recipe(record["kind"].title(), given)
     arrays = {f".{name}": _encoded(x) for name, x in given.items()}
-    return {"own_classes": [], "recipe": recipe, "arrays": arrays}
+    return {"kind": recipe["class"], "own_classes": [], "recipe": recipe, "arrays": arrays}
 
 
 def _recipe(value: Any) -> Any:
@@ -152,9 +165,15 @@ def _encoded(x: Any) -> dict[str, Any]:
     return {"shape": x.shape, "real": x.real.ravel().tolist(), "imag": imag}
 
 
-def _decoded(stored: dict[str, Any], like: Any) -> Any:
+def _decoded(stored: dict[str, Any], like: Any, name: str) -> Any:
     x = np.array(stored["real"])
     x = (x if stored["imag"] is None else x + 1j * np.array(stored["imag"])).reshape(
         stored["shape"]
     )
-    return like.__array_namespace__().asarray(x, dtype=like.dtype)
+    is_whole = not jnp.issubdtype(like.dtype, jnp.inexact)
+    kept = x if np.iscomplexobj(like) else x.real.astype(like.dtype if is_whole else float)
+    if not np.array_equal(kept, x, equal_nan=True):
+        raise ValueError(
+            f"like{name} has the type {like.dtype}, which cannot hold the stored {x[kept != x][0]:g}"
+        )
+    return like.__array_namespace__().asarray(kept, dtype=like.dtype)
