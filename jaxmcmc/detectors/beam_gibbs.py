@@ -80,7 +80,7 @@ class BeamGibbs(Detector):
         wide = beam_workspace(wide_beams.width(0), sites, levels) if wide_beams.rounds else 0
         weighing = soft_output.list_workspace(2 * length, sites, levels if soft else 2) // 2
         exact = proof.stack_workspace(sites, levels) if self.decision == "vector" else 0
-        weighing += soft * counter_workspace(shape, self.thresholds)
+        weighing += counter_workspace(shape, self.thresholds)
         return Plan(
             narrow + weighing + exact + (wide if wide > 2**22 else 0),
             paths=length,

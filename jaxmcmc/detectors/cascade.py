@@ -17,15 +17,15 @@ from ..engine.autodiff import differentiated_as, has_derivatives, saved_for_back
 from ..engine.gathering import where_needed
 from ..engine.regroup import one_by_one_if_large
 from ..engine.stages import stage
-from ..engine.sums import log_softmax
+from ..engine.sums import log_softmax, maximum
 from ..model.problem import Problem
 from ..search import escalation, soft_output
 from ..search.beam import Beam
 from ..search.candidates import CandidateList, Guide, GuidedTree, from_narrow_beam, from_wide_beam
-from ..search.counter_hypotheses import counter_nodes
+from ..search.counter_hypotheses import are_searched, counter_nodes, search_counter_hypotheses
 from ..search.decision import symbolwise_map
 from ..search.ep import EPState, ep_history
-from ..search.mixture import Logits, Mixture
+from ..search.mixture import Logits, Mixture, share_of_ep
 from ..search.thresholds import Thresholds
 from ..search.tree import Tree
 from ..search.wide_beam import WideBeams
@@ -232,11 +232,20 @@ class Cascade:
     def _decide(
         self, problem: Problem, found: CandidateList, ep_log_marginals: Logits, soft: bool
     ) -> _Answer:
-        missing_mass = found.missing_mass
-        weights, mixture, logits = soft_output.log_weights(problem, found.cost), None, None
+        weights = soft_output.log_weights(problem, found.cost)
+        counter, mixture, logits = None, None, None
+        if are_searched(problem.shape, self.thresholds):
+            best = costs.cheapest(problem, found.x, found.cost)
+            counter = search_counter_hypotheses(problem, best, maximum(weights), self.thresholds)
+        ep_share = share_of_ep(problem, found, weights, counter, self.thresholds)
         if soft:
-            mixture = Mixture.of(problem, found, weights, self.thresholds)
+            marginals = soft_output.rao_blackwellize(problem, found.x, weights)
+            mixture = Mixture(marginals, counter, ep_share)
             logits = mixture.logits(problem, ep_log_marginals)
+        missing_mass = found.missing_mass
+        if counter is not None:  # a firm prior that is wrong can hide the best vector from a beam
+            found, missing_mass = found.joined(problem, counter.best_leaves(problem)), ep_share
+            weights = soft_output.log_weights(problem, found.cost)
         if self.by_symbol:
             is_best = found.cost == found.least_cost[None]
             shares = jnp.exp(weights) + jnp.where(is_best, self.thresholds.clear_margin, 0)
@@ -248,7 +257,7 @@ class Cascade:
             indices = problem.levels.nearest(costs.cheapest(problem, found.x, found.cost))
         assert found.nodes is not None
         stats = {
-            "nodes": found.nodes + soft * counter_nodes(problem, self.thresholds),
+            "nodes": found.nodes + counter_nodes(problem, self.thresholds),
             "updates": jnp.zeros_like(found.nodes) if found.updates is None else found.updates,
         }
         solution = Solution(indices, logits, margin=found.margin, stats=stats)

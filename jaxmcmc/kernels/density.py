@@ -101,7 +101,7 @@ def _fault(sampler: Sampler, rng: np.random.Generator) -> str | None:
         drawn, moved, log_q, log_q_moved, log_q_other = (
             each[is_state] for each in (drawn, moved, *all_stated)
         )
-        if np.isnan([log_q, log_q_moved, log_q_other]).any():
+        if np.isnan(np.stack([log_q, log_q_moved, log_q_other])).any():
             return None
         if fault := _by_frequencies(drawn, log_q, count):
             return fault

@@ -4,8 +4,8 @@ With the lag L and the meeting time τ, the distance after t steps is at most E[
 by Biswas, Jacob and Vanetti (2019). Their τ also counts the L steps that one chain runs alone.
 
 Two chains from uniform starts may meet at once, in a state of no mass, while the leading one finds
-the mass so seldom that no pair shows it. So trial pairs, in which one chain starts at the best vector
-that a detector finds, set the lag.
+the mass so seldom that no pair shows it. So trial pairs, in which one chain starts at the best
+vector that a detector finds, set the lag.
 """
 
 import dataclasses

@@ -44,6 +44,9 @@ class CounterHypotheses(NamedTuple):
         packing = Packing(problem.levels, problem.sites)
         return packing.values(lax.collapse(self.words, 1, 3), problem.y.dtype)
 
+    def best_leaves(self, problem: Problem) -> Inexact[Array, "sites bits *lanes"]:
+        return Packing(problem.levels, problem.sites).values(self.words[:, 0], problem.y.dtype)
+
     def logits(self, problem: Problem) -> Float[Array, "levels sites *lanes"]:
         """The most weight that one search has found for each level, so none is counted twice.
 

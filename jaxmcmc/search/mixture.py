@@ -7,17 +7,34 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
 from ..engine.lanes import materialized
 from ..engine.sums import log_softmax, logaddexp, maximum, minimum, total
 from ..model.problem import Problem
 from .candidates import CandidateList
-from .counter_hypotheses import CounterHypotheses, are_searched, search_counter_hypotheses
-from .soft_output import WeightedList, log_weight_change, rao_blackwellize
+from .counter_hypotheses import CounterHypotheses, are_searched
+from .soft_output import WeightedList, log_weight_change
 from .thresholds import Thresholds
 
 Logits = Float[Array, "levels sites *lanes"]
+
+
+def share_of_ep(
+    problem: Problem,
+    found: CandidateList,
+    log_weights: Float[Array, "k *lanes"],
+    counter: CounterHypotheses | None,
+    thresholds: Thresholds,
+) -> Float[Array, "*lanes"]:
+    least, most = thresholds.ep_share
+    if counter is None:
+        return jnp.clip(found.missing_mass, least, most)
+    # Those make up for a failed search, so EP is left to stand for a broad posterior.
+    last = minimum(log_weights) - jnp.maximum(maximum(counter.log_weights[0]), 0)
+    log_allowed = -total(maximum(log_softmax(jnp.maximum(problem.log_prior, LOG_ZERO))))
+    log_unlisted = jnp.maximum(log_allowed, math.log(thresholds.unlisted_per_last))
+    if_broad = lax.logistic(last + jnp.broadcast_to(log_unlisted, last.shape))
+    return jnp.minimum(jnp.minimum(found.missing_mass, if_broad), most)
 
 
 class Mixture(NamedTuple):
@@ -26,27 +43,6 @@ class Mixture(NamedTuple):
     listed: WeightedList
     counter_hypotheses: CounterHypotheses | None
     ep_share: Float[Array, "*lanes"]
-
-    @staticmethod
-    def of(
-        problem: Problem,
-        found: CandidateList,
-        log_weights: Float[Array, "k *lanes"],
-        thresholds: Thresholds,
-    ) -> "Mixture":
-        listed, (least, most) = rao_blackwellize(problem, found.x, log_weights), thresholds.ep_share
-        if not are_searched(problem.shape, thresholds):
-            return Mixture(listed, None, jnp.clip(found.missing_mass, least, most))
-        best, top = costs.cheapest(problem, found.x, found.cost), maximum(log_weights)
-        counter = search_counter_hypotheses(problem, best, top, thresholds)
-        # Those make up for a failed search, so EP is left to stand for a broad posterior.
-        last = minimum(log_weights) - jnp.maximum(maximum(counter.log_weights[0]), 0)
-        log_allowed = -total(maximum(log_softmax(jnp.maximum(problem.log_prior, LOG_ZERO))))
-        log_unlisted = jnp.maximum(log_allowed, math.log(thresholds.unlisted_per_last))
-        if_broad = lax.logistic(last + jnp.broadcast_to(log_unlisted, last.shape))
-        return Mixture(
-            listed, counter, jnp.minimum(jnp.minimum(found.missing_mass, if_broad), most)
-        )
 
     @staticmethod
     def ep_alone(problem: Problem, length: int, thresholds: Thresholds) -> "Mixture":

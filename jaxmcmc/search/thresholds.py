@@ -98,7 +98,7 @@ class Thresholds:
     # that shows no sign, which would get a huge, wrong LLR.
     ep_share: tuple[float, float] = (1e-3, 0.99)
 
-    # --- Counter-hypotheses, for LLRs with a prior
+    # --- Counter-hypotheses, for calls with a prior
 
     # Their time grows as N³. Beyond this N, the list and EP give calibrated extrinsics alone.
     sites_for_counter_hypotheses: int = 16

@@ -1,8 +1,8 @@
 """LLRs from any list: its own marginals, and LMMSE's for the share of the posterior that it lacks.
 
 The listed vectors are leaves of the tree, and all others lie in the subtrees that branch off their
-paths. Each of those weighs about what it would if its undecided sites were Gaussian. A stuck chain's
-list weighs far less than that, and a complete list leaves no subtree.
+paths. Each of those weighs about what it would if its undecided sites were Gaussian. A stuck
+chain's list weighs far less than that, and a complete list leaves no subtree.
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
@@ -27,7 +27,6 @@ Logits = Float[Array, "levels sites *lanes"]
 
 # A list's marginals also cover each vector's neighbours, so it counts for more than its own mass.
 LIST_WEIGHT = 2.0
-_ROUNDING = 1e-5  # of a difference of two sums
 
 
 def list_logits(
@@ -69,34 +68,30 @@ def unlisted_log_odds(
 ) -> Float[Array, "*lanes"]:
     """ln of the estimated mass outside the list over the mass in it.
 
-    Each path adds the siblings of its nodes, from where it leaves all earlier paths. Its own node
-    at that depth has been counted as an earlier path's sibling, and so is taken off again.
+    From where a path leaves all earlier ones, it adds the siblings of its nodes, except for those
+    by which later paths leave it.
     """
     variance = jnp.maximum(problem.variance, problem.variance_floor)
-    level_gain = materialized(_level_gains(problem, tree, variance))
-    held = materialized(take(problem.levels.nearest(x).swapaxes(0, 1), tree.order, axis=1))
-    held = held.swapaxes(0, 1)
-    shared = _shared_depths(held, len(problem.levels))
+    level_gain, levels = materialized(_level_gains(problem, tree, variance)), len(problem.levels)
+    by_site = problem.levels.nearest(x).swapaxes(0, 1)
+    held = materialized(take(by_site, tree.order, axis=1).swapaxes(0, 1))
+    shared, parent = _branchings(held, levels)
+    is_taken = _taken_siblings(held, shared, parent, levels)
 
-    def descend(depth: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        (path, added, taken_off), layer, own = carry, tree.layer(depth), at(held, depth)[None]
+    def descend(depth: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (path, unlisted), layer, own = carry, tree.layer(depth), at(held, depth)[None]
         rest = materialized(layer.z[None] - dot(layer.row[:, None], x))
         miss = abs_squared(rest[None] - (layer.pivot[None] * layer.levels)[:, None])
         gain = at(level_gain, depth, axis=1)[:, None] - miss / (2 * variance[None, None])
         children = materialized(path[None] + gain)
-        path = materialized(pick(children, own)[0])
-        is_sibling = (iota(len(children), children.ndim) != own) & (depth > shared)[None]
-        siblings = logsumexp(jnp.where(is_sibling, children, -jnp.inf))
-        return path, logaddexp(added, siblings), jnp.where(depth == shared, path, taken_off)
+        is_sibling = (iota(levels, children.ndim) != own) & (depth > shared)[None]
+        siblings = jnp.where(is_sibling & ~at(is_taken, depth), children, -jnp.inf)
+        return pick(children, own)[0], logaddexp(unlisted, logsumexp(logsumexp(siblings)))
 
-    none = jnp.full(shared.shape, -jnp.inf, variance.dtype)
-    leaves, added, taken_off = loop(problem.sites, descend, (jnp.zeros_like(none), none, none))
+    zero = jnp.zeros(shared.shape, variance.dtype)
+    leaves, unlisted = loop(problem.sites, descend, (zero, zero[0] - jnp.inf))
     listed = logsumexp(jnp.where(shared < problem.sites, leaves, -jnp.inf))
-    added, taken_off = logsumexp(added), logsumexp(taken_off)
-    left = 1 - jnp.exp(taken_off - added)
-    is_left = left > _ROUNDING * jnp.maximum(jnp.abs(added) / 10, 1)
-    log_odds = jnp.where(is_left, added + jnp.log(left) - jnp.maximum(listed, LOG_ZERO), LOG_ZERO)
-    return jnp.maximum(log_odds, LOG_ZERO)
+    return jnp.maximum(unlisted - jnp.maximum(listed, LOG_ZERO), LOG_ZERO)
 
 
 def _level_gains(
@@ -113,20 +108,42 @@ def _level_gains(
     return by_depth(by_site, tree.order) + problem.parts / 2 * jnp.log(narrowing)[None]
 
 
-def _shared_depths(held: Int[Array, "sites k *lanes"], levels: int) -> Int[Array, "k *lanes"]:
-    """For each path, the most depths that it has in common with an earlier one. The first has −1."""
-    width = 1 << ((levels - 1).bit_length() - 1).bit_length()  # a field's bits, which divide 32
-    fields, sites = 32 // width, len(held)
+def _branchings(
+    held: Int[Array, "sites k *lanes"], levels: int
+) -> tuple[Int[Array, "k *lanes"], Int[Array, "k *lanes"]]:
+    """The most depths that each path shares with an earlier one, and the first such path.
+
+    The first path shares −1. Paths are compared as words of bit fields, the root's first.
+    """
+    (sites, k), log_width = held.shape[:2], ((levels - 1).bit_length() - 1).bit_length()
+    fields, lanes = 32 >> log_width, [1] * (held.ndim - 2)
     padded = jnp.pad(held, [(0, -sites % fields)] + [(0, 0)] * (held.ndim - 1)).astype(jnp.uint32)
-    scales = (1 << width * np.arange(fields)[::-1]).astype(np.uint32)
-    scales = jnp.asarray(scales).reshape(1, fields, *[1] * (held.ndim - 1))
-    words = materialized(dot(padded.reshape(-1, fields, *held.shape[1:]), scales, axis=1))
-    first_bit, place = 32 * iota(len(words), words.ndim), iota(held.shape[1], held.ndim - 1)
+    scales = jnp.asarray(1 << (np.arange(fields, dtype=np.uint32)[::-1] << log_width))
+    by_word = padded.reshape(-1, fields, *held.shape[1:])
+    words = materialized(dot(by_word, scales.reshape(1, fields, 1, *lanes), axis=1))
+    first_field, place = fields * iota(len(words), words.ndim), iota(k, held.ndim - 1)
 
-    def compare(other: Array, most: Array) -> Array:
+    def compare(other: Array, best: Array) -> Array:
         differing = words ^ at(words, other, axis=1)[:, None]
-        same_bits = first_bit + lax.clz(differing).astype(jnp.int32)
-        same_bits = minimum(jnp.where(differing == 0, sites * width, same_bits))
-        return jnp.where(other < place, jnp.maximum(most, same_bits), most)
+        same = first_field + (lax.clz(differing).astype(jnp.int32) >> log_width)
+        same = minimum(jnp.where(differing == 0, sites, same))
+        return jnp.where(other < place, jnp.maximum(best, same * k + (k - 1 - other)), best)
 
-    return loop(held.shape[1], compare, jnp.full(held.shape[1:], -1, jnp.int32)) // width
+    shared, rank = divmod(loop(k, compare, jnp.full(held.shape[1:], -1, jnp.int32)), k)
+    return materialized(shared), k - 1 - rank
+
+
+def _taken_siblings(
+    held: Int[Array, "sites k *lanes"],
+    shared: Int[Array, "k *lanes"],
+    parent: Int[Array, "k *lanes"],
+    levels: int,
+) -> Bool[Array, "sites levels k *lanes"]:
+    """Whether a later path leaves this one at that depth, by that level."""
+    sites, k, *lanes = held.shape
+    level = jnp.take_along_axis(held, jnp.clip(shared, 0, sites - 1)[None], 0)[0]
+    size, leaves_parent = sites * levels * k, (shared >= 0) & (shared < sites)
+    place = jnp.where(leaves_parent, (shared * levels + level) * k + parent, size)
+    none = jnp.zeros((size, *lanes), bool)
+    taken = jnp.put_along_axis(none, place, True, 0, inplace=False, mode="drop")
+    return taken.reshape(sites, levels, k, *lanes)

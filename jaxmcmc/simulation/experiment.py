@@ -79,14 +79,14 @@ class Experiment:
 
     def example(self) -> Inputs:
         """The shapes of a few problems, as a detector gets them."""
+        points, tickets = self.constellation, np.zeros((1, 6), np.uint32)
+        prior = np.zeros(()) if self.has_prior else None
 
-        def draw() -> Inputs:
-            tickets, prior = np.zeros((1, 6), np.uint32), np.zeros(()) if self.has_prior else None
-            points = self.constellation
-            sent = draw_chunks(self.channel, 0.0, tickets, points, EXAMPLE_BATCH, 0.0, prior)
-            return received(sent, points)
+        def draw(*args: Any) -> Inputs:
+            return received(draw_chunks(*args), points)
 
-        return dataclasses.replace(eqx.filter_eval_shape(draw), constellation=self.constellation)
+        args = self.channel, 0.0, tickets, points, EXAMPLE_BATCH, 0.0, prior
+        return dataclasses.replace(eqx.filter_eval_shape(draw, *args), constellation=points)
 
     @property
     def real_shape(self) -> Shape:

@@ -48,10 +48,10 @@ def _count(submit: Submit, width: int, run: Checkpoint, point: Point, stored: Re
 
 
 def _change(kind: Kind, old: Replay, new: Point, index: int) -> str | None:
-    counts = dict(
-        zip(kind.counts, zip(old.counts[index], new.counts[index], strict=True), strict=False)
-    )
-    counts = {name: both for name, both in counts.items() if not name.startswith("squared")}
+    each = zip(kind.counts, old.counts[index], new.counts[index], strict=False)
+    counts: dict[str, tuple[float, float]] = {
+        name: (there, here) for name, there, here in each if not name.startswith("squared")
+    }
     if old.losses and old.losses[index]:
         counts["lost bits of information"] = old.losses[index][0], new.losses[index][0]
     wrong = counts[kind.wrong][0]

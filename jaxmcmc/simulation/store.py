@@ -71,8 +71,8 @@ def from_json(record: dict[str, Any]) -> Checkpoint:
 
 
 def _point(record: dict[str, Any]) -> Point:
-    replay = record.get("replay") and Replay(**record["replay"])
-    return Point(**record | {"replay": replay})
+    replay = record.get("replay")
+    return dataclasses.replace(Point(**record), replay=Replay(**replay) if replay else None)
 
 
 class Folder:

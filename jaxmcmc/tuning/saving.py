@@ -174,6 +174,6 @@ def _decoded(stored: dict[str, Any], like: Any, name: str) -> Any:
     kept = x if np.iscomplexobj(like) else x.real.astype(like.dtype if is_whole else float)
     if not np.array_equal(kept, x, equal_nan=True):
         raise ValueError(
-            f"like{name} has the type {like.dtype}, which cannot hold the stored {x[kept != x][0]:g}"
+            f"like{name} has the type {like.dtype}, and cannot hold the stored {x[kept != x][0]:g}"
         )
     return like.__array_namespace__().asarray(kept, dtype=like.dtype)
