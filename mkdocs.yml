@@ -89,5 +89,6 @@ nav:
       - reference/jaxmcmc.mixing.md
       - reference/jaxmcmc.tuning.md
   - Development:
+      - changelog.md
       - contributing.md
       - architecture.md

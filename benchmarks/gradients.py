@@ -1,7 +1,6 @@
 """The gradient estimators' means, noise and cost, against the exact gradient."""
 
 import functools
-import warnings
 
 import jax
 import numpy as np
@@ -28,15 +27,7 @@ ESTIMATORS = {
     "exact": exact,
     "sampled, 2 replicas": functools.partial(estimate, jm.tuning.sampled_loss, replicas=2),
     "sampled, 8 replicas": functools.partial(estimate, jm.tuning.sampled_loss),
-    "relaxed, softness 0.5": functools.partial(estimate, jm.tuning.relaxed_loss),
-    "relaxed, softness 0.1": functools.partial(estimate, jm.tuning.relaxed_loss, softness=0.1),
 }
-
-
-def secant(alpha, key):
-    """The slope of the relaxed loss itself, with the jumps that backpropagation misses."""
-    up, down = (ESTIMATORS["relaxed, softness 0.5"](alpha * f, key) for f in (1.05, 0.95))
-    return (up - down) / (0.1 * alpha)
 
 
 def mean_of(name, slope, alpha):
@@ -47,9 +38,7 @@ def mean_of(name, slope, alpha):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "relaxed_loss is biased")  # that is what this measures
     slopes = {name: jax.jit(jax.grad(function)) for name, function in ESTIMATORS.items()}
-    slopes["relaxed, softness 0.5, by differences"] = jax.jit(secant)
     means = {
         name: {f"α = {a:g}": mean_of(name, f, a) for a in ALPHAS} for name, f in slopes.items()
     }

@@ -103,3 +103,50 @@ def test_mixed_streams_an_estimate_and_chains_decode_at_a_high_snr_and_resume(cl
 def test_mistakes_are_named(cli, options, message):
     code, _, errors = cli(f"ber {options}")
     assert code and message in errors
+
+
+SOURCES = {
+    "torch": lambda shape, seed: torch.randn(shape),
+    "sionna": lambda shape, seed: torch.randn(shape, generator=phy.config.torch_rng("cpu")),
+    "torch by seed": lambda shape, seed: torch.randn(
+        shape, generator=torch.Generator().manual_seed(seed)
+    ),
+    "sionna's numpy": lambda shape, seed: phy.config.np_rng.normal(size=shape),
+    "numpy by seed": lambda shape, seed: np.random.default_rng(seed).normal(size=shape),
+}
+
+
+@pytest.mark.parametrize(
+    "sources",
+    [
+        ("torch", "sionna"),
+        ("torch", "torch by seed"),
+        ("sionna", "torch by seed"),
+        ("sionna's numpy", "numpy by seed"),
+    ],
+)
+def test_a_model_that_mixes_libraries_has_the_closed_form(sources):
+    def fading(batch_size, ebn0_db, seed):
+        gain, noise = (np.asarray(SOURCES[name]((batch_size, 16), seed)) for name in sources)
+        return np.ones(gain.shape), (gain + noise / 10 ** (ebn0_db / 20)) * gain > 0
+
+    for row in jm.simulate_link(fading, [0, 10], 500, blocks=2000, progress=False).rows:
+        truth.assert_ber(row, np.arctan(10 ** (-row["ebn0_db"] / 20)) / np.pi)
+
+
+def test_a_model_that_fixes_sionnas_seed_is_refused():
+    link = Link()
+
+    def fixed(batch_size, ebno_db):
+        phy.config.seed = 3
+        return link(batch_size, ebno_db)
+
+    with pytest.raises(ValueError, match="same batch for every seed"):
+        jm.simulate_link(fixed, 12, 8, progress=False)
+
+
+def test_a_chain_that_gets_stuck_loses_no_more_blocks_than_lmmse(cli):
+    line = "ber --tx 8 --modulation 16qam --snr 22 26 30 --ldpc 640/768 --detector gibbs lmmse"
+    assert cli(f"{line} --blocks 300 --out run")[0] == 0
+    gibbs, lmmse = np.reshape([row["bler"] for row in jm.load_results("run").rows], (2, 3))
+    assert gibbs[0] >= gibbs[1] >= gibbs[2] and np.all(gibbs <= lmmse) and lmmse[0] > 0.1

@@ -11,6 +11,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
+from jaxmcmc.detectors.function import EXAMPLE_BATCH
 
 
 def mmse(y, h, noise_var, prior=0):
@@ -78,7 +79,7 @@ def test_white_noise_leaves_it_the_callers_units():
     np.testing.assert_allclose(found.llr, expected, rtol=1e-5)
 
 
-def test_all_large_batches_share_one_trace_of_the_function():
+def test_all_large_batches_share_one_program():
     batches = []
 
     def counting(y, h, noise_var):
@@ -89,7 +90,7 @@ def test_all_large_batches_share_one_trace_of_the_function():
         y, h, noise_var, *_ = truth.draw(count, 3, 2, 10, "qpsk")
         found = detect(y, h, noise_var, detector=counting)
         np.testing.assert_allclose(found.llr, expected_llr(y, h, noise_var * np.eye(3)), atol=1e-3)
-    assert len(batches) == 1
+    assert len([batch for batch in batches if batch != EXAMPLE_BATCH]) == 1
 
 
 @pytest.mark.slow

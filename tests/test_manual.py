@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
     ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
     ROOT / "notebooks/README.md",
     *sorted(ROOT.glob("docs/*.md")),
 ]

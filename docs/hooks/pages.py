@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[2]
 COPIED = {
     "README.md": "index.md",
     "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changelog.md",
     "LICENSE": "LICENSE.txt",
     "CITATION.cff": "CITATION.cff",
     "notebooks/README.md": "notebooks/README.md",

@@ -41,19 +41,16 @@ def problems_from(options: Namespace, constellation: Any = "bpsk") -> Reading:
 
 
 def unless_misread(reading: Reading, run: Run) -> Detection:
-    """`run` on the reading. If y fits its rival far better it raises, and for others it warns."""
+    """`run` on the reading. It raises if y fits another one far better."""
     found = run(reading.y, reading.h, reading.noise_var)
     rivals = [reading.rival] if reading.rival else reading.unlikely
     for rival in rivals if _misfits(found) else ():
         other = _if_it_fits(run, rival.y, rival.h, rival.noise_var)
         if other and _FAR_BETTER * _cost(other, rival) < _cost(found, reading):
-            advice = (
+            raise ValueError(
                 f"y fits h far better as {rival.offer}; give that flag, or {flag(reading.axes)} to "
                 "keep the usual order"
             )
-            if reading.rival:
-                raise ValueError(advice)
-            warnings.warn(advice, RuntimeWarning, stacklevel=1)
     return found
 
 

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..engine.costs import cheapest
+from ..engine.costs import cheapest, with_products
 from ..model.problem import Problem
 from ..model.shape import Shape
 from ..search.beam import beam_nodes, beam_search, beam_workspace
+from ..search.ep import Gaussians
 from ..search.soft_output import list_workspace
-from ..search.unlisted import list_logits, prior_tree
+from ..search.tree import sorted_qr_tree
+from ..search.unlisted import list_logits
 from ..support.checks import whole_number
 from .base import Detector, Plan, Solution
 
@@ -35,8 +37,8 @@ class KBest(Detector):
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed = lax.stop_gradient(problem)
-        tree = prior_tree(fixed)
+        tree = sorted_qr_tree(with_products(fixed), Gaussians.like_prior(fixed))
         found = beam_search(tree, k := min(self.k, problem.shape.vectors)).x
-        logits = list_logits(problem, found, tree) if soft else None
+        logits = list_logits(problem, found) if soft else None
         stats = {"nodes": jnp.full(problem.lanes, beam_nodes(k, problem.sites, len(fixed.levels)))}
         return Solution(fixed.levels.nearest(cheapest(fixed, found)), logits, stats=stats)

@@ -17,7 +17,7 @@ from .lanes import iota
 
 MAX_UPDATES = 2**31 - 1  # per chain, well short of where the counter repeats
 # Independent uses of one counter value.
-SWEEP, START, SWAP, CHAIN, GUMBEL = range(5)
+SWEEP, START, SWAP, CHAIN = range(4)
 HASTINGS = range(5, 8)  # a kernel's key, and the test of its proposal
 COUPLING = range(8, 12)
 _GOLDEN = 0x9E3779B9

@@ -126,7 +126,9 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = re.sub(r"^([^\W\d]\w*) *[=:] *", lambda m: m[1] + delimiter, line.removesuffix(";"))
+    line = re.sub(
+        r"^(?!Unnamed:)([^\W\d]\w*) *[=:] *", lambda m: m[1] + delimiter, line.removesuffix(";")
+    )
     if delimiter == " ":
         # MATLAB prints a complex number as "1 + 2i".
         line = re.sub(r"\s+([+-])\s+(?=\S*(?:[ij]|\dim)\b)", r"\1", " ".join(line.split()))

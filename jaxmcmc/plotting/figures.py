@@ -32,6 +32,9 @@ _FOR_PRINT: Any = {
 }
 _LEGEND_FITS = 7  # more entries would hide the curves
 _CREATOR = "jaxmcmc"
+UNSEEN = (
+    "\u200b"  # before a label's underscore, for which Matplotlib would leave it out of a legend
+)
 
 _is_for_print = contextvars.ContextVar("is_for_print", default=False)
 
@@ -102,13 +105,11 @@ def finish(ax: Axes, x_label: str, y_label: str, title: str = "") -> Axes:
     ax.grid(True, which="major", alpha=0.35)
     ax.grid(True, which="minor", alpha=0.1)
     ax.set_axisbelow(True)
-    # Matplotlib would drop a label that starts with an underscore; only its own should go.
-    unnamed = ("_child", "_nolegend_")
-    lines = [line for line in ax.lines if not str(line.get_label()).startswith(unnamed)]
+    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_")]
     if lines:
         tell_apart_in_grey(lines)
         lines.sort(key=lambda line: not np.size(line.get_xdata()))  # keys to symbols come last
-        labels = [_wrapped(str(line.get_label()), 60) for line in lines]
+        labels = [_wrapped(str(line.get_label()).removeprefix(UNSEEN), 60) for line in lines]
         legend = ax.legend(lines, ["x"] * len(lines), **_legend_place(ax, labels))
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)

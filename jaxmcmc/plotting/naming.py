@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .figures import UNSEEN
+
 Traits = Mapping[str, str]  # a setting's name, and its value in words
 
 
@@ -75,8 +77,8 @@ def relabel(ax: Axes) -> str | None:
             labels[line] += f", {last_resort(curves[line])}" * (len(extras[text]) > 1)
     for line, curve in curves.items():
         if line.get_label() == curve.label:
-            line.set_label(labels[line])
-            curve.label = labels[line]
+            curve.label = UNSEEN + labels[line] if labels[line].startswith("_") else labels[line]
+            line.set_label(curve.label)
     return ", ".join(text for key, text in runs[0].title.items() if key not in differing)
 
 

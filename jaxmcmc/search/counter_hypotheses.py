@@ -22,7 +22,7 @@ from ..engine.sums import maximum, maximum_by, total_by
 from ..model.problem import Problem
 from ..model.shape import Shape
 from .beam import beam_nodes, beam_workspace
-from .ep import Gaussians, moments
+from .ep import Gaussians
 from .rerooting import Roots, rerooted_search
 from .thresholds import Thresholds
 from .tree import Tree, sorted_qr_tree
@@ -87,9 +87,9 @@ def search_counter_hypotheses(
     thresholds: Thresholds,
 ) -> CounterHypotheses:
     """Those of `best`, which has this `log_weight`."""
-    doubted = jnp.maximum(problem.log_prior, -thresholds.most_surprisal)
-    doubted = jnp.where(jnp.isinf(problem.log_prior), -jnp.inf, doubted)
-    tree = sorted_qr_tree(problem, Gaussians.with_moments(*moments(problem, doubted)))
+    tree = sorted_qr_tree(
+        problem, Gaussians.like_softened_prior(problem, thresholds.most_surprisal)
+    )
     packing, k = Packing(problem.levels, problem.sites), _width(problem.shape, thresholds)
 
     roots = _roots(problem, tree, best)

@@ -41,6 +41,15 @@ class Gaussians(NamedTuple):
         return Gaussians.with_moments(*prior_moments(problem))
 
     @staticmethod
+    def like_softened_prior(problem: Problem, most_surprisal: float) -> "Gaussians":
+        """A firm prior's own Gaussian would make a level that contradicts it all but impossible."""
+        if not problem.has_prior:
+            return Gaussians.like_prior(problem)
+        softened = jnp.maximum(problem.log_prior, -most_surprisal)
+        softened = jnp.where(jnp.isinf(problem.log_prior), -jnp.inf, softened)
+        return Gaussians.with_moments(*moments(problem, softened))
+
+    @staticmethod
     def with_moments(
         mean: Inexact[Array, "sites *#lanes"], variance: Float[Array, "sites *#lanes"]
     ) -> "Gaussians":

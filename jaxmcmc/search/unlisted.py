@@ -27,28 +27,22 @@ Logits = Float[Array, "levels sites *lanes"]
 
 # A list's marginals also cover each vector's neighbours, so it counts for more than its own mass.
 LIST_WEIGHT = 2.0
+_MOST_SURPRISAL = 3.0  # nats, of a level under the Gaussians' prior
 
 
-def list_logits(
-    problem: Problem, x: Inexact[Array, "sites k *lanes"], tree: Tree | None = None
-) -> Logits:
-    """Differentiable log-marginals. `tree` is for a caller who has `prior_tree(problem)`."""
+def list_logits(problem: Problem, x: Inexact[Array, "sites k *lanes"]) -> Logits:
+    """Differentiable log-marginals, with each distinct vector weighted by its posterior."""
     fixed = lax.stop_gradient(problem)
     listed = rao_blackwellize(fixed, x, log_weights(fixed, distinct_cost(fixed, x)))
-    return with_unlisted(problem, x, listed.differentiable_logits(problem), LIST_WEIGHT, tree)
+    return with_unlisted(problem, x, listed.differentiable_logits(problem), LIST_WEIGHT)
 
 
 def with_unlisted(
-    problem: Problem,
-    x: Inexact[Array, "sites k *lanes"],
-    listed: Logits,
-    list_weight: float,
-    tree: Tree | None = None,
+    problem: Problem, x: Inexact[Array, "sites k *lanes"], listed: Logits, list_weight: float
 ) -> Logits:
     """Mix the marginals of the list `x` with LMMSE's. The derivatives hold the shares fixed."""
     problem = costs.with_products(problem)
-    fixed = lax.stop_gradient(problem)
-    log_odds = unlisted_log_odds(fixed, prior_tree(fixed) if tree is None else tree, x)
+    log_odds = unlisted_log_odds(lax.stop_gradient(problem), x)
     log_odds = saved_for_backward(materialized(log_odds - math.log(list_weight)))[None, None]
     *_, cavity = gaussian_marginals(problem, Gaussians.like_prior(problem))
     linear = log_softmax(jnp.maximum(cavity.tilted_logits(problem), LOG_ZERO))
@@ -58,21 +52,18 @@ def with_unlisted(
     )
 
 
-def prior_tree(problem: Problem) -> Tree:
-    """The sorted MMSE QR, whose Gaussians have the prior's moments."""
-    return sorted_qr_tree(costs.with_products(problem), Gaussians.like_prior(problem))
-
-
 def unlisted_log_odds(
-    problem: Problem, tree: Tree, x: Inexact[Array, "sites k *lanes"]
+    problem: Problem, x: Inexact[Array, "sites k *lanes"]
 ) -> Float[Array, "*lanes"]:
     """ln of the estimated mass outside the list over the mass in it.
 
     From where a path leaves all earlier ones, it adds the siblings of its nodes, except for those
     by which later paths leave it.
     """
+    sites, levels = Gaussians.like_softened_prior(problem, _MOST_SURPRISAL), len(problem.levels)
+    tree = sorted_qr_tree(problem, sites)
     variance = jnp.maximum(problem.variance, problem.variance_floor)
-    level_gain, levels = materialized(_level_gains(problem, tree, variance)), len(problem.levels)
+    level_gain = materialized(_level_gains(problem, sites, tree, variance))
     by_site = problem.levels.nearest(x).swapaxes(0, 1)
     held = materialized(take(by_site, tree.order, axis=1).swapaxes(0, 1))
     shared, parent = _branchings(held, levels)
@@ -95,13 +86,12 @@ def unlisted_log_odds(
 
 
 def _level_gains(
-    problem: Problem, tree: Tree, variance: Float[Array, "*#lanes"]
+    problem: Problem, sites: Gaussians, tree: Tree, variance: Float[Array, "*#lanes"]
 ) -> Float[Array, "levels sites *#lanes"]:
     """By depth: ln of what a subtree's weight gains, beside the fit, when a site takes a level.
 
     That is the level's prior over its Gaussian's density, times the posterior density's peak.
     """
-    sites = Gaussians.like_prior(problem)
     offset = abs_squared(problem.level_array - sites.mean[None])
     by_site = log_softmax(problem.log_prior) + sites.precision[None] * offset / 2
     narrowing = tree.pivots**2 / (variance[None] * take(sites.precision, tree.order))

@@ -6,7 +6,6 @@ The objectives return one value per problem and work under `jax.grad`, `jit` and
 
 from ..chain.temperature import Constant, Policy, Schedule, Temperature
 from .exact import hit_probability, optimum_probability, relaxation_time
-from .relaxed import relaxed_loss
 from .report import Tuned
 from .sampled import sampled_loss
 from .saving import load, save
@@ -22,7 +21,6 @@ __all__ = [
     "load",
     "optimum_probability",
     "relaxation_time",
-    "relaxed_loss",
     "sampled_loss",
     "save",
     "tune",

@@ -223,5 +223,3 @@ def test_sampled_loss_has_the_slope_of_its_value():
     excess = [(loss(1.1, k)[0] - loss(0.9, k)[0]) / 0.2 - loss(1.0, k)[1] for k in range(24)]
     truth.assert_mean(excess, 0)
     assert abs(loss(1.0, 0)[1]) > truth.SIGMAS * np.std(excess) / 24**0.5
-    with pytest.raises(ValueError, match="use sampled_loss"):
-        jm.tuning.relaxed_loss(y, h, noise_var, 1.0, sweeps=3, key=0, constellation="8psk")

@@ -111,6 +111,19 @@ def test_llrs_that_are_not_finite_never_have_the_status_ok():
 
 
 @slow
+@pytest.mark.parametrize("soft", [False, True])
+def test_under_a_firm_prior_that_is_wrong_the_decisions_are_those_of_map(soft):
+    drawn = truth.draw(1000, 4, 4, 28, "16qam")
+    prior = decoder_like(drawn.bits, 6, 0.2)
+    options = {"constellation": "16qam", "prior": prior}
+    ours, exact = (
+        np.sum(jm.detect(*drawn.problem, **options, **how).bits != drawn.bits)
+        for how in ({"soft": soft}, {"detector": jm.Exhaustive()})
+    )
+    assert ours <= exact + truth.SIGMAS * (exact + 1) ** 0.5
+
+
+@slow
 @pytest.mark.parametrize(
     ("rx", "tx", "name", "correlation", "snr_db"),
     [

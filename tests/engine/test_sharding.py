@@ -166,7 +166,6 @@ CALLS = {
     "exhaustive": (detection(jm.Exhaustive(), True), 9, True),
     "sampled": (lambda y, h, a: jm.tuning.sampled_loss(y, h, NOISE, a, **TUNING), 3, True),
     "kernel": (lambda y, h, a: jm.tuning.sampled_loss(y, h, NOISE, a, **KERNEL_TUNING), 3, True),
-    "relaxed": (lambda y, h, a: jm.tuning.relaxed_loss(y, h, a, 2.0, **TUNING), 3, True),
     "hit": (lambda y, h, a: jm.tuning.hit_probability(y, h, NOISE, a, 5), 3, True),
     "optimum": (lambda y, h, a: jm.tuning.optimum_probability(y, h, NOISE, a), 3, True),
     "relaxation": (lambda y, h, a: jm.tuning.relaxation_time(y, h, NOISE, a), 3, True),

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.io import savemat
+from writers import cells
 
 from jaxmcmc.files.integer_problems import read_integer_problems
 from jaxmcmc.files.points import read_points
@@ -89,3 +90,59 @@ def test_a_version_5_mat_file_opens_whatever_its_text(text):
     savemat(path := Path("file.mat"), {"points": POINTS})
     path.write_bytes(text.ljust(116) + path.read_bytes()[116:])
     np.testing.assert_array_equal(read_points(path), POINTS)
+
+
+CHANNEL = np.array([[1.25, 0.5], [0.2, -2.75], [-0.6, 1.5]])
+
+
+def with_row_names(header, names, mark=","):
+    rows = [mark.join(map(str, [name, *row])) for name, row in zip(names, CHANNEL, strict=True)]
+    return written("\n".join([header, *rows]))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("header", "names", "mark"),
+    [
+        (",0,1", [0, 1, 2], ","),
+        (",0,1", [7, 2, 40], ","),
+        ("Unnamed: 0,0,1", [0, 1, 2], ","),
+        ("\t0\t1", ["a", "b", "c"], "\t"),
+        ("      0     1", [0, 1, 2], "  "),
+        ('"","V1","V2"', ['"1"', '"2"', '"3"'], ","),
+        ('A title\n"";"X1";"X2"', ['"1"', '"2"', '"3"'], ";"),
+        ('"V1" "V2"', ['"1"', '"2"', '"3"'], " "),
+        ('"h1" "h2"', ['"1"', '"2"', '"3"'], " "),
+        ("     [,1]  [,2]", ["[1,]", "[2,]", "[3,]"], "  "),
+    ],
+)
+def test_the_row_names_of_r_and_pandas_are_no_column(header, names, mark):
+    h = read_channels(with_row_names(header, names, mark))[0]
+    np.testing.assert_array_equal(h.squeeze(), CHANNEL)
+
+
+def test_row_numbers_go_under_unknown_names_too_and_without_any_are_refused():
+    with pytest.warns(RuntimeWarning, match="'a', 'b' are unknown"):
+        assert read_channels(with_row_names("index,a,b", [0, 1, 2]))[0].shape[-2:] == (3, 2)
+    with pytest.raises(ValueError, match="may be row numbers"):
+        read_channels(with_row_names("", [1, 2, 3]))
+
+
+@pytest.mark.parametrize("text", ["1.25 - 0.6im\t0.5 + 0.0im", "1.25f0 - 0.6f0im  5.0f-1+0.0f0im"])
+def test_julias_complex_numbers(text):
+    assert read_channels(written(text))[0].ravel().tolist() == [1.25 - 0.6j, 0.5]
+
+
+def test_var_chooses_among_cells_of_different_shapes():
+    each = [np.full(shape, k + 1.0) for k, shape in enumerate([(3, 2), (4, 2), (3, 2), (3, 2)])]
+    sites = cells([{"h": h} for h in each])
+    savemat(path := Path("file.mat"), {"csi": cells(each), "sites": sites})
+    with pytest.raises(ValueError, match=r"cells 1 and 2.*--var 'name\{2\}'"):
+        read_channels(path, "csi")
+    for name in ("csi{2}", "sites{2}.h"):
+        np.testing.assert_array_equal(read_channels(path, name)[0].squeeze(), each[1])
+    for name in ("CSI{1,3:4}", "sites{1,3:4}.h"):
+        assert read_channels(path, name, "rx,tx")[0][..., 0, 0].ravel().tolist() == [1, 3, 4]
+    for name, message in [("csi{0}", "cells 1 to 4"), ("csi{2:5}", "1 to 4"), ("h{1}", "no cell")]:
+        with pytest.raises(ValueError, match=message):
+            read_channels(path, name)

@@ -172,11 +172,12 @@ def test_each_formats_own_layout_gets_no_warning():
 
 
 @pytest.mark.slow
-def test_detect_warns_where_numpys_transposed_channel_fits(cli):
+def test_detect_stops_where_numpys_transposed_channel_fits(cli):
     y, h, noise_var, *_ = truth.draw(20, 3, 3, 40, "qpsk")
     save_npz(DATA, {"H": h.mT, "y": y, "N0": np.full(20, noise_var)})
     code, _, errors = cli("detect data --modulation qpsk --detector ml")
-    assert code == 0 and re.search("far better.*--axes batch,tx,rx", errors)
+    assert code and re.search("far better.*--axes batch,tx,rx", errors)
+    assert cli("detect data --modulation qpsk --detector ml --axes batch,rx,tx")[0] == 0
 
 
 def test_a_plain_variable_goes_before_a_field_of_cells():

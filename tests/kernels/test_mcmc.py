@@ -108,3 +108,12 @@ def test_the_commands_offer_the_kernels(cli):
     np.savez("link.npz", y=[0.4, -1.6], h=[[1.0, 0.5], [0.2, 2.0]], noise_var=0.1)
     assert cli("detect link.npz --detector metropolis --alpha 3 --out found.npz")[0] == 0
     assert np.load("found.npz")["symbols"].ravel().tolist() == [1, -1]
+
+
+def test_too_many_records_or_samples_are_refused_before_any_work():
+    with pytest.raises(ValueError, match="number of records must be"):
+        jm.MCMC(jm.kernels.Klein(), steps=10**9, record=True)
+    y, h = np.ones((10**5, 4), np.float32), np.eye(4)
+    for kept in ({"samples": True}, {"record": True}):
+        with pytest.raises(ValueError, match=r"would take .* the limit is 16 GiB"):
+            jm.detect(y, h, 1, detector=jm.MCMC(jm.kernels.Klein(), steps=10**5, **kept))

@@ -222,3 +222,48 @@ def test_the_bound_counts_whole_lags():
     assert coupled.total_variation([0, 1, 4, 6, 11]).tolist() == [5 / 8, 3 / 8, 2 / 8, 1 / 8, 0]
     assert [coupled.mixing_time(x) for x in (0.7, 0.4, 0.25, 0.1)] == [0, 1, 4, 11]
     assert coupled.mixing_time_interval(0.25)[1] == np.inf
+
+
+def test_trial_pairs_that_outlast_a_short_lag_raise_the_bound_or_end_it():
+    met_at_once = np.ones(8), np.array(1), 100, "proposals"
+    coupled = mixing.Coupled(*met_at_once, np.array([1, 1, 50, 90.0]))
+    assert coupled.total_variation([10, 60, 89]).tolist() == [0.5, 0.25, 0]
+    assert coupled.mixing_time(0.3) == 49
+    with pytest.warns(RuntimeWarning, match="1 of 1 bounds are unknown"):
+        assert np.isnan(mixing.Coupled(*met_at_once, np.array([1, np.inf])).mixing_time())
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*(bounds are unknown|never moved)")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scan": "sequential"},
+        {"scan": "sequential", "rule": "metropolis"},
+        {"scan": "random"},
+        {"kernel": jm.kernels.Klein()},
+        {"kernel": jm.kernels.Langevin()},
+        {"kernel": jm.kernels.Metropolis()},
+        {"kernel": jm.kernels.Mix([jm.kernels.Klein(), jm.kernels.Metropolis()])},
+    ],
+    ids=lambda options: "-".join(map(str, options.values()))[:24],
+)
+def test_no_bound_is_below_the_share_of_real_chains_in_states_of_no_mass(options):
+    """All 2³² states that cost 32 noise variances more than the sent one hold under 1e-4."""
+    y, h, noise_var, x, _ = truth.draw(12, 6, 8, 30, "16qam")
+    options, chains, steps = options | {"constellation": "16qam"}, 64, 30
+    costs = mixing.trace(y, h, noise_var, 1, chains=chains, draws=1, warmup=steps - 1, **options)
+    sent_cost = np.sum(np.abs(y - (h @ x[..., None])[..., 0]) ** 2, 1)
+    stuck = np.mean(costs["cost"][:, 0] > sent_cost + 32 * noise_var, 0)
+    steps *= 16 if options.get("scan") == "random" else 1
+    coupled = mixing.couple(y, h, noise_var, 1, pairs=chains, max_steps=20 * steps, **options)
+    error = np.sqrt(2 * 0.25 / chains)
+    assert stuck.max() > 0.8
+    assert not np.any(coupled.total_variation(steps) < stuck - truth.SIGMAS * error)
+
+
+@slow
+def test_a_trace_says_which_chains_never_moved():
+    y, h = mixing.many_minima_problem(6)
+    with pytest.warns(RuntimeWarning, match="8 of 8 chains never moved in their 1,000 draws"):
+        mixing.trace(y, h, 1, 0.05, chains=8)

@@ -123,20 +123,16 @@ def test_the_chain_samples_the_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:relaxed_loss is biased")
-def test_the_tuning_objectives_agree_and_have_gradients():
+def test_the_sampled_loss_is_the_detectors_and_has_a_gradient():
     sent = draw(4000, 3, 10)
     options = {"sweeps": 2, "key": 0, "loss": "bit_errors", "constellation": NAMES, "sent": sent.x}
 
     def sampled(alpha):
         return jm.tuning.sampled_loss(*sent.problem, alpha, **options)
 
-    def relaxed(alpha):
-        return jm.tuning.relaxed_loss(*sent.problem, alpha, softness=1e-3, **options)
-
-    truth.assert_mean(sampled(2.0) - relaxed(2.0), 0)
-    for objective in (sampled, relaxed):
-        assert 0 < abs(jax.grad(lambda alpha, f=objective: f(alpha).mean())(2.0)) < np.inf
+    found = jm.detect(*sent.problem, constellation=NAMES, detector=jm.Gibbs(2.0, 2), key=1)
+    truth.assert_mean(sampled(2.0) - (found.bits != sent.bits).sum((1, 2)), 0)
+    assert 0 < abs(jax.grad(lambda alpha: sampled(alpha).mean())(2.0)) < np.inf
 
 
 @pytest.mark.slow

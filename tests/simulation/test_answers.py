@@ -17,6 +17,8 @@ CURVES = {
     "awgn": lambda db: stats.norm.sf((2 * 10 ** (db / 10)) ** 0.5),
     "rayleigh": lambda db: (1 - (1 + 10 ** (-db / 10)) ** -0.5) / 2,
     "waterfall": lambda db: stats.norm.sf(db - 3.3),
+    "floor": lambda db: stats.norm.sf(db - 3.3) + 4e-4,
+    "slow floor": lambda db: 0.025 / (1 + 10 ** (db / 10)) + 4e-4,
 }
 
 
@@ -38,9 +40,15 @@ def drawn(rng, curve, levels, trials, name="one"):
     ("name", "levels", "widest"),
     [
         ("awgn", [2, 4, 6, 8, 10], 0.7),
-        ("awgn", [6, 8], 0.7),
+        ("awgn", [6, 8], 2.1),
+        ("slow floor", [10, 20], 10.1),
+        ("slow floor", [0, 10, 20], 10),
+        ("floor", [4, 6, 8], 2),
+        ("floor", [6, 8, 10], 2.1),
+        ("floor", [4, 6, 8, 10], 2),
         ("rayleigh", [10, 20, 30, 40], 4),
-        ("waterfall", [4, 5, 6, 7], 0.4),
+        ("waterfall", [4, 5, 6, 7], 0.6),
+        ("waterfall", [5, 6, 7, 8], 0.4),
     ],
 )
 def test_the_interval_covers_the_closed_form_also_where_a_coarse_grid_is_the_main_error(
@@ -56,6 +64,21 @@ def test_the_interval_covers_the_closed_form_also_where_a_coarse_grid_is_the_mai
     assert covered > 0.95 - truth.SIGMAS * (0.95 * 0.05 / repeats) ** 0.5
     assert np.median([row["high"] - row["low"] for row in rows]) < widest
     assert all(row["low"] <= row["snr_db"] <= row["high"] for row in rows)
+
+
+@pytest.mark.slow
+def test_detectors_of_one_name_keep_their_own_curves():
+    def names(detectors, x=None):
+        results = jm.simulate(detectors, [0, 4, 8, 12], rx=6, tx=4, trials=8192, progress=False)
+        return results, [line.get_text() for line in results.plot(x=x).get_legend().get_texts()]
+
+    results, legend = names([jm.Gibbs(jm.tuning.Constant(alpha), 5) for alpha in (1.0, 2.5)])
+    cold, hot = results.snr_at(ber=0.07)
+    assert [cold["curve"], hot["curve"]] == legend and "2.5" in hot["curve"]
+    assert cold["snr_db"] is None and hot["low"] < 5.4 < hot["high"]
+    assert len(names([jm.Gibbs(alpha, 5) for alpha in (2, 2 + 1e-6)])[1]) == 2
+    # Along α, only those that differ in nothing else make one curve.
+    assert len(names([jm.Gibbs(1, 5), jm.Gibbs(2, 5), jm.Gibbs(3, 5, init="zf")], "alpha")[1]) == 8
 
 
 def shifted(gain_db):

@@ -1,6 +1,7 @@
 """`simulate_link`, on NumPy models whose error rates are known."""
 
 import csv
+import functools
 import random
 import shutil
 import socket
@@ -72,12 +73,11 @@ def test_the_intervals_cover_when_the_blocks_of_an_entry_fail_together():
 
 
 @pytest.mark.parametrize("model", [awgn, by_key, by_globals])
-@pytest.mark.filterwarnings("ignore:.*takes no key or seed")
 def test_a_run_that_failed_resumes_with_the_counts_of_an_unbroken_one(model, monkeypatch):
     whole, calls, count = run(model).rows, iter(range(99)), np.count_nonzero
 
     def failing(*args):
-        if next(calls) == 10:
+        if next(calls) == 12:  # two for the trial batch, and two for each other
             raise ValueError("the power is off")
         return count(*args)
 
@@ -141,9 +141,17 @@ def zeros(*shape):
     ],
 )
 def test_a_bad_answer_is_named_and_the_counts_stay(answer, message):
-    before = run(ebn0_db=0, out="run").rows
+    def model(size, level, seed):
+        return awgn(size, level, seed) if seed in seen or not is_broken else answer()
+
+    def watched(size, level, seed):
+        seen.add(seed)
+        return model(size, level, seed)
+
+    is_broken, seen = False, {0}
+    before, is_broken = run({"awgn": watched}, 0, out="run").rows, True
     with pytest.raises(ValueError, match=f"model 'awgn' .*{message}"):
-        run({"awgn": lambda size, level, seed: answer()}, 0, blocks=900, out="run")
+        run({"awgn": model}, 0, blocks=900, out="run")
     assert jm.load_results("run").rows == before
 
 
@@ -174,19 +182,97 @@ def test_the_two_kinds_of_run_do_not_share_a_folder():
         jm.simulate("zf", tx=2, out="run")
 
 
-def test_draws_that_may_repeat_get_a_warning():
-    with pytest.warns(RuntimeWarning, match="same errors in two batches"):
-        run(lambda size, level: awgn(size, level, 0))
-    if "sionna.phy" not in sys.modules:
-        run(by_globals, out="run")
-        with pytest.warns(RuntimeWarning, match="takes no key or seed"):
-            run(by_globals, out="run", blocks=900)
+def contents():
+    return {path.name: path.read_bytes() for path in Path("run").glob("[!.]*")}
 
 
-def test_a_stored_link_opens_and_resumes():
+def test_generators_of_one_kind_get_streams_of_their_own():
+    def fading(batch_size, ebn0_db, seed):
+        """With twin generators, the noise would be a multiple of the gain."""
+        gain, noise = np.random.normal(size=(batch_size, 1)), np.random.RandomState(seed).normal
+        y = gain + noise(size=(batch_size, 1)) / 10 ** (ebn0_db / 20)
+        return np.ones(y.shape), y * gain > 0
+
+    for row in run(fading, [0, 10], 5000, blocks=20_000).rows:
+        truth.assert_ber(row, np.arctan(10 ** (-row["ebn0_db"] / 20)) / np.pi)
+
+
+def zero_word(batch_size, ebn0_db, seed, gain=1.0, length=100):
+    noise = np.random.default_rng(seed).normal(size=(batch_size, length))
+    return np.zeros(noise.shape), noise > gain * (2 * 10 ** (ebn0_db / 10)) ** 0.5
+
+
+def reseeding(batch_size, ebn0_db):
+    np.random.seed(1)
+    return zero_word(batch_size, ebn0_db, np.random.randint(99))
+
+
+@pytest.mark.parametrize("batch_size", [1, 100])
+@pytest.mark.parametrize("ebn0_db", [0, 8, 14])
+@pytest.mark.parametrize(
+    "model", [lambda size, level, seed: zero_word(size, level, 1), reseeding], ids=["own", "global"]
+)
+def test_batches_that_repeat_are_refused_however_few_errors_they_have(model, ebn0_db, batch_size):
+    with pytest.raises(ValueError, match="same batch for every seed"):
+        run(model, ebn0_db, batch_size, blocks=2, out="run")
+    assert not contents()
+
+
+def test_a_store_of_batches_is_refused_once_it_comes_round():
+    with pytest.raises(ValueError, match="very same errors in several batches"):
+        run(lambda size, level, seed: zero_word(size, level, seed % 7), 7, 100, blocks=10**5)
+
+
+@pytest.mark.parametrize(("batch_size", "length"), [(1, 1), (2, 1), (50, 3)])
+def test_batches_that_are_alike_by_chance_or_by_design_are_not(batch_size, length):
+    def punctured(size, level, seed):
+        bits, decided = zero_word(size, level, seed, length=length)
+        return np.c_[bits, np.zeros(size)], np.c_[decided, np.ones(size)]
+
+    for model in (functools.partial(zero_word, length=length), punctured):
+        rows = run(model, [-5, 5, 20], batch_size, blocks=300 * batch_size).rows
+        assert [row["blocks"] for row in rows] == [300 * batch_size] * 3
+
+
+def test_a_generator_of_its_own_runs_but_does_not_resume():
+    def with_generator():
+        rng = np.random.default_rng(0)
+        return {"own": lambda size, level: awgn(size, level, rng)}
+
+    assert run(with_generator(), out="run").complete
+    before = contents()
+    with pytest.raises(ValueError, match="two different batches for one seed"):
+        run(with_generator(), out="run", blocks=900)
+    assert contents() == before
+
+
+@pytest.mark.parametrize(("ebn0_db", "gain"), [(6, 2.0), (6, 1.02), (14, 1.1), ([0, 6], 0.97)])
+def test_a_changed_model_is_refused_even_if_the_run_had_no_errors(ebn0_db, gain):
+    run(functools.partial(zero_word, gain=1.0), ebn0_db, 500, out="run")
+    before = contents()
+    with pytest.raises(ValueError, match=r"the model has changed: .* bit errors there and"):
+        run(functools.partial(zero_word, gain=gain), ebn0_db, 500, blocks=2000, out="run")
+    assert contents() == before
+
+
+def test_a_decision_that_rounds_the_other_way_is_no_change():
+    def elsewhere(size, level, seed):
+        bits, decided = zero_word(size, level, seed)
+        decided[0, 0] ^= True
+        return bits, decided
+
+    run({"a": zero_word}, 6, 500, out="run")
+    assert run({"a": elsewhere}, 6, 500, blocks=2000, out="run").rows[0]["blocks"] == 2000
+
+
+@pytest.mark.parametrize("version", [5, 6])
+def test_a_stored_link_opens_and_resumes_with_its_own_model_alone(version):
     Path("run").mkdir()
-    shutil.copy(Path(__file__).parents[1] / "stored/results-v5-link.json", "run/results.json")
+    stored = Path(__file__).parents[1] / f"stored/results-v{version}-link.json"
+    shutil.copy(stored, "run/results.json")
     assert [row["blocks"] for row in jm.load_results("run").rows] == [300, 300]
+    with pytest.raises(ValueError, match="the model has changed"):
+        run({"awgn": lambda n, db, seed: awgn(n, db + 0.5, seed)}, out="run", settings={"k": 10})
     assert run(out="run", settings={"k": 10}).rows == run(settings={"k": 10}).rows
 
 
@@ -214,4 +300,4 @@ def test_two_processes_share_the_work_and_stop_together(fails):
     if fails:
         assert "process 1 failed" in first and "ZeroDivisionError" in second
     else:
-        assert "4 calls" in first and "4 calls" in second
+        assert "8 calls" in first and "4 calls" in second  # the first makes the trial batches too

@@ -21,7 +21,8 @@ def _closed():
 
 def link(names="a", errors=(900, 30), **options):
     def model(batch_size, ebn0_db, seed):
-        wrong = np.arange(1000 * batch_size).reshape(batch_size, -1) < errors[int(ebn0_db)]
+        places = np.random.default_rng(seed).permutation(1000 * batch_size)
+        wrong = places.reshape(batch_size, -1) < errors[int(ebn0_db)]
         return np.zeros(wrong.shape), wrong
 
     models = dict.fromkeys(names, model)
@@ -65,7 +66,29 @@ def test_no_two_of_thirty_curves_look_alike_in_grey():
 def test_one_error_does_not_stretch_the_axis():
     results = link(errors=(900, 1))
     low, high = results.plot(y="ber").get_ylim()
-    assert results.rows[1]["ber_low"] < 1e-9 and 1e-5 < low < 1e-4 and high < 1
+    assert 1e-5 < low < 1e-4 and high < 1
+    assert results.rows[1]["ber_low"] == pytest.approx(1 - 0.975 ** (1 / 10_000), rel=0.01)
+
+
+def test_any_name_reaches_the_legend():
+    names = ["_x", "_child0", "_nolegend_", "$a$"]
+    assert legend(link(names).plot()) == legend(jm.plot(link(names), out="a.png")) == names
+    assert len(link(names).plot().legend().get_texts()) == len(names)  # as when a user moves it
+
+
+def test_settings_are_columns_and_nothing_more():
+    settings = {
+        "=cmd": 1,
+        "alpha": "big",
+        "alpha_rule": "fixed",
+        "steps": "x",
+        "entry": 2,
+        "ser": 0,
+    }
+    results = link(settings=settings, out="run")
+    assert results.rows[0].items() >= settings.items()
+    assert ",'=cmd," in Path("run/results.csv").read_text(encoding="utf-8").splitlines()[0]
+    assert legend(results.plot()) == ["a"] and repr(results) == repr(link())
 
 
 def test_a_pdf_and_an_svg_are_a_column_wide_and_replace_nothing():

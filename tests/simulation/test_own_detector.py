@@ -87,13 +87,21 @@ def test_it_resumes_unless_its_weights_or_code_changed():
 
 
 @pytest.mark.slow
-def test_under_other_libraries_it_resumes_with_a_note(monkeypatch):
-    run(Matched(jnp.ones(())), out="run")
+def test_under_other_libraries_its_counts_on_stored_draws_decide(monkeypatch):
+    def soft(scale, noop=False):
+        def mine(y, h, noise_var):
+            z = jnp.einsum("brt,br->bt", h.conj(), y + 0 * y if noop else y)
+            return z, -scale * jnp.stack([z.real, z.imag], -1)
+
+        return mine
+
+    run(soft(1.0), out="run", soft=True)
     versions = inspection.library_versions() | {"jax": "99"}
     monkeypatch.setattr(inspection, "library_versions", lambda: versions)
-    with pytest.warns(RuntimeWarning, match="'Matched' may have changed"):
-        run(Matched(jnp.ones(())), out="run")
-    assert len(run(Matched(jnp.ones(())), out="run").notes) == 1
+    with pytest.raises(ValueError, match=r"'mine' has .* lost bits of information there"):
+        run(soft(3.0), 400, out="run", soft=True)
+    resumed = run(soft(1.0, noop=True), 400, out="run", soft=True)
+    assert resumed.rows[0]["trials"] == 400 and not resumed.notes
 
 
 @pytest.mark.parametrize(

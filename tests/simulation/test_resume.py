@@ -1,4 +1,5 @@
 import errno
+import functools
 import json
 import os
 import shutil
@@ -6,9 +7,14 @@ from pathlib import Path
 from unittest.mock import ANY
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxmcmc as jm
+from jaxmcmc.channels import power
+from jaxmcmc.engine.retracing import Trace
+from jaxmcmc.simulation import inspection, revisions
 from jaxmcmc.simulation.resuming import differences
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -127,8 +133,8 @@ def restore(name, folder="run"):
     Path(folder).mkdir(parents=True)
     shutil.copy(STORED / f"results-{name}.json", f"{folder}/results.json")
     rows = json.loads(Path(folder, "results.json").read_bytes())["rows"]
-    # An interval is worked out anew from the counts, and its upper end has been corrected.
-    return [FirstColumns(row | {"ber_high": ANY}) for row in rows]
+    # An interval is worked out anew from the counts, and its ends have been corrected.
+    return [FirstColumns(row | {"ber_low": ANY, "ber_high": ANY}) for row in rows]
 
 
 class FirstColumns(dict):
@@ -156,8 +162,7 @@ def test_stored_results_still_open_and_extend(name, options):
     """Their noise differs from today's in the far tails, which these few trials do not reach."""
     stored = restore(name)
     assert jm.load_results("run").rows == stored
-    with pytest.warns(RuntimeWarning, match="300 at .*other random draws"):
-        extended = run(trials=400, **options)
+    extended = run(trials=400, **options)
     unbroken = run(None, trials=400, **options)
     assert extended.rows == [pytest.approx(row, abs=1e-5) for row in unbroken.rows]
     assert "other random draws" in json.loads(Path("run/results.json").read_bytes())["notes"][0]
@@ -172,14 +177,35 @@ def test_a_stored_chain_opens_and_a_later_rule_does_not_resume_an_earlier_run():
     ]
 
 
-def test_a_run_of_the_first_default_detector_is_found_again_and_resumes_with_a_note(cli):
+def test_a_run_of_the_first_default_detector_opens_and_does_not_resume(cli):
     stored = restore("v1-default", folder := "jaxmcmc-ber/0435a15c")
-    note = "(300 at 0 dB) are kept. They used other random draws and an earlier version of 'auto'"
-    for is_first in (True, False):
-        code, output, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
-        assert code == 0 and note in output and (note in errors) == is_first
-    results = jm.load_results(folder)
-    assert results.rows == stored and len(results.notes) == 1 and note in results.notes[0]
+    code, _, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
+    assert code and "'auto' is another algorithm now" in errors
+    assert jm.load_results(folder).rows == stored
+
+
+@pytest.mark.parametrize(
+    ("options", "older", "message"),
+    [
+        ({"detectors": jm.Gibbs(sweeps=2)}, "Gibbs", None),
+        ({"detectors": jm.Gibbs(sweeps=2), "soft": True}, "Gibbs's LLRs", "overconfident LLRs"),
+    ],
+)
+@pytest.mark.slow
+def test_between_releases_a_new_path_goes_on_and_a_new_distribution_does_not(
+    options, older, message, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.delitem(revisions._REVISIONS, older)
+        run(**options)
+    before = contents()
+    if message:
+        with pytest.raises(ValueError, match=message):
+            run(trials=400, **options)
+        assert contents() == before
+    else:
+        (note,) = run(trials=400, **options).notes
+        assert "(300 at 0 dB) had other random draws for 'gibbs'" in note
 
 
 class WithMean(jm.channels.Channel):
@@ -188,13 +214,56 @@ class WithMean(jm.channels.Channel):
 
 
 @pytest.mark.slow
-def test_a_run_from_before_the_textbook_filters_and_the_measured_power_says_so():
+def test_a_run_from_before_the_textbook_filters_and_the_measured_power_is_refused():
     options = {"detectors": ["zf", "lmmse"], "channel": WithMean(), "constellation": [0, 1]}
-    stored = restore("v2-linear")
-    assert jm.load_results("run").rows == stored
-    note = "a wrong SNR.* earlier version of 'zf', 'lmmse', with widely_linear=True"
-    with pytest.warns(RuntimeWarning, match=note):
+    assert restore("v2-linear") == jm.load_results("run").rows
+    with pytest.raises(ValueError, match=r"channel's power; 'zf' was the widely linear filter"):
         run(trials=400, **options)
-    assert len(run(trials=500, **options).notes) == 1
-    with pytest.raises(ValueError, match="widely_linear: False there, True here"):
-        run(trials=600, **options | {"detectors": ["zf", jm.LMMSE(widely_linear=True)]})
+
+
+def skewed(by, mean_gram=None, as_field=False):
+    """Classes of one name, as an edited notebook cell gives."""
+
+    def scaled(h, by):
+        return h * jnp.array([1, by])[None, None]
+
+    class Skewed(jm.channels.Channel):
+        shape: functools.partial
+
+        def sample(self, key, count):
+            h = jax.random.normal(key, (count, 2, 2))
+            return self.shape(h) if as_field else scaled(h, by)
+
+        def mean_gram(self):
+            return np.eye(2) * (mean_gram or 1)
+
+    return Skewed(functools.partial(scaled, by=by if as_field else 1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_field", [False, True])
+@pytest.mark.parametrize("jax_version", [None, "99"])
+def test_an_edited_channel_is_refused_also_under_other_libraries(
+    as_field, jax_version, monkeypatch
+):
+    run(channel=skewed(1.0, as_field=as_field))
+    if jax_version:
+        versions, traced = inspection.library_versions() | {"jax": jax_version}, power.sample_trace
+        monkeypatch.setattr(inspection, "library_versions", lambda: versions)
+        monkeypatch.setattr(power, "sample_trace", lambda c: Trace(f"x{traced(c).digest}", True))
+    before = contents()
+    for edited in (skewed(0.3, as_field=as_field), skewed(1.0, 2.0, as_field)):
+        with pytest.raises(ValueError, match=r"own channel|on the same draws"):
+            run(channel=edited, trials=400)
+        assert contents() == before
+    same = {"channel": skewed(1.0, as_field=as_field), "trials": 400}
+    assert run(**same).rows == run(None, **same).rows
+
+
+@pytest.mark.slow
+def test_a_channel_from_before_traces_were_stored_resumes_if_it_gives_the_same_counts():
+    assert restore("v5-own-channel") == jm.load_results("run").rows
+    with pytest.raises(ValueError, match="on the same draws at 0 dB"):
+        run(channel=skewed(0.3), trials=400)
+    same = {"channel": skewed(1.0), "trials": 400}
+    assert run(**same).rows == run(None, **same).rows

@@ -122,8 +122,23 @@ def test_one_call_fits_a_users_kernel_and_temperature_on_channels_apart_from_its
     assert eqx.tree_equal(tuning.load(".", like=start), tuned.detector)
     with pytest.raises(ValueError, match=r"your own ByColumns, Resample; pass the MCMC .* like="):
         tuning.load(".")
-    with pytest.raises(ValueError, match="like must have the arrays"):
+    with pytest.raises(ValueError, match="like must be of the classes"):
         tuning.load(".", like=RESAMPLE)
+
+
+def test_like_must_be_of_the_stored_class_and_hold_the_stored_values():
+    class Other(ByColumns):
+        pass
+
+    tuning.save(ByColumns(jnp.array(0.73)), "own.json")
+    for like, message in [
+        (Other(jnp.array(1.0)), "holds, ByColumns; got Other"),
+        (ByColumns(jnp.ones(2)), "must have the arrays"),
+        (ByColumns(jnp.array(1)), r"like\.factor has the type int32, and cannot hold .* 0\.73"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            tuning.load("own.json", like=like)
+    assert tuning.load("own.json", like=ByColumns(jnp.array(1.0))).factor == jnp.float32(0.73)
 
 
 def test_no_channel_of_a_set_is_both_trained_on_and_judged_on():

@@ -1,10 +1,8 @@
 import functools
 import json
-import warnings
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
@@ -117,36 +115,6 @@ def test_the_sampled_loss_is_the_detectors_and_its_memory_ignores_the_sweeps():
         return jax.jit(slope).lower(2.0).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(10_000) == memory(10)
-
-
-@slow
-def test_the_relaxed_loss_tends_to_the_real_one_and_has_true_pathwise_gradients():
-    drawn = truth.draw(8000, 3, 3, 10, "4pam")
-    options = {"sweeps": 2, "key": 0, "constellation": "4pam"}
-    errors = options | {"loss": "bit_errors", "sent": drawn.x}
-    hard = tuning.relaxed_loss(*drawn.problem, 2.0, softness=1e-3, **errors)
-    truth.assert_mean(hard - tuning.sampled_loss(*drawn.problem, 2.0, **errors), 0)
-
-    with float64():
-        point = jnp.array(drawn.y[:3]), jnp.array(drawn.h[:3]), jnp.array(2.0)
-
-        @jax.jit
-        def function(y, h, alpha):
-            """The formula's α follows the SNR, and so h."""
-            losses = (tuning.relaxed_loss(y, h, 0.3, a, **options) for a in (alpha, None))
-            return sum(losses).sum()
-
-        with warnings.catch_warnings(action="error"):
-            jax.eval_shape(jax.grad(function, (0, 1)), *point)
-        with pytest.warns(RuntimeWarning, match="wrong sign.*sampled_loss"):
-            slopes = jax.grad(function, (0, 1, 2))(*point)
-        for place, slope in enumerate(slopes):
-            up, down = (
-                [x + step * (k == place) for k, x in enumerate(point)] for step in (1e-6, -1e-6)
-            )
-            assert slope.sum() == pytest.approx(
-                float(function(*up) - function(*down)) / 2e-6, rel=1e-4
-            )
 
 
 @slow
