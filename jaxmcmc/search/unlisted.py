@@ -28,6 +28,8 @@ Logits = Float[Array, "levels sites *lanes"]
 # A list's marginals also cover each vector's neighbours, so it counts for more than its own mass.
 LIST_WEIGHT = 2.0
 _MOST_SURPRISAL = 3.0  # nats, of a level under the Gaussians' prior
+# One firm prior that is wrong gives LMMSE wrong LLRs in the thousands. This keeps them to about 21.
+_LMMSE_FAILS = 1e-9
 
 
 def list_logits(problem: Problem, x: Inexact[Array, "sites k *lanes"]) -> Logits:
@@ -46,6 +48,8 @@ def with_unlisted(
     log_odds = saved_for_backward(materialized(log_odds - math.log(list_weight)))[None, None]
     *_, cavity = gaussian_marginals(problem, Gaussians.like_prior(problem))
     linear = log_softmax(jnp.maximum(cavity.tilted_logits(problem), LOG_ZERO))
+    prior = log_softmax(jnp.maximum(problem.log_prior, LOG_ZERO))
+    linear = logaddexp(linear, jnp.broadcast_to(prior + math.log(_LMMSE_FAILS), linear.shape))
     return logaddexp(
         jnp.maximum(listed, LOG_ZERO) - materialized(jnp.logaddexp(0, log_odds)),
         linear - materialized(jnp.logaddexp(0, -log_odds)),
