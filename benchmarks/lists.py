@@ -40,7 +40,7 @@ def main():
         others = {"lmmse": jm.LMMSE()} | ({} if "8×8" in system else {"ml": jm.Exhaustive()})
         options = {"channel": channel, "constellation": points, "prior_information": priors}
         rows = jm.simulate(
-            DETECTORS | others, SNR_DB, **options, trials=TRIALS, soft=True, key=7
+            DETECTORS | others, SNR_DB, **options, trials=TRIALS, soft=True, key=8
         ).rows
         found = {(r["detector"], r["snr_db"], r.get("prior_information")): r for r in rows}
         for (name, snr_db, prior), row in found.items():

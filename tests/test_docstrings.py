@@ -21,7 +21,7 @@ RESULTS = [
 METHODS = [jm.Results.plot, jm.tuning.Tuned.plot, jm.tuning.Tuned.save, jm.channels.Channel.sample]
 METHODS += [jm.kernels.Kernel.prepare, jm.kernels.Kernel.propose, jm.kernels.Kernel.log_proposal]
 METHODS += [jm.kernels.Target.log_prob, jm.tuning.Temperature.__call__]
-METHODS += [x for name, x in vars(jm.mixing.Coupled).items() if name[0] != "_"]
+METHODS += [x for name, x in vars(jm.mixing.Coupled).items() if name[0] != "_" and x]
 
 
 def described(thing, section):

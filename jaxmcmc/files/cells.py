@@ -33,6 +33,7 @@ class Row(NamedTuple):
     is_assignment: bool  # it starts with "name ="
     scale: float  # the factor that a console took out of its numbers
     delimiter: str
+    skipped: int = 0  # cells before these, such as its name
 
 
 def read_rows(data: bytes) -> list[Row]:
@@ -79,13 +80,14 @@ def is_number(cell: str) -> bool:
 
 def to_number(row: Row, column: int) -> complex:
     cell = row.cells[column] if column < len(row.cells) else ""
+    place = f"line {row.line}, column {row.skipped + column + 1}"
     if not _NUMBER.fullmatch(_compact(cell)):
         what = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-        raise FileError(f"line {row.line}, column {column + 1}: {what}")
+        raise FileError(f"{place}: {what}")
     if cell.startswith("(") and not re.search(r"[ij]\)", cell.lower()):
         raise FileError(
-            f"line {row.line}, column {column + 1}: the brackets in {cell[:40]!r} may mean a "
-            "negative number; save with minus signs"
+            f"{place}: the brackets in {cell[:40]!r} may mean a negative number; save with minus "
+            "signs"
         )
     plain = re.sub(r"(?<!n)[df]", "e", _compact(cell).replace(",", ".").replace("+-", "-"))
     value = complex(re.sub("i$", "j", plain))

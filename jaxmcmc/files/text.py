@@ -129,15 +129,17 @@ def _without_row_names(rows: list[Row], roles: Roles) -> list[Row]:
     for place, header in enumerate(lines[:_MOST_TITLES]):
         if not (body := lines[place + 1 :]) or not _is_data(body[0]):
             continue
-        width, firsts = len(body[0].cells) - 1, [row.cells[0] for row in body]
-        names = header._replace(cells=header.cells[-width:])
-        is_default = names.cells in _default_names(width)
-        if len(header.cells) == width + 1 and as_word(header.cells[0]) in INDEX_NAMES:
-            is_header = is_default or not any(map(is_number, names.cells))
-        else:
-            is_header = len(header.cells) == width and (is_default or _names_columns(names, roles))
-        if width and is_header and _are_row_names(firsts):
-            kept = [row._replace(cells=row.cells[1:] or [""]) for row in body]
+        has_corner = as_word(header.cells[0]) in INDEX_NAMES
+        names = header._replace(cells=header.cells[has_corner:])
+        width, is_default = len(names.cells), names.cells in _default_names(len(names.cells))
+        is_row_wider, are_words = (
+            len(body[0].cells) == width + 1,
+            not any(map(is_number, names.cells)),
+        )
+        is_header = is_default or (are_words and (has_corner or _names_columns(names, roles)))
+        is_sure = is_default and (has_corner or are_words)
+        if width and is_header and is_row_wider and (is_sure or _are_row_names(body)):
+            kept = [row._replace(cells=row.cells[1:] or [""], skipped=1) for row in body]
             return kept if is_default else [names, *kept]
     return rows
 
@@ -148,8 +150,9 @@ def _default_names(count: int) -> list[list[str]]:
     return [[str(k) for k in range(count)], *by_r]
 
 
-def _are_row_names(cells: list[str]) -> bool:
-    """Words, or different whole numbers."""
+def _are_row_names(body: list[Row]) -> bool:
+    """Whether the first cells are words, or different whole numbers."""
+    cells = [row.cells[0] for row in body]
     is_numbered = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
     return is_numbered or (all(cells) and not any(map(is_number, cells)))
 

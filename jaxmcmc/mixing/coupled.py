@@ -124,6 +124,7 @@ class Coupled:
 
     @property
     def _trials(self) -> Float[np.ndarray, "... trials"]:
+        """Without any, one that met at once stands in."""
         none = np.zeros((*self.meeting_times.shape[:-1], 1))
         return none if self.trial_times is None else self.trial_times
 

@@ -16,7 +16,7 @@ from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
 from ..engine.lanes import at, iota, materialized, pick, take
 from ..engine.loops import loop
-from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, minimum
+from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, minimum, total
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .ep import Gaussians, gaussian_marginals
@@ -26,7 +26,8 @@ from .tree import Tree, by_depth, sorted_qr_tree
 Logits = Float[Array, "levels sites *lanes"]
 
 # A list's marginals also cover each vector's neighbours, so it counts for more than its own mass.
-LIST_WEIGHT = 2.0
+# With this many distinct vectors, it counts twice as much again.
+LIST_WEIGHT, _LONG = 2.0, 128
 _MOST_SURPRISAL = 3.0  # nats, of a level under the Gaussians' prior
 # One firm prior that is wrong gives LMMSE wrong LLRs in the thousands. This keeps them to about 21.
 _LMMSE_FAILS = 1e-9
@@ -35,17 +36,22 @@ _LMMSE_FAILS = 1e-9
 def list_logits(problem: Problem, x: Inexact[Array, "sites k *lanes"]) -> Logits:
     """Differentiable log-marginals, with each distinct vector weighted by its posterior."""
     fixed = lax.stop_gradient(problem)
-    listed = rao_blackwellize(fixed, x, log_weights(fixed, distinct_cost(fixed, x)))
-    return with_unlisted(problem, x, listed.differentiable_logits(problem), LIST_WEIGHT)
+    cost = distinct_cost(fixed, x)
+    listed = rao_blackwellize(fixed, x, log_weights(fixed, cost)).differentiable_logits(problem)
+    distinct = total(jnp.isfinite(cost).astype(cost.dtype))
+    return with_unlisted(problem, x, listed, LIST_WEIGHT * (1 + jnp.minimum(distinct / _LONG, 1)))
 
 
 def with_unlisted(
-    problem: Problem, x: Inexact[Array, "sites k *lanes"], listed: Logits, list_weight: float
+    problem: Problem,
+    x: Inexact[Array, "sites k *lanes"],
+    listed: Logits,
+    list_weight: Float[Array, "*lanes"] | float,
 ) -> Logits:
     """Mix the marginals of the list `x` with LMMSE's. The derivatives hold the shares fixed."""
     problem = costs.with_products(problem)
     log_odds = unlisted_log_odds(lax.stop_gradient(problem), x)
-    log_odds = saved_for_backward(materialized(log_odds - math.log(list_weight)))[None, None]
+    log_odds = saved_for_backward(materialized(log_odds - jnp.log(list_weight)))[None, None]
     *_, cavity = gaussian_marginals(problem, Gaussians.like_prior(problem))
     linear = log_softmax(jnp.maximum(cavity.tilted_logits(problem), LOG_ZERO))
     prior = log_softmax(jnp.maximum(problem.log_prior, LOG_ZERO))
