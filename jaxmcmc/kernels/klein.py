@@ -11,6 +11,7 @@ from ..support.arrays import as_positive
 from .discrete import categorical, log_categorical, uniform
 
 _LEAST_VARIANCE = 1e-3  # of a site under a firm prior
+_TIE = 4e-3
 
 
 class Triangle(NamedTuple):
@@ -93,12 +94,14 @@ def _sorted_qr(a: Inexact[Array, "rows n"], y: Inexact[Array, " rows"]) -> tuple
 
     def take_weakest(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
         rest, norms = carry
-        site = norms.argmin()
+        site = (norms * tie_break).argmin()
         q = rest[:, site] * jnp.vdot(rest[:, site], rest[:, site]).real ** -0.5
         row = q.conj() @ rest
         norms = (norms - abs(row[:-1]) ** 2).at[site].set(jnp.inf)
         return (rest - jnp.outer(q, row), norms), (site, row)
 
+    # A symbol's two parts always tie. Left to rounding, each program would get another kernel.
+    tie_break = jnp.linspace(1, 1 + _TIE, a.shape[1], dtype=a.real.dtype)
     first = jnp.column_stack([a, y]), (abs(a) ** 2).sum(0)
     order, rows = jax.lax.scan(take_weakest, first, length=a.shape[1])[1]
     return order, rows[:, order], rows[:, -1]

@@ -20,6 +20,7 @@ from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, minimum, total
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .ep import Gaussians, gaussian_marginals
+from .linear_model import linear_model
 from .soft_output import distinct_cost, log_weights, rao_blackwellize
 from .tree import Tree, by_depth, sorted_qr_tree
 
@@ -52,7 +53,9 @@ def with_unlisted(
     problem = costs.with_products(problem)
     log_odds = unlisted_log_odds(lax.stop_gradient(problem), x)
     log_odds = saved_for_backward(materialized(log_odds - jnp.log(list_weight)))[None, None]
-    *_, cavity = gaussian_marginals(problem, Gaussians.like_prior(problem))
+    # For complex symbols the textbook filter is the safer one under a prior.
+    _, *moments = linear_model(problem, widely_linear=bool(problem.real_symbols))
+    *_, cavity = gaussian_marginals(problem, Gaussians.with_moments(*moments))
     linear = log_softmax(jnp.maximum(cavity.tilted_logits(problem), LOG_ZERO))
     prior = log_softmax(jnp.maximum(problem.log_prior, LOG_ZERO))
     linear = logaddexp(linear, jnp.broadcast_to(prior + math.log(_LMMSE_FAILS), linear.shape))

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..channels.power import Calibrated, signal_power
 from ..detectors.function import FunctionDetector
+from ..kernels import Klein
 from .checkpoint import Checkpoint
 from .entries import Entry
 from .experiment import Experiment
@@ -30,6 +32,7 @@ _REVISIONS = {
     "BeamGibbs": _Revision(4, 4),
     "BeamGibbs with a prior": _Revision(2, 2, "decided without its counter-hypotheses"),
     "Gibbs": _Revision(2),
+    "Klein": _Revision(2),
     "KBest": _Revision(3, 3),
     "ParallelTempering": _Revision(2, 2),
     **{f"{name}'s LLRs": _OF_LISTS for name in ("Gibbs", "KBest", "MCMC", "ParallelTempering")},
@@ -116,6 +119,9 @@ def _kinds_of(entry: Entry, experiment: Experiment) -> Iterator[str]:
     # The textbook filters differ from the widely linear ones only for real symbols.
     is_textbook = getattr(entry.detector, "widely_linear", None) is False
     yield f"{name} of real symbols" if is_textbook and experiment.real_shape.real_symbols else name
+    parts = jax.tree.leaves(entry.detector, is_leaf=lambda x: isinstance(x, Klein))
+    if any(isinstance(part, Klein) for part in parts):
+        yield "Klein"
     if experiment.soft:
         yield f"{name}'s LLRs"
     if experiment.has_prior:

@@ -117,3 +117,22 @@ def test_too_many_records_or_samples_are_refused_before_any_work():
     for kept in ({"samples": True}, {"record": True}):
         with pytest.raises(ValueError, match=r"would take .* the limit is 16 GiB"):
             jm.detect(y, h, 1, detector=jm.MCMC(jm.kernels.Klein(), steps=10**5, **kept))
+
+
+def test_rounding_does_not_decide_kleins_order():
+    """Or the chain that `couple` bounds would be another one than the chain that runs."""
+    h = truth.draw(64, 3, 3, 20, "qpsk").h
+    h, y, levels = (
+        10 * np.block([[h.real, -h.imag], [h.imag, h.real]]),
+        jnp.ones(6),
+        jnp.array([-1.0, 1]),
+    )
+
+    @jax.jit
+    @jax.vmap
+    def order(h):
+        target = jm.kernels.Target(y, h, levels, jnp.zeros((6, 2)), jnp.ones(()))
+        return jm.kernels.Klein().prepare(target).order
+
+    rounded = h * (1 + 1e-7 * np.random.default_rng(0).normal(size=h.shape))
+    np.testing.assert_array_equal(order(h), order(rounded))

@@ -171,7 +171,9 @@ def test_an_answer_depends_on_neither_other_problems_nor_the_platform(monkeypatc
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:.*in scalar divide")  # trapped chains have no variance
+@pytest.mark.filterwarnings(
+    "ignore:.*(in scalar divide|never moved)"
+)  # trapped chains have no variance
 def test_traces_go_to_arviz():
     arviz = pytest.importorskip("arviz")
     y, h = mixing.many_minima_problem(6)
@@ -184,6 +186,7 @@ def test_traces_go_to_arviz():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:.*never moved")
 def test_a_trace_has_the_batch_and_both_parts():
     y, h, noise_var, *_ = truth.draw(3, 2, 2, 10, "8psk")
     y[2] = np.nan
@@ -249,14 +252,14 @@ def test_trial_pairs_that_outlast_a_short_lag_raise_the_bound_or_end_it():
     ids=lambda options: "-".join(map(str, options.values()))[:24],
 )
 def test_no_bound_is_below_the_share_of_real_chains_in_states_of_no_mass(options):
-    """All 2³² states that cost 32 noise variances more than the sent one hold under 1e-4."""
-    y, h, noise_var, x, _ = truth.draw(12, 6, 8, 30, "16qam")
-    options, chains, steps = options | {"constellation": "16qam"}, 64, 30
+    """All 2⁶⁴ states that cost 55 noise variances more than the sent one hold under 1e-4."""
+    y, h, noise_var, x, _ = truth.draw(12, 10, 16, 30, "16qam")
+    options, chains, steps = options | {"constellation": "16qam"}, 64, 100
     costs = mixing.trace(y, h, noise_var, 1, chains=chains, draws=1, warmup=steps - 1, **options)
     sent_cost = np.sum(np.abs(y - (h @ x[..., None])[..., 0]) ** 2, 1)
-    stuck = np.mean(costs["cost"][:, 0] > sent_cost + 32 * noise_var, 0)
-    steps *= 16 if options.get("scan") == "random" else 1
-    coupled = mixing.couple(y, h, noise_var, 1, pairs=chains, max_steps=20 * steps, **options)
+    stuck = np.mean(costs["cost"][:, 0] > sent_cost + 55 * noise_var, 0)
+    steps *= 32 if options.get("scan") == "random" else 1
+    coupled = mixing.couple(y, h, noise_var, 1, pairs=chains, max_steps=4 * steps, **options)
     error = np.sqrt(2 * 0.25 / chains)
     assert stuck.max() > 0.8
     assert not np.any(coupled.total_variation(steps) < stuck - truth.SIGMAS * error)
