@@ -16,7 +16,7 @@ from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
 from ..engine.lanes import at, iota, materialized, pick, take
 from ..engine.loops import loop
-from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, minimum, total
+from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, matmul, minimum, total
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .ep import Gaussians, gaussian_marginals
@@ -81,16 +81,16 @@ def unlisted_log_odds(
     held = materialized(take(by_site, tree.order, axis=1).swapaxes(0, 1))
     shared, parent = _branchings(held, levels)
     is_taken = _taken_siblings(held, shared, parent, levels)
+    centred = materialized(tree.z[:, None] - matmul(tree.rows, x))  # by depth, without its own site
 
     def descend(depth: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         (path, unlisted), layer, own = carry, tree.layer(depth), at(held, depth)[None]
-        rest = materialized(layer.z[None] - dot(layer.row[:, None], x))
-        miss = abs_squared(rest[None] - (layer.pivot[None] * layer.levels)[:, None])
+        miss = abs_squared(at(centred, depth)[None] - (layer.pivot[None] * layer.levels)[:, None])
         gain = at(level_gain, depth, axis=1)[:, None] - miss / (2 * variance[None, None])
         children = materialized(path[None] + gain)
         is_sibling = (iota(levels, children.ndim) != own) & (depth > shared)[None]
         siblings = jnp.where(is_sibling & ~at(is_taken, depth), children, -jnp.inf)
-        return pick(children, own)[0], logaddexp(unlisted, logsumexp(logsumexp(siblings)))
+        return pick(children, own)[0], logaddexp(unlisted, logsumexp(lax.collapse(siblings, 0, 2)))
 
     zero = jnp.zeros(shared.shape, variance.dtype)
     leaves, unlisted = loop(problem.sites, descend, (zero, zero[0] - jnp.inf))
