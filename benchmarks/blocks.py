@@ -27,9 +27,10 @@ def errors(results, ebn0_db):
     return {name: ", ".join(counts) for name, counts in found.items()}
 
 
-def excess(ours, theirs, ebn0_db):
+def excess(ours, theirs, results, ebn0_db):
     """How many more blocks we lose on the same draws, and the standard error of that."""
-    each = np.subtract(ours.lost[ebn0_db], theirs.lost[ebn0_db])
+    counted = next(row["trials"] for row in results.rows if row["ebn0_db"] == ebn0_db)
+    each = np.subtract(ours.lost[ebn0_db], theirs.lost[ebn0_db])[-counted:]  # not the trial batches
     return f"{each.sum():+d} ± {each.std() * len(each) ** 0.5:.0f}"
 
 

@@ -42,7 +42,7 @@ def measure(system, levels, passes, name, peer):
     return results, [
         {"Eb/N0 (dB)": f"{level:.3g}", "blocks": results.rows[0]["blocks"]}
         | blocks.errors(results, level)
-        | {"difference at the end": blocks.excess(ours, theirs, level)}
+        | {"difference at the end": blocks.excess(ours, theirs, results, level)}
         for level in results.settings["snr_db"]
     ]
 

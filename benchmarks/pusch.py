@@ -87,10 +87,11 @@ def main():
         models = {name: blocks.Recorded(link) for name, link in links.items()}
         panels[title] = jm.simulate_link(models, levels, BATCHES[-1], blocks=BLOCKS, key=1)
         times[title] = {name: np.mean(link.seconds) for name, link in links.items()}
+        rivals = models["default"], models["Sionna K-best"]
         errors += [
             {"channel": title, "Eb/N0 (dB)": level}
             | blocks.errors(panels[title], level)
-            | {"default − K-best": blocks.excess(models["default"], models["Sionna K-best"], level)}
+            | {"default − K-best": blocks.excess(*rivals, panels[title], level)}
             for level in levels
         ]
     show(f"Block errors of {BLOCKS}. {setting}", errors)
