@@ -67,11 +67,14 @@ def _names(firsts: Rows, rows: Rows, x: str) -> list[str]:
     names = "sweeps", "steps", "passes", "prior_information", level
     varying = {name for name in names if len({row.get(name) for row in rows} - {None}) > 1}
     with_history = {row["detector"] for row in rows if row.get("steps")}
+    tuned = {row["alpha"] for row in rows if row.get("alpha_rule") == "tuned"}
 
     def name_of(row: Mapping[str, Any]) -> str:
         parts, rule = [row["detector"]], row.get("alpha_rule")
         if rule == "fixed":
             parts += [] if x in ("alpha", "acceptance") else [f"α = {row['alpha']:g}"]
+        elif rule == "tuned" and len(tuned) > 1 and x != "alpha":
+            parts.append(f"tuned α = {row['alpha']:g}")
         elif rule not in (None, row["detector"]):
             parts.append(f"{rule} α")
         if x not in EFFORTS or row[x] is None:
