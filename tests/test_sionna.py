@@ -198,7 +198,8 @@ def test_on_a_grid_it_gives_sionnas_ml(association, streams):
     y, h, err_var, no = received(grid, management)
     ours = jm.sionna.OFDMDetector(grid, management, "16qam", EXACT)
     theirs = phy.ofdm.MaximumLikelihoodDetector("bit", "app", grid, management, **QAM)
-    for noise in [(err_var, no), (err_var, no[:, 0, 0]), (0.0, torch.tensor(0.3))]:
+    # y is noise alone, so a variance far below its own would be corrected.
+    for noise in [(err_var, no), (err_var, no[:, 0, 0]), (0.0, torch.tensor(1.3))]:
         assert_close(ours(y, h, *noise), theirs(y, h, *noise))
 
 

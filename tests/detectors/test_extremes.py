@@ -8,6 +8,10 @@ from roster import ALL, each
 import jaxmcmc as jm
 
 
+def doubt(llr):
+    return 1 / (1 + np.exp(np.abs(np.float64(llr))))
+
+
 @pytest.mark.parametrize("detector", each(ALL, ("auto",)))
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore:the answers fit y far worse", "ignore:.*INSUFFICIENT_PREC")
@@ -56,7 +60,12 @@ def test_closed_forms_and_extreme_inputs(detector):
     llr = prior - 8**0.5 / 0.3 * np.stack([matched.real, matched.imag], -1)
     found = run(y, mixture, 0.3, prior)
     np.testing.assert_array_equal(found.bits, llr > 0)
-    assert not soft or np.allclose(found.llr, llr, rtol=1e-4, atol=1e-4)
+    if isinstance(detector, (jm.Gibbs, jm.ParallelTempering, jm.MCMC)):
+        # A list allows for a chance of 1e-9 that LMMSE fails, which shows in LLRs near 20.
+        np.testing.assert_allclose(doubt(found.llr), doubt(llr), rtol=1e-3, atol=1e-9)
+        np.testing.assert_array_equal(found.llr > 0, llr > 0)
+    elif soft:
+        np.testing.assert_allclose(found.llr, llr, rtol=1e-4, atol=1e-4)
 
     faint = np.float32(2.0**-130)  # h itself is subnormal
     np.testing.assert_array_equal(run(faint * np.complex64(clean), faint * h, 0).bits, bits)
