@@ -38,7 +38,7 @@ from jax.experimental import topologies
 from torch_traffic import sionna_work
 
 import jaxmcmc as jm
-from jaxmcmc.chain.dynamics import Dynamics
+from jaxmcmc.chain.hastings import Dynamics
 from jaxmcmc.detectors.named import by_name
 from jaxmcmc.engine.platform import ACCELERATOR
 from jaxmcmc.mixing import meetings
@@ -46,7 +46,7 @@ from jaxmcmc.model.inputs import check_inputs
 from jaxmcmc.model.modulation import as_modulation
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
 from jaxmcmc.support.names import DETECTORS
-from jaxmcmc.tuning.descent import learnable, train_step
+from jaxmcmc.tuning.train import learnable, train_step
 
 SWEEPS = 100
 NAMES = [name for name in DETECTORS if name != "ml"]

@@ -5,7 +5,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.simulation.chunks import ticket
+from jaxmcmc.simulation.schedule import ticket
 
 pytestmark = pytest.mark.sionna
 torch, phy = pytest.importorskip("torch"), pytest.importorskip("sionna.phy")

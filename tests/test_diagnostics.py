@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmcmc as jm
-from jaxmcmc.diagnostics import Answers, diagnose
+from jaxmcmc.detectors.diagnostics import Answers, diagnose
 from jaxmcmc.model.inputs import check_inputs
 
 slow = pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.engine.retracing import trace_of
+from jaxmcmc.engine.tracing import trace_of
 
 slow = pytest.mark.slow
 NOW = {"value": 0.0}

@@ -20,11 +20,10 @@ from ..engine.sums import maximum
 from ..engine.tracing import over_batch
 from ..model.problem import Problem
 from . import hastings
-from .dynamics import Dynamics
-from .kernel import Kernel, Target
+from .hastings import Dynamics
+from .kernel import Kernel, Target, as_states, targets
 from .site import Site
 from .state import Model, begin, inverse_temperature, random_start
-from .targets import as_states, targets
 
 BROKEN = -1  # in place of a distance: the kernel is not sound
 _MOST_TRIES = 2**16  # rounding can leave a second proposal nothing of its own to draw

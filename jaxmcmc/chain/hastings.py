@@ -1,4 +1,4 @@
-"""The Metropolis–Hastings chain of any kernel: its step, and the probability of that step.
+"""The Metropolis–Hastings chain of any kernel: its step, and the probability of each move.
 
 The functions are for one chain. `Sampler` maps them over `[batch, chains]`.
 """
@@ -15,7 +15,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from ..engine import random
 from ..engine.tracing import first_of, over_batch, reads
+from ..support.checks import one_of
+from ..support.names import ENERGIES, RULES, SCANS
 from .kernel import Kernel, Target
+from .state import Scheme
 
 T = TypeVar("T")
 
@@ -193,3 +196,32 @@ def _checked(
         got = f"{given.dtype}{list(given.shape)}" if is_array else type(given).__name__
         raise ValueError(f"{type(kernel).__name__}.{method} must return {expected}; got {got}")
     return jnp.asarray(given)
+
+
+_ALGORITHM_1 = Scheme("random")
+
+
+class Dynamics(eqx.Module):
+    scheme: Scheme = eqx.field(static=True)
+    kernel: Kernel | None
+
+    def __init__(
+        self, energy: Any = "squared", scan: Any = "random", rule: Any = "gibbs", kernel: Any = None
+    ) -> None:
+        scan, energy = one_of("scan", scan, SCANS), one_of("energy", energy, ENERGIES)
+        self.scheme = Scheme(scan, energy, rule=one_of("rule", rule, RULES))
+        self.kernel = None if kernel is None else checked_kernel(kernel)
+        if kernel is not None and self.scheme != _ALGORITHM_1:
+            raise ValueError("energy, scan and rule are for Gibbs updates, and not for a kernel")
+
+    @property
+    def is_sequential(self) -> bool:
+        """Only then is the chain not reversible."""
+        return self.scheme.scan == "sequential"
+
+    @property
+    def unit(self) -> str:
+        """What one step is."""
+        if self.kernel is not None:
+            return "proposals"
+        return "sweeps" if self.is_sequential else "updates"

@@ -8,16 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..engine.programs import program
-from ..engine.retracing import Trace, trace_of
-from ..engine.tracing import first_of
+from ..engine.tracing import Trace, first_of, own_modules, trace_of
 from ..engine.whitening import whiten
 from ..model.inputs import Inputs
 from ..model.problem import Problem
 from ..support.arrays import precise
-from ..support.modules import own_modules
 from .hastings import log_proposal, propose
-from .kernel import Kernel, Target
-from .targets import targets
+from .kernel import Kernel, Target, targets
 from .temperature import Temperature
 
 

@@ -20,11 +20,10 @@ from ..support.arrays import as_key, as_real, is_traced, precise
 from ..support.checks import one_of
 from ..support.names import ENERGIES, FORMS, RULES, SCANS
 from .hastings import Sampler, Walker, checked_kernel
-from .kernel import Kernel
+from .kernel import Kernel, as_indices, as_states, batch_first, batch_last, targets
 from .own_code import own_trace
 from .state import Model, Scheme, State, begin, inverse_temperature, random_start
 from .sweep import sweep
-from .targets import as_indices, as_states, batch_first, batch_last, targets
 from .temperature import formula
 
 

@@ -17,9 +17,8 @@ from ..engine.tracing import over_batch
 from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_key
 from ..support.checks import whole_number
-from .kernel import Target
+from .kernel import Target, batch_last, targets
 from .state import inverse_temperature
-from .targets import batch_last, targets
 
 MAX_KNOTS = 256
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..detection import detect
+from ..detectors.detect import detect
 from ..engine import platform
 from ..lattice.closest_points import closest
 from ..mixing import couple, spectral_gap

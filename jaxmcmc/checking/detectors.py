@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..detection import Detection, detect
+from ..detectors.detect import Detection, detect
 from ..detectors.gibbs import Gibbs
 from ..detectors.named import by_name
 from ..engine import platform
-from ..model.constellation import Constellation
-from ..model.modulation import as_modulation
+from ..model.modulation import Constellation, as_modulation
 from . import fields, systems
 from .outcome import Finding, Outcome, Skipped, copies_for, relative_error, run
 from .systems import System

@@ -14,7 +14,7 @@ from ..simulation.results import Results, measured
 from ..simulation.run import simulate
 from ..support import storage, tables
 from ..support.checks import fraction, one_of
-from ..support.curves import RATES
+from ..support.tables import RATES
 from . import joining, report
 from .chains import CHAINS, chain_detectors, refuse_options_of_others
 from .coded import CODED_OPTIONS, simulate_coded

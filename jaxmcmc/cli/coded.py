@@ -8,13 +8,13 @@ from ..channels import Channel
 from ..model.modulation import Modulation
 from ..simulation import revisions
 from ..simulation.checkpoint import BLOCKS, Checkpoint, Place
-from ..simulation.chunks import chunk_size
 from ..simulation.driver import drive
 from ..simulation.experiment import Experiment
-from ..simulation.grid import checked_budget, grid
 from ..simulation.link import MAX_PASSES, LinkStudy
 from ..simulation.models import Model
 from ..simulation.results import Results
+from ..simulation.schedule import chunk_size
+from ..simulation.study import checked_budget, grid
 from ..support.checks import whole_number
 from .common import refuse_unused
 

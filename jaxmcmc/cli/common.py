@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from .. import channels
-from ..channels.choosing import default_size, resolve
+from ..channels.transmission import default_size, resolve
 from ..files.points import read_points
 from ..files.read import read_channels
-from ..model.constellation import Constellation
-from ..model.modulation import Modulation, as_modulation
+from ..model.modulation import Constellation, Modulation, as_modulation
 from ..support import storage
 
 

@@ -5,9 +5,9 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..detection import detect
 from ..detectors.base import Detector
 from ..detectors.beam_gibbs import BeamGibbs
+from ..detectors.detect import detect
 from ..detectors.named import by_name
 from ..detectors.sphere import SphereDecoder
 from ..files.write import write_detection

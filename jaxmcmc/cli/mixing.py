@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .. import channels, plotting
-from ..chain.dynamics import Dynamics
-from ..channels.choosing import default_size
+from ..chain.hastings import Dynamics
+from ..channels.transmission import default_size
+from ..detectors.diagnostics import with_constellation
 from ..detectors.named import with_kernel
-from ..diagnostics.assumed import with_constellation
 from ..mixing.times import POWERS
 from ..model.modulation import Modulation, as_modulation, stream_count
 from ..model.status import Status

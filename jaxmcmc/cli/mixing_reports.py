@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import mixing, plotting
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..mixing.bottleneck import MAX_EXACT
 from ..model.inputs import Inputs
 from ..support import tables

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..detection import Detection, detect
+from ..detectors.detect import Detection, detect
 from ..detectors.kbest import KBest
 from ..files.axes import flag
 from ..files.read import read_problems

@@ -7,9 +7,8 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..model.alphabet import Alphabet
+from ..model.alphabet import Alphabet, Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..search.proof import Optimum
 
 # The status with which a first pass hands a problem on. No caller sees it.

@@ -11,14 +11,13 @@ from jaxtyping import Array
 from ..engine.autodiff import stop_gradient
 from ..engine.regroup import one_by_one_if_huge
 from ..engine.stages import stage
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..search import escalation, proof, soft_output
 from ..search.beam import beam_workspace
 from ..search.counter_hypotheses import counter_workspace
-from ..search.tall import is_tall, square_equivalent
 from ..search.thresholds import Thresholds
-from ..search.tree import sorted_qr_tree
+from ..search.tree import is_tall, sorted_qr_tree, square_equivalent
 from ..search.wide_beam import WideBeams
 from ..support.checks import one_of, positive, whole_number
 from .base import Detector, Plan, Solution

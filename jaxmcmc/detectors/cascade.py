@@ -23,9 +23,9 @@ from ..search import escalation, soft_output
 from ..search.beam import Beam
 from ..search.candidates import CandidateList, Guide, GuidedTree, from_narrow_beam, from_wide_beam
 from ..search.counter_hypotheses import are_searched, counter_nodes, search_counter_hypotheses
-from ..search.decision import symbolwise_map
 from ..search.ep import EPState, ep_history
 from ..search.mixture import Logits, Mixture, share_of_ep
+from ..search.soft_output import symbolwise_map
 from ..search.thresholds import Thresholds
 from ..search.tree import Tree
 from ..search.wide_beam import WideBeams

@@ -15,8 +15,7 @@ from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import one_of, whole_number
 from ..support.names import STARTS
 from .base import Detector, Solution
-from .lmmse import LMMSE
-from .zero_forcing import ZeroForcing
+from .linear import LMMSE, ZeroForcing
 
 _STARTS = {"zf": ZeroForcing(widely_linear=True), "lmmse": LMMSE(widely_linear=True)}
 _SOFT_SAMPLES = 128

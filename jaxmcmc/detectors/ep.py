@@ -7,7 +7,7 @@ from ..engine.costs import with_products
 from ..engine.regroup import one_by_one_if_large
 from ..model.problem import Problem
 from ..search.ep import expectation_propagation
-from ..search.tall import square_equivalent
+from ..search.tree import square_equivalent
 from ..support.checks import whole_number
 from .base import Detector, Solution
 

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from ..engine.lanes import iota, take
 from ..engine.loops import loop
 from ..engine.sums import logsumexp_by
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..search.enumeration import BLOCK, Blocks, masses_with_jvp
 from .base import Detector, Plan, Solution
 

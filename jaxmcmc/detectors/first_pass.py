@@ -11,15 +11,14 @@ from jaxtyping import Array, Bool, Float
 from ..engine.gathering import where_needed
 from ..engine.loops import cond
 from ..engine.sums import logsumexp
-from ..model.alphabet import Alphabet
+from ..model.alphabet import Alphabet, Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..model.status import Status
 from ..search import escalation, proof
 from ..search.beam import beam_nodes, beam_search, beam_workspace
-from ..search.decision import symbolwise_map
-from ..search.missing_mass import cautious_log_growth, dropped_log_weight
+from ..search.candidates import cautious_log_growth, dropped_log_weight
 from ..search.proof import Optimum
+from ..search.soft_output import symbolwise_map
 from ..search.thresholds import Thresholds
 from ..search.tree import Tree, sorted_qr_tree
 from .base import UNSETTLED, Detector, Plan, Solution

@@ -12,8 +12,8 @@ from ..chain.state import Scheme, begin
 from ..chain.temperature import cooling, log_alpha_knots
 from ..engine import costs, random
 from ..engine.regroup import with_chains
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..search.unlisted import list_logits
 from ..support.checks import one_of, whole_number
 from ..support.names import ENERGIES, FORMS, RULES, SCANS

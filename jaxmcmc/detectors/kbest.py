@@ -6,8 +6,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..engine.costs import cheapest, with_products
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..search.beam import beam_nodes, beam_search, beam_workspace
 from ..search.ep import Gaussians
 from ..search.soft_output import list_workspace

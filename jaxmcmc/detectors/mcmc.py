@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from ..chain.hastings import Sampler, Walker, checked_kernel
-from ..chain.kernel import Kernel
+from ..chain.kernel import Kernel, as_indices, as_states, batch_first, batch_last, targets
 from ..chain.sweep import scan_to_stops
-from ..chain.targets import as_indices, as_states, batch_first, batch_last, targets
 from ..chain.temperature import alpha_at, log_alpha_knots
 from ..engine import random
 from ..engine.lanes import take
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..model.status import Status
 from ..search.soft_output import list_workspace
 from ..search.unlisted import list_logits

@@ -12,11 +12,10 @@ from .ep import EP
 from .exhaustive import Exhaustive
 from .gibbs import Gibbs
 from .kbest import KBest
-from .lmmse import LMMSE
+from .linear import LMMSE, ZeroForcing
 from .mcmc import MCMC
 from .sphere import SphereDecoder
 from .tempering import ParallelTempering
-from .zero_forcing import ZeroForcing
 
 _CLASSES: dict[str, type[Detector]] = {
     "auto": BeamGibbs,

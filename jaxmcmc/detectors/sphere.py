@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..engine.costs import cheapest
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..model.status import Status
 from ..search import proof
 from ..search.tree import sorted_qr_tree

@@ -13,8 +13,8 @@ from ..chain.state import Scheme, State, begin, inverse_temperature
 from ..chain.sweep import scan_to_stops, sweep
 from ..engine import costs, random
 from ..engine.lanes import as_column, iota
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..model.shape import Shape
 from ..search.soft_output import list_workspace, log_weights, rao_blackwellize
 from ..search.unlisted import LIST_WEIGHT, with_unlisted
 from ..support.arrays import as_alpha, is_traced

@@ -1,4 +1,4 @@
-"""A problem's objective and its parts, for lists of candidates `x[sites, k, *lanes]`."""
+"""The objective of candidates `x[sites, k, *lanes]`, and how far rounding may move it."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..model.problem import Problem
+from ..model.problem import MIN_VARIANCE, Problem
 from ..support.complex_numbers import conj
 from .autodiff import with_jvp
 from .lanes import contiguous, materialized, materialized_on_cpu, pick, take
@@ -70,3 +70,19 @@ def cheapest(
         return x[:, 0]
     best = jnp.argmin(cost(problem, x) if costs is None else costs, 0)
     return take(x, best[None], axis=1)[:, 0]
+
+
+# Two vectors are a near tie if their costs differ by less than this share. In float32, the
+# rounding of an ordinary link stays below it up to about 63 dB.
+NEAR_TIE = 2e-3
+
+
+def needed_margin(problem: Problem, energy: Float[Array, "*lanes"]) -> Float[Array, "*lanes"]:
+    """By how much a vector whose residual has this energy must beat its rivals, to be the best
+    for the caller's own numbers. It is zero where rounding can decide no more than a near tie.
+    """
+    # A tree's distances hold its ridge's rows too, which stay even where there is no noise.
+    in_ridge = problem.dimensions * jnp.maximum(problem.variance, problem.variance_floor)
+    error = problem.rounding * (2 * jnp.sqrt(energy + in_ridge) + problem.rounding)
+    noise = jnp.where(problem.variance > MIN_VARIANCE, problem.variance, 0)  # the floor is no noise
+    return jnp.where(error > NEAR_TIE * (energy + noise), error, 0)

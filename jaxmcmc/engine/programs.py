@@ -21,7 +21,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ..support import compiling
+from ..support import progress
 from ..support.arrays import has_float64, is_inside_jit
 from .platform import may_run_on_accelerator
 
@@ -111,7 +111,7 @@ def program(function: Callable[..., T], **compiler_options: Any) -> Callable[...
         use = has_float64(), *map(type, given.arrays)  # `grad` and `vmap` have their own tracers
         if use in entry.uses or is_inside_jit():
             return entry.jitted(given).joined()
-        with compiling.under_way(), entry.first_call:
+        with progress.under_way(), entry.first_call:
             found = entry.jitted(given)
         entry.uses.add(use)
         return found.joined()

@@ -10,11 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..model import scaling
-from ..model.alphabet import Alphabet
+from ..model.alphabet import Alphabet, Shape
 from ..model.covariance import HERMITIAN_WITHIN
 from ..model.inputs import COLOURED, Inputs
 from ..model.problem import MIN_VARIANCE, Problem
-from ..model.shape import Shape
 from ..model.status import Status
 from ..support.arrays import all_alike, precise
 from . import platform

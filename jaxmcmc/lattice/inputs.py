@@ -1,4 +1,4 @@
-"""Checks, limits, complex problems as real ones, and which problems share a matrix."""
+"""Checks and limits, complex problems as real ones, shared matrices, and what a status means."""
 
 import math
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int, Num
 
+from ..model import status as statuses
+from ..model.status import Status
 from ..support.arrays import as_numbers, is_traced
 from .precision import lost_by_float64
 
@@ -111,3 +113,23 @@ def real_matrices(
     a, (count, rows, columns) = a.astype(complex, copy=False), a.shape
     blocks = np.stack([np.stack([a.real, -a.imag], -1), np.stack([a.imag, a.real], -1)], 2)
     return blocks.reshape(count, 2 * rows, 2 * columns)
+
+
+_ADVICE = {
+    Status.NONFINITE_INPUT: "y or h holds a NaN or an infinity; mend the input",
+    Status.INVALID_NOISE: (
+        "noise_cov is not Hermitian positive definite, to within rounding; mend the input"
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "the search ran out of nodes, so its candidates are not proved the best; raise max_nodes"
+    ),
+    Status.INSUFFICIENT_PRECISION: (
+        "the precision of float64 does not suffice, as h or the answer needs integers beyond 2⁵², "
+        "or the rows of h differ too much in size; subtract h @ guess from y, or mark the unknowns "
+        "with very short columns or huge variances as real"
+    ),
+}
+
+
+def warn_about(status: np.ndarray) -> None:
+    statuses.warn_about(status, stacklevel=4, advice=_ADVICE)

@@ -9,10 +9,9 @@ from jaxtyping import Inexact, Num
 from ..model.status import Status
 from ..support.checks import check_result
 from .basis import reduced_basis
-from .blocks import Group, Solve, run_blocks
-from .inputs import check_size, concrete, is_rounded
+from .inputs import check_size, concrete, is_rounded, warn_about
+from .nearest import Group, Solve, run_blocks
 from .precision import accurate_product
-from .warning import warn_about
 
 
 class Reduction(NamedTuple):

@@ -16,9 +16,8 @@ from ..support.arrays import as_key
 from ..support.checks import check_result, whole_number
 from . import inputs
 from .basis import reduced_basis
-from .blocks import Group, Solve, run_blocks
-from .nearest import SAMPLE, nearest, neighbours_for
-from .warning import warn_about
+from .inputs import warn_about
+from .nearest import SAMPLE, Group, Solve, nearest, neighbours_for, run_blocks
 
 _LEAST_CELL = 2.0**-44  # in deviations. In a smaller one, a draw has too few digits for its place
 

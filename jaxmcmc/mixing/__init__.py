@@ -9,16 +9,19 @@ objectives. The exact ones compute in float64 whatever the caller's setting. A p
 value gives NaN, or a count of −1.
 """
 
-from .barriers import barrier_gap_bound, fast_mixing_alpha, gap_upper_bound, mixing_time_lower_bound
 from .bottleneck import bottleneck_ratio, bottleneck_upper_bound, cheeger_bounds
 from .coupled import Coupled, couple
 from .gaps import relaxation_time, spectral_gap, spectral_gap_bounds
 from .minima import (
     LocalMinima,
+    barrier_gap_bound,
     column_condition,
     count_local_minima,
+    fast_mixing_alpha,
+    gap_upper_bound,
     local_minima,
     many_minima_problem,
+    mixing_time_lower_bound,
 )
 from .solution import TimeToSolution, time_to_solution
 from .spectral import (

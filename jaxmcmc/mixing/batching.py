@@ -11,22 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.own_code import own_trace
-from ..diagnostics.assumed import UNKNOWN, with_constellation
+from ..detectors.diagnostics import UNKNOWN, with_constellation
 from ..engine import platform
 from ..engine.programs import for_own_code, program
 from ..engine.tiles import how_many
 from ..engine.whitening import whiten
-from ..exact import enumeration
-from ..exact.chains import KernelChain, enumerated
-from ..exact.space import Space
-from ..kernels.density import refuse_false_density
+from ..kernels.checking import refuse_false_density
 from ..model.inputs import Inputs
 from ..model.status import NONFINITE_WITH_KERNEL, Status, warn_about
 from ..support.arrays import as_alpha, as_numbers, is_traced, precise
 from ..support.checks import check_result, in_bytes
 from ..support.progress import progress_bar
+from . import exact
+from .exact import KernelChain, Space, enumerated
 
 _CHUNK_BYTES = 2**25
 _MOST_BYTES = 2**33
@@ -191,7 +190,7 @@ def _run(
     options: tuple[Any, ...],
 ) -> tuple[Array, Array]:
     problem, status = whiten(inputs.take(positions))
-    chain = enumerated(problem, enumeration.costs(problem), alpha[None], dynamics)
+    chain = enumerated(problem, exact.costs(problem), alpha[None], dynamics)
     if isinstance(chain, KernelChain):
         is_broken = (status == 0) & jnp.isnan(chain.log_proposals).any((1, 2))
         status = jnp.where(is_broken, Status.NONFINITE_INPUT.value, status)

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
-from ..exact import green
-from ..exact.chains import Chain
-from ..exact.space import Space
+from . import green
 from .batching import MATRICES, Given, Size, analyse, checked, in_states
+from .exact import Chain, Space
 
 MAX_EXACT = 16  # states
 

@@ -16,13 +16,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
-from ..detection import detect_quietly
 from ..detectors.beam_gibbs import BeamGibbs
+from ..detectors.detect import detect_quietly
+from ..detectors.diagnostics import with_constellation
 from ..detectors.exhaustive import Exhaustive
-from ..diagnostics.assumed import with_constellation
-from ..kernels.density import refuse_false_density
+from ..kernels.checking import refuse_false_density
 from ..support.arrays import as_real
 from ..support.checks import check_result, fraction
 from ..support.intervals import mean_count_interval

@@ -1,4 +1,9 @@
-"""The spectral gap: from the whole matrix for a small chain, and from products for a large one."""
+"""The spectral gap: from the whole matrix for a small chain, and from products for a large one.
+
+An edge conducts π(s)·P(s, t). With R(s) the resistance of the best path from the likeliest state,
+1/gap ≤ Σ π(s)·R(s), by Cauchy and Schwarz along those paths. Any function's Rayleigh quotient
+bounds the gap from above, and R itself, cut off at the slowest state's, is a good one.
+"""
 
 import functools
 import warnings
@@ -12,16 +17,47 @@ from jax import lax
 from jax.scipy.linalg import eigh_tridiagonal
 from jaxtyping import Array, Float
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
 from ..chain.state import Scheme
 from ..engine.programs import program
 from ..engine.regroup import per_matrix
-from ..exact import arnoldi, green, iterative, resistance
-from ..exact.chains import Chain, SiteChain
-from ..exact.space import Space
 from ..support.arrays import precise
+from . import green, iterative
 from .batching import MATRICES, Finish, Given, Size, analyse, checked
+from .exact import Chain, SiteChain, Space
+
+
+@program
+def gap_bounds(chain: SiteChain) -> Float[Array, " 2"]:
+    """The lower and the upper one, for a batch of one. Everything on the way is a logarithm."""
+    space, potential = chain.space, chain.potential[0]
+    stationary = jax.nn.log_softmax(-potential)
+    edges = [jnp.log(space.sites) - stationary - rate[0] for rate in chain.log_edge_rates()]
+
+    def shorten(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        path = carry[0]
+        longer = map(jnp.logaddexp, space.neighbours(path), edges)
+        shorter = functools.reduce(jnp.minimum, longer, path)
+        # Any path gives a bound, so a slight gain is not worth another pass.
+        return shorter, jnp.any(shorter < path - 0.01)
+
+    first = jnp.full_like(potential, jnp.inf).at[potential.argmin()].set(-jnp.inf)
+    path = lax.while_loop(lambda carry: carry[1], shorten, (first, jnp.array(True)))[0]
+
+    trial = jnp.minimum(2 * jnp.exp(path - path[jnp.argmax(stationary + path)]), 1)
+    spread = _log_squares(stationary, trial - jnp.vdot(jnp.exp(stationary), trial))
+    steps = [
+        _log_squares(-r, trial - x) for r, x in zip(edges, space.neighbours(trial), strict=True)
+    ]
+    upper = jnp.exp(jax.nn.logsumexp(jnp.stack(steps)) - spread) / 2
+    most = (1 if chain.scheme.rule == "gibbs" else 2) / space.sites  # by a function of one site
+    return jnp.stack([jnp.exp(-jax.nn.logsumexp(stationary + path)), jnp.minimum(upper, most)])
+
+
+def _log_squares(log_weights: Array, x: Array) -> Array:
+    return jax.nn.logsumexp(log_weights + 2 * jnp.log(jnp.abs(x)))
+
 
 PRODUCTS = Size(axes=1, copies=80, limit=2**22)
 _MOST_DENSE = 2**9  # states. Beyond, products are faster
@@ -179,12 +215,14 @@ def _bounds(
 ) -> Any:
     of_one = jnp.asarray(potential[None])
     chain = SiteChain(of_one, of_one, space, scheme)
-    gap = (iterative if chain.is_reversible else arnoldi).resolved_gap(chain, on_product)
+    gap = (iterative.reversible_gap if chain.is_reversible else iterative.arnoldi_gap)(
+        chain, on_product
+    )
     if not np.isnan(gap):
         return gap
     if space.size <= MATRICES.limit:
         return 1 / np.asarray(_relaxation_time(chain))
-    return resistance.gap_bounds(chain) if chain.is_reversible else (0, 1)
+    return gap_bounds(chain) if chain.is_reversible else (0, 1)
 
 
 @program

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..chain import coupling
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.own_code import own_trace
 from ..engine import platform, random
 from ..engine.programs import for_own_code, program

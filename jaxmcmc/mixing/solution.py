@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
-from ..diagnostics.assumed import with_constellation
+from ..detectors.diagnostics import with_constellation
 from ..model.inputs import Inputs
 from ..support.checks import fraction
 from ..support.intervals import quantile_interval

@@ -6,15 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
 from ..engine import platform
 from ..engine.regroup import per_matrix
-from ..exact.chains import Chain
-from ..exact.space import Space
 from ..model.modulation import as_modulation, on_grid_if_possible, shape_of
 from ..support.checks import whole_number
 from .batching import MATRICES, VECTORS, analyse, checked
+from .exact import Chain, Space
 
 _MOST_LISTED = 2**22
 

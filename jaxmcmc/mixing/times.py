@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
 from ..engine.regroup import per_matrix
-from ..exact import enumeration, green
-from ..exact.chains import Chain
 from ..support.checks import fraction, whole_number
+from . import exact, green
 from .batching import MATRICES, Size, analyse, checked
+from .exact import Chain
 
 _KEPT_POWERS = 21
 _MAX_DOUBLINGS = 1000
@@ -135,7 +135,7 @@ def hitting_time(
 
 
 def _hitting_time(chain: Chain) -> Array:
-    time = green.expected_visits(chain.moves(), enumeration.is_optimal(chain.cost)).sum(2).mean(1)
+    time = green.expected_visits(chain.moves(), exact.is_optimal(chain.cost)).sum(2).mean(1)
     return jnp.where(jnp.isfinite(time), time, jnp.inf)
 
 

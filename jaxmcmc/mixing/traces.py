@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..chain import stepwise
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
 from ..chain.own_code import own_trace
-from ..diagnostics.assumed import with_constellation
+from ..detectors.diagnostics import with_constellation
 from ..engine import random
 from ..engine.loops import loop
 from ..engine.programs import for_own_code, program

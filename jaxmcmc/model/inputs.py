@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..support.arrays import all_alike, as_numbers, as_real, is_traced, precise
+from .alphabet import Shape
 from .covariance import factored
 from .modulation import Modulation, as_modulation, on_grid_if_possible, shape_of
 from .scaling import within_single_range
-from .shape import Shape
 
 MAX_DIMENSIONS = 8192  # real sites, and real receive dimensions
 MAX_PROBLEMS = 2**31 - 2**24

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..support.complex_numbers import parts_of
-from .alphabet import Alphabet
-from .shape import Shape
+from .alphabet import Alphabet, Shape
 
 # Relative to a column's energy. It makes zero noise safe to divide by in float32.
 MIN_VARIANCE = 1e-20

@@ -1,18 +1,18 @@
 """Figures. Those that go to files are made without pyplot, so they need no display."""
 
-from .curves import plot_rows
+from .curves import Run, plot_rows
 from .figures import (
+    COLOURS,
     finish,
     for_format,
     is_ours,
     new_figure,
     notebook_axes,
+    nth_style,
     plain_log_ticks,
     save,
     share_title,
 )
-from .naming import Run
-from .styles import COLOURS, nth_style
 
 __all__ = [
     "COLOURS",

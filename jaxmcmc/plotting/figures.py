@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,37 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
 from ..support.storage import replacing
-from .styles import tell_apart_in_grey
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
+MARKERS = "osD^P*X<>p"  # "v" marks an upper bound, and "x" is ML's
+
+
+def nth_style(index: int) -> dict[str, Any]:
+    """The two lengths have no common factor, so 70 pairs differ."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def dashes(index: int) -> Any:
+    """Solid, dashed, dotted, and then a dash with ever more dots."""
+    return ("-", "--", ":")[index] if index < 3 else (0, (5, 1.5, *(1, 1.5) * (index - 2)))
+
+
+def tell_apart_in_grey(lines: Sequence[Line2D]) -> None:
+    """Give a marker to each line that only its colour sets apart from an earlier one."""
+    seen = set()
+    for line in lines:
+        if (line.get_marker(), line.get_linestyle()) in seen and not line.get_gid():
+            used = {other.get_marker() for other in lines}
+            line.set_marker(next((x for x in MARKERS if x not in used), line.get_marker()))
+            if np.size(line.get_xdata()) > 20:
+                line.set(markevery=0.12, markersize=4)
+        seen.add((line.get_marker(), line.get_linestyle()))
+
 
 _COLUMN = 3.5  # inches, in IEEE's journals
 _COLUMN_LETTERS = 45

@@ -1,4 +1,10 @@
-"""The candidate list of a K-best search that EP guides, and how much of the posterior it lacks."""
+"""The candidate list of a K-best search that EP guides, and how much of the posterior it lacks.
+
+A vector's weight is exp(−distance / n0), and each dropped path takes a subtree with it. That
+subtree weighs as much as its path, times a *growth* factor for each depth below it, which is
+estimated here. A large missing mass shows that a search has failed, or that the posterior is too
+broad for any short list.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,17 +14,55 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..engine import costs
-from ..engine.lanes import iota, materialized, take
+from ..engine.lanes import at, iota, materialized, take
+from ..engine.loops import loop
 from ..engine.selection import min_k
-from ..engine.sums import logsumexp, minimum
+from ..engine.sums import logsumexp, minimum, total
 from ..model.problem import Problem
-from ..support.complex_numbers import abs_squared
+from ..support.complex_numbers import abs_squared, parts_of
 from .beam import Beam, beam_nodes, beam_search
 from .ep import EPState, Gaussians
-from .missing_mass import dropped_log_weight
 from .soft_output import distinct_cost
 from .thresholds import Thresholds
 from .tree import Tree, by_depth, sorted_qr_tree
+
+
+def dropped_log_weight(
+    cutoffs: Float[Array, "sites *lanes"],
+    log_paths: Float[Array, "sites *lanes"] | float,
+    log_growth: Float[Array, "sites *lanes"],
+    n0: Float[Array, "*lanes"],
+) -> tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]]:
+    """The log-weight of the leaves that the beam never reached, and that of all unlisted ones.
+
+    They differ by the leaves that were dropped at the last depth. At each depth the beam dropped
+    exp(`log_paths`) paths, at about the cutoff's distance.
+    """
+    log_growth, dropped = materialized(log_growth), materialized(log_paths - cutoffs / n0[None])
+
+    def descend(depth: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        below = carry[1] + at(log_growth, depth)
+        return below, jnp.logaddexp(below, at(dropped, depth))
+
+    none = jnp.full_like(dropped[0], -jnp.inf)
+    return loop(len(cutoffs), descend, (none, none))
+
+
+def cautious_log_growth(
+    tree: Tree,
+    best: Inexact[Array, "sites *lanes"],
+    n0: Float[Array, "*lanes"],
+) -> Float[Array, "sites *lanes"]:
+    """Each depth's growth where EP's marginals are not at hand: the greater of two estimates.
+
+    Where sites hardly interfere, another path gains the same increment as the best leaf. Where they
+    do, its estimate of the next site falls anywhere among the levels.
+    """
+    reach = (jnp.sqrt(math.pi * n0) / (2 * tree.levels.half_spacing))[None] / tree.pivots
+    count = total(jnp.isfinite(tree.level_cost).astype(n0.dtype))
+    within_reach = jnp.minimum(reach ** parts_of(best) / count, 1)
+    anywhere = logsumexp(-tree.level_cost / n0[None, None]) + jnp.log(within_reach)
+    return jnp.maximum(anywhere, -tree.increments(best) / n0[None])
 
 
 class Guide(NamedTuple):

@@ -1,11 +1,18 @@
 """Expectation propagation (EP), whose first iteration is LMMSE.
 
+It finds the x that minimizes ‖y − hx‖² + Σ ridge·|x − centre|².
+
+The textbook filters multiply y by a complex matrix, and so treat every symbol as circular: its two
+parts have one variance, even if it is real. A widely linear filter also uses conj(y), which lets it
+treat each part by itself.
+
 EP replaces each site's discrete prior by a Gaussian *site approximation*. A site's *cavity* is its
 Gaussian marginal without its own approximation, and its *tilted* distribution is the cavity times
 the true prior. An update matches the tilted moments. This is the detector of Céspedes, Olmos,
 Sánchez-Fernández and Pérez-Cruz (2014), with the options of Sionna's `EPDetector`.
 """
 
+import dataclasses
 import operator
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,16 +20,118 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..engine.autodiff import rematerialized, with_jvp
-from ..engine.lanes import materialized, materialized_tangent
+from ..engine import costs
+from ..engine.autodiff import rematerialized, saved_for_backward, with_jvp
+from ..engine.lanes import diagonal, iota, materialized, materialized_tangent
+from ..engine.linalg import invert_triangle, regularized_qr
 from ..engine.loops import cond, loop, scan
-from ..engine.sums import dot, maximum, total
-from ..model.alphabet import Alphabet, Levels, Points
+from ..engine.sums import (
+    dot,
+    matmul,
+    matvec,
+    maximum,
+    squared_norm,
+    tangent_times,
+    times_tangent,
+    total,
+)
+from ..model.alphabet import Alphabet, Levels, Points, Shape
 from ..model.problem import Problem
-from ..support.complex_numbers import abs_squared, divided, parts_of, real_product
-from .ridge import ridge_fit
+from ..support.complex_numbers import abs_squared, conj, divided, parts_of, real_product
+
+
+class RidgeFit(NamedTuple):
+    inverse: Inexact[Array, "sites sites *#lanes"]  # of hᴴh + diag(ridge)
+    inverse_diagonal: Float[Array, "sites *#lanes"]  # each site's posterior variance, over σ²
+    gain: Float[Array, "sites *#lanes"]  # the MMSE filter's: 1 − ridge·inverse_diagonal
+    mean_offset: Inexact[Array, "sites *#lanes"]  # x − centre
+
+
+def ridge_fit(
+    problem: Problem,
+    ridge: Float[Array, "sites *#lanes"],
+    centre: Inexact[Array, "sites *#lanes"],
+    is_centred: bool = False,
+) -> RidgeFit:
+    """`is_centred` promises a centre of zero, which spares a pass over h."""
+    fixed = lax.stop_gradient((problem, ridge, None if is_centred else centre))
+    fit = saved_for_backward(_by_factoring(*fixed))
+    return with_jvp(fit, _jvp, problem.gram, problem.matched, ridge, centre)
+
+
+def _by_factoring(problem: Problem, ridge: Array, centre: Array | None) -> RidgeFit:
+    residual = problem.y if centre is None else costs.residual(problem, centre[:, None])[:, 0]
+    upper, z, _, signal_energy = regularized_qr(problem.h, ridge, residual, problem.gram)
+    upper_inverse, site = invert_triangle(upper), iota(problem.sites, ridge.ndim)
+    on_diagonal = materialized(abs_squared(diagonal(upper_inverse)))
+    strictly_upper = jnp.where(site[:, None] < site[None], upper_inverse, 0)
+    off_diagonal = materialized(squared_norm(strictly_upper, axis=1))
+    gain = jnp.maximum(signal_energy * on_diagonal - ridge * off_diagonal, 0)
+    inverse = materialized(matmul(upper_inverse, conj(upper_inverse).swapaxes(0, 1)))
+    return RidgeFit(inverse, on_diagonal + off_diagonal, gain, matvec(upper_inverse, z))
+
+
+def _jvp(fit: RidgeFit, args: tuple, tangents: tuple) -> RidgeFit:
+    """From d(A⁻¹) = −A⁻¹ dA A⁻¹. A site's own terms stand apart, or a firm prior's would cancel."""
+    (inverse, inverse_diagonal, gain, mean_offset), (*_, ridge, centre) = fit, args
+    d_gram, d_matched, d_ridge, d_centre = tangents
+    site = iota(len(inverse_diagonal), inverse_diagonal.ndim)
+    others = jnp.where(site[:, None] == site[None], 0, inverse)
+
+    def times(matrix: Array, d: Array) -> Array:
+        return times_tangent(matrix, d[:, None])[:, 0]
+
+    half = times_tangent(inverse, d_gram)
+    d_coupling = jnp.sum(real_product(half, inverse), 1) + times(abs_squared(others), d_ridge)
+    d_gram_x = conj(times_tangent(conj(centre + mean_offset)[None], d_gram)[0])
+    d_rhs = d_matched - d_gram_x - d_ridge * mean_offset
+    from_others = times(others, d_rhs + ridge * d_centre)
+    return RidgeFit(
+        inverse=-tangent_times(half + inverse * d_ridge[None], inverse),
+        inverse_diagonal=-d_coupling - inverse_diagonal**2 * d_ridge,
+        gain=ridge * d_coupling - inverse_diagonal * gain * d_ridge,
+        mean_offset=from_others + inverse_diagonal * d_rhs - gain * d_centre,
+    )
+
+
+class LinearModel(NamedTuple):
+    """Its first sites are the problem's. Any others are imaginary parts that real symbols lack."""
+
+    problem: Problem
+    mean: Inexact[Array, "sites *#lanes"]
+    variance: Float[Array, "sites *#lanes"]
+
+
+def linear_model(problem: Problem, widely_linear: bool) -> LinearModel:
+    mean, variance = prior_moments(problem)
+    if widely_linear:
+        return LinearModel(problem, mean, variance)
+    streams = np.array(problem.streams)
+    if problem.real_symbols:
+        sites = np.array(problem.real_symbols, np.int32)
+        real, imag = jnp.split(problem.h[:, sites], 2)
+        h = jnp.concatenate([problem.h, jnp.concatenate([-imag, real])], 1)
+        problem = dataclasses.replace(
+            problem, h=h, penalty=None, start=None, gram=None, matched=None
+        )
+        mean, variance = (jnp.concatenate([x, jnp.zeros_like(x[sites])]) for x in (mean, variance))
+        streams = np.append(streams, streams[sites])
+    if len(set(streams)) < len(streams):
+        pairs = np.argsort(streams, stable=True).reshape(-1, 2)
+        other_part = np.empty(len(streams), np.int32)
+        other_part[pairs] = pairs[:, ::-1]
+        variance = (variance + variance[other_part]) / 2
+    return LinearModel(problem, mean, variance)
+
+
+def model_workspace(shape: Shape, widely_linear: bool) -> int:
+    """The numbers that the added sites take, in a few copies of h and of its Gram matrix."""
+    added = 0 if widely_linear else len(shape.real_symbols)
+    return 4 * added * (shape.rows + 2 * shape.sites + added)
+
 
 _LEAST_VARIANCE = 1e-4
 

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..engine.costs import residual
+from ..engine.costs import needed_margin, residual
 from ..engine.gathering import with_own_loops
 from ..engine.loops import while_loop
-from ..engine.rounding import needed_margin
 from ..engine.sums import inverse_permutation, squared_norm
 from ..model.problem import Problem
 from . import depth_first
 from .beam import Beam, beam_search
-from .children import FiniteAlphabet
+from .depth_first import FiniteAlphabet
 from .tree import Tree, by_depth
 from .wide_beam import WideBeams
 

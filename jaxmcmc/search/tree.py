@@ -1,21 +1,44 @@
 """The problem as a search tree, by a sorted QR decomposition. Each depth decides one site."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from ..engine import costs
+from ..engine.autodiff import has_derivatives, saved_for_backward
 from ..engine.costs import residual
 from ..engine.lanes import as_column, at, materialized, take
-from ..engine.linalg import sorted_qr
+from ..engine.linalg import regularized_qr, sorted_qr
+from ..engine.stages import stage
 from ..engine.sums import matvec, maximum, minimum, total
-from ..model.alphabet import Alphabet, Levels, Points
+from ..model.alphabet import Alphabet, Levels, Points, Shape
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .ep import Gaussians
 from .on_demand import Parabola
+
+
+def is_tall(shape: Shape) -> bool:
+    return 2 * shape.rows >= 3 * shape.dimensions
+
+
+def square_equivalent(problem: Problem) -> Problem:
+    """For a tall h = QR, the problem with R and Qᴴy. Its costs differ by a constant."""
+    return _by_qr(problem) if is_tall(problem.shape) else problem
+
+
+@stage
+def _by_qr(problem: Problem) -> Problem:
+    y, h = lax.stop_gradient((problem.y, problem.h))
+    ridge = jnp.full_like(h[0], 1e-24, problem.real_dtype)
+    upper, z = saved_for_backward(regularized_qr(h, ridge, y)[:2])
+    square = dataclasses.replace(problem, h=upper, y=z, gram=None, matched=None)
+    return costs.with_products(square, original=problem) if has_derivatives() else square
 
 
 class Layer(NamedTuple):

@@ -19,8 +19,7 @@ from ..engine.loops import loop
 from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, matmul, minimum, total
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
-from .ep import Gaussians, gaussian_marginals
-from .linear_model import linear_model
+from .ep import Gaussians, gaussian_marginals, linear_model
 from .soft_output import distinct_cost, log_weights, rao_blackwellize
 from .tree import Tree, by_depth, sorted_qr_tree
 

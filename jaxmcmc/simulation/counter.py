@@ -12,18 +12,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, UInt32
 
 from ..channels import Transmission
-from ..detection import detect_eagerly
+from ..detectors.detect import detect_eagerly
 from ..engine import platform
+from ..engine.dispatch import in_threads
 from ..engine.programs import Lowered, Parted, for_own_code, program
-from ..engine.threads import in_threads
 from ..support.arrays import float64, has_float64
 from ..support.progress import silenced
 from .checkpoint import Point
-from .chunks import fewest_chunks, ticket
-from .entries import Entry
-from .experiment import Experiment
-from .priors import deviation_for
-from .scoring import Tally, count_chunks, draw_chunks, received, tally_chunk, trial_seeds
+from .experiment import Entry, Experiment
+from .schedule import fewest_chunks, ticket
+from .scoring import (
+    Tally,
+    count_chunks,
+    deviation_for,
+    draw_chunks,
+    received,
+    tally_chunk,
+    trial_seeds,
+)
 
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
 _LAPACK = threading.Lock()  # two batched calls at once can deadlock jaxlib's thread pool

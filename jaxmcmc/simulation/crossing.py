@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..support.checks import suggestion
-from ..support.curves import RATES, curves, level_axis
-from ..support.tables import Rows
+from ..support.tables import RATES, Rows, curves, level_axis
 
 _IDENTITY = ("detector", "alpha", "alpha_rule", "sweeps", "steps", "passes", "prior_information")
 _NARROW = 4  # a point whose interval spans a larger ratio says little of the curve's bend

@@ -5,9 +5,11 @@ import contextlib
 import itertools
 import math
 import os
+import signal
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from typing import Any
 
@@ -16,13 +18,45 @@ import numpy as np
 
 from ..support.checks import fraction, positive
 from ..support.progress import progress_bar
-from . import hosts, signals, store
+from . import hosts, store
 from .checkpoint import Checkpoint, Point, kind_of
-from .results import Results, presented
+from .results import Results, presented, row_of
 from .resuming import begin, differences
-from .rows import row_of
 from .schedule import Schedule, targets_in
 from .study import Study, Submit, Tickets
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[list[int]]:
+    """Yield a list that receives the first signal's number. A second signal acts as usual."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+    previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in _SIGNALS}
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def note(number: int, frame: Any) -> None:
+        received.append(number)
+        restore()
+
+    for number in _SIGNALS:
+        signal.signal(number, note)
+    try:
+        yield received
+    finally:
+        restore()
+
+
+def stop_as_asked(number: int) -> BaseException:
+    """What the signal would have done."""
+    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+
 
 _SAVE_SECONDS = 3.0
 
@@ -54,7 +88,7 @@ def drive(
             if folder:
                 folder.save(run)
 
-        received = stack.enter_context(signals.deferred()) if out is not None else []
+        received = stack.enter_context(deferred()) if out is not None else []
         if schedule.remaining():
             total, is_shown = schedule.budget * len(schedule.points), progress and hosts.is_leader()
             unit, done = f" {schedule.kind.budget}", total - schedule.remaining()
@@ -73,7 +107,7 @@ def drive(
         if folder:
             advice = "Run the same command again to go on."
             print(f"Stopped. Progress is saved in {folder.path}. {advice}", file=sys.stderr)
-        raise signals.stop_as_asked(received[0])
+        raise stop_as_asked(received[0])
     return results
 
 

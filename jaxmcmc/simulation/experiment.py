@@ -1,35 +1,160 @@
 """What a run compares: detectors, channel, symbols and seed, checked and described."""
 
+import collections
 import dataclasses
 import hashlib
 import math
 import numbers
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .. import channels, theory
 from ..chain.kernel import Kernel
-from ..chain.temperature import Temperature
-from ..channels.choosing import resolve
-from ..channels.power import Calibrated, calibrated
-from ..channels.transmission import channel_shape
+from ..chain.own_code import own_trace
+from ..chain.temperature import Constant, Temperature
+from ..channels.transmission import Calibrated, calibrated, channel_shape, has_closed_form, resolve
+from ..detectors.base import Detector
 from ..detectors.chains import ChainDetector
-from ..detectors.function import EXAMPLE_BATCH, FunctionDetector
-from ..model.grid import Grid
+from ..detectors.detect import checked_plan
+from ..detectors.function import EXAMPLE_BATCH, AnyDetector, FunctionDetector, is_function
+from ..detectors.named import by_name, name_of
+from ..engine import platform
+from ..engine.programs import Parted
+from ..engine.tracing import Trace, digest_of, is_ours, own_modules
+from ..model.alphabet import Shape
+from ..model.grid import Grid, Mixed
 from ..model.inputs import Inputs
-from ..model.mixed import Mixed
 from ..model.modulation import Modulation, as_modulation, on_grid_if_possible, shape_of
-from ..model.relabelled import Relabelled
-from ..model.shape import Shape
-from ..model.table import Table
+from ..model.table import Relabelled, Table
 from ..support.arrays import as_key, as_seed, has_float64
-from ..support.modules import is_ours, own_modules
-from .entries import Entry, checked_entries
-from .inspection import channel_fingerprint, fingerprint
+from ..support.storage import library_versions
 from .scoring import draw_chunks, received
+
+
+@dataclasses.dataclass(frozen=True)
+class Inspection:
+    trace: Trace
+    has_llr: bool
+    calls_lapack: bool
+    records: int  # in its history
+
+
+def inspect(detector: FunctionDetector, example: Inputs) -> Inspection:
+    """Trace it on the shapes of `example`, which refuses an answer that does not fit them."""
+    points = example.constellation
+    answer = jax.jit(lambda own, seed, arrays: tuple(own.answer(points, seed=seed, **arrays)))
+    seed = np.zeros(2, np.uint32) if detector.as_its_key else None
+    lowered = answer.lower(detector, seed, example.arrays)
+    _, llr, history, *_ = lowered.out_info
+    records = 0 if history is None else history.symbols.shape[1]
+    calls_lapack = "@lapack_" in lowered.as_text()
+    return Inspection(detector.trace(example), llr is not None, calls_lapack, records)
+
+
+def fingerprint(own: PyTree, trace: Trace) -> dict[str, Any]:
+    """The digests of its arrays and of its trace, which a run stores."""
+    # A trace changes with the libraries, so it counts only against one from the same.
+    versions = library_versions()
+    setting = [f"{name} {versions[name]}" for name in ("jaxmcmc", "jax", "equinox")]
+    name = f"traced by {', '.join(setting)}, on {platform.default_device().platform}"
+    code = {name: trace.digest} if trace.is_whole else {}
+    return {"weights": digest_of(jax.tree.leaves(Parted.of(own))), "code": code}
+
+
+def channel_fingerprint(channel: Calibrated) -> dict[str, Any]:
+    """A closed form of its power is its code too."""
+    power = np.round(channel.gram, 5) + 0 if has_closed_form(channel.own) else None
+    return fingerprint((channel.own, power), channel.trace)
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    label: str
+    detector: AnyDetector
+    trace: Trace | None = None  # of a user's function, kernel or temperature
+    has_llr: bool = True
+    calls_lapack: bool = False  # on a batch; ours never do
+    has_stages: bool = False
+    records: int = 0  # in a function's history
+
+    def series(self) -> list[dict[str, Any]]:
+        """One per curve, in the order of the counts."""
+        chain = self.detector
+        plain: dict[str, Any] = {
+            "detector": self.label,
+            "alpha": None,
+            "alpha_rule": None,
+            "sweeps": None,
+        }
+        if not isinstance(chain, ChainDetector):
+            return [*(plain | {"steps": step + 1} for step in range(self.records)), plain]
+        alphas: list[float | None]
+        if chain.alpha is None:
+            rule, alphas = "formula", [None]
+        elif isinstance(chain.alpha, Constant):
+            rule, alphas = "tuned", [float(f"{chain.alpha.alpha:.6g}")]
+        elif isinstance(chain.alpha, Temperature):
+            rule, alphas = type(chain.alpha).__name__.lower(), [None]
+        else:
+            rule, alphas = "fixed", np.ravel(chain.alpha).tolist()
+        return [
+            plain | {"alpha": alpha, "alpha_rule": rule, chain.unit: length}
+            for alpha in alphas
+            for length in sorted({*chain.record, chain.length})
+        ]
+
+    def soft_series(self) -> list[bool]:
+        """By curve: whether it has LLRs. A chain gives them only at its end."""
+        lengths = [(curve["sweeps"], curve.get("steps")) for curve in self.series()]
+        return [self.has_llr and length == lengths[-1] for length in lengths]
+
+
+def checked_entries(
+    detectors: Any,
+    points: Modulation,
+    shape: Shape,
+    tx: int,
+    soft: bool,
+    example: Callable[[], Inputs],
+) -> list[Entry]:
+    """`example` gives the shapes of a few problems."""
+
+    def entry(label: str | None, given: Any) -> Entry:
+        if is_function(given):
+            own = FunctionDetector(given, label)
+            return Entry(own.name, own, **vars(inspect(own, example())))
+        detector = given if isinstance(given, Detector) else by_name(given, tx, points, soft)
+        if label is None:
+            label = given.lower() if isinstance(given, str) else name_of(detector)
+        if detector.split_start()[1] is not None:
+            raise ValueError(f"{label} has a given init, but simulate draws its own problems")
+        has_stages = checked_plan(detector, shape, soft).has_stages
+        trace = own_trace(detector, example()) if own_modules(detector) else None
+        return Entry(label, detector, trace, has_stages=has_stages)
+
+    if isinstance(detectors, str | Detector) or callable(detectors):
+        detectors = [detectors]
+    if not isinstance(detectors, Mapping | list | tuple) or not detectors:
+        raise ValueError(f"detectors must be a non-empty list or dict; got {detectors!r}")
+    if isinstance(detectors, Mapping):
+        entries = [entry(str(label), given) for label, given in detectors.items()]
+    else:
+        entries = [entry(None, given) for given in detectors]
+
+    curves = collections.Counter(tuple(curve.values()) for e in entries for curve in e.series())
+    (label, *_), copies = curves.most_common(1)[0]
+    if copies > 1:
+        raise ValueError(
+            f"two rows of the results would both read {label!r} with the same alpha and sweeps; "
+            "drop one, or name each in a dict of detectors"
+        )
+    return entries
+
 
 _MAX_CSI_ERROR = 10**6
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..support import storage
 from ..support.checks import one_of
-from ..support.curves import level_axis, natural_axis
 from ..support.names import FIGURE_FORMATS
+from ..support.tables import level_axis, natural_axis
 from .results import Results, draw, measured
 
 

@@ -15,14 +15,11 @@ from ..support.checks import whole_number
 from . import hosts
 from .checkpoint import BLOCKS, Checkpoint, Place, Point
 from .driver import drive
-from .grid import checked_budget, decibels
-from .models import Model, checked_models, tally
-from .probing import probe, refuse_own_generators
-from .repeats import ADVICE, RepeatWatch
-from .replay import first_mismatch
+from .models import Model, checked_models, globals_restored, tally
+from .probing import ADVICE, RepeatWatch, probe, refuse_own_generators
 from .results import Results
-from .seeding import globals_restored
-from .study import Study, Submit, Tickets
+from .resuming import first_mismatch
+from .study import Study, Submit, Tickets, checked_budget, decibels
 
 MAX_PASSES = 100
 

@@ -1,4 +1,4 @@
-"""What a run measured, as users see it."""
+"""What a run measured, as users see it: rows of rates and intervals, and their table."""
 
 import dataclasses
 import html
@@ -6,12 +6,177 @@ from typing import Any
 
 from ..support import tables
 from ..support.checks import fraction
-from ..support.curves import RATES, level_axis
+from ..support.intervals import ber_interval, information_interval
+from ..support.names import STATS
+from ..support.tables import RATES, level_axis
 from . import system
-from .checkpoint import Checkpoint, Point, kind_of
+from .checkpoint import BLOCKS, Checkpoint, Point, kind_of
 from .crossing import crossings
-from .rows import measured_rows, rows_of
-from .summary import summary
+from .system import options_by_series, system_columns
+
+Row = dict[str, Any]
+# They came after the first columns, whose order programs may rely on.
+_LATER = ("prior_information", "ser_low", "ser_high", "ver", "ver_low", "ver_high")
+
+
+def rows_of(run: Checkpoint) -> list[Row]:
+    """As users get them, with the system's columns."""
+    system = system_columns(run.settings)
+    return [
+        {name: value for name, value in row.items() if name != "entry"}
+        | {name: value for name, value in system.items() if name not in row or name == "entry"}
+        for row in measured_rows(run)
+    ]
+
+
+def measured_rows(run: Checkpoint) -> list[Row]:
+    """For tables and curves, where a link's own settings could pass for our columns.
+
+    Each has its detector's options in "entry".
+    """
+    points = [point for point in run.points if point.trials]
+    points.sort(key=lambda point: (point.snr_db, point.prior_information or 0))
+    counted = [x for x in STATS if any(x in work for point in points for work in point.work)]
+    has_steps = any("steps" in series for series in run.series)
+    options = options_by_series(run.settings, run.series)
+
+    def whole(index: int, point: Point) -> Row:
+        row = row_of(run, index, point)
+        is_early = run.settings.get("ml_bound")
+        later = {x: row.pop(x) for x in _LATER if x in row and not (x == "ver" and is_early)}
+        row |= {"steps": run.series[index].get("steps")} if has_steps else {}
+        row |= {name: point.mean_work(index, name) for name in counted} | later
+        return row | {"entry": options[index]}
+
+    return [whole(index, point) for index in range(len(run.series)) for point in points]
+
+
+def row_of(run: Checkpoint, index: int, point: Point) -> Row:
+    return (_of_blocks if kind_of(run.settings) is BLOCKS else _of_vectors)(run, index, point)
+
+
+def _of_vectors(run: Checkpoint, index: int, point: Point) -> Row:
+    series, trials, settings = run.series[index], point.trials, run.settings
+    errors, squares, symbol_errors, vector_errors, doubtful, *ml = point.counts[index]
+    tx, bits = settings["tx"], settings["bits_per_vector"]
+    # The squares of a vector's s wrong symbols are not counted. Two bounds hold for them, as
+    # 1 ≤ s ≤ tx in a wrong vector, and as s wrong symbols have b ≥ s wrong bits.
+    symbol_squares = min(
+        (tx + 1) * symbol_errors - tx * vector_errors, squares - 3 * (errors - symbol_errors)
+    )
+    optional = {"ebn0_db": point.ebn0_db, "prior_information": point.prior_information}
+    return {
+        "detector": series["detector"],
+        "alpha": series["alpha"] or point.formula_alphas[index],
+        "snr_db": point.snr_db,
+        **{name: value for name, value in optional.items() if value is not None},
+        "trials": trials,
+        "bit_errors": errors,
+        **_rate("ber", trials, bits, errors, squares),
+        **_rate("ser", trials, tx, symbol_errors, symbol_squares),
+        "symbol_errors": symbol_errors,
+        "vector_errors": vector_errors,
+        "doubtful": doubtful,
+        "alpha_rule": series["alpha_rule"],
+        "sweeps": series["sweeps"],
+        **_rate("ver", trials, 1, vector_errors, vector_errors),
+        **({"ml_bound": ml[0] / trials} if ml else {}),
+        **(_information(point, index, bits) if settings["soft"] else {}),
+    }
+
+
+def _of_blocks(run: Checkpoint, index: int, point: Point) -> Row:
+    bits, errors, squares, blocks, block_errors, block_squares = point.counts[index]
+    return {
+        **run.series[index],
+        "ebn0_db": point.ebn0_db,
+        **({"snr_db": point.snr_db} if "ldpc" in run.settings else {}),
+        "blocks": blocks,
+        "block_errors": block_errors,
+        **_rate("bler", point.trials, blocks // point.trials, block_errors, block_squares),
+        "bits": bits,
+        "bit_errors": errors,
+        **_rate("ber", point.trials, bits // point.trials, errors, squares),
+        "trials": point.trials,
+    }
+
+
+def _rate(name: str, trials: int, each: int, errors: int, squares: int) -> dict[str, float]:
+    low, high = ber_interval(trials, each, errors, squares)
+    return {name: errors / (trials * each), f"{name}_low": low, f"{name}_high": high}
+
+
+def _information(point: Point, index: int, bits: int) -> dict[str, float | None]:
+    names = "information", "information_low", "information_high"
+    if not point.losses[index]:
+        return dict.fromkeys(names)
+    loss, squares = point.losses[index]
+    interval = information_interval(point.trials, bits, loss, squares)
+    return dict(zip(names, (1 - loss / (point.trials * bits), *interval), strict=True))
+
+
+def summary(rows: list[Row]) -> list[dict[str, str]]:
+    """Without the columns that are empty in every line."""
+    lines = [_place(row) | (_blocks(row) if "bler" in row else _vectors(row)) for row in rows]
+    return [{k: v for k, v in line.items() if any(x[k] for x in lines)} for line in lines]
+
+
+def _place(row: Row) -> dict[str, str]:
+    is_accepting = row.get("steps") and row.get("acceptance") is not None
+    return {
+        "detector": row["detector"],
+        "alpha": _alpha(row),
+        "sweeps": str(row.get("sweeps") or ""),
+        "steps": str(row.get("steps") or ""),
+        "accepted": f"{row['acceptance']:.1%}" if is_accepting else "",
+        "pass": _shown(row, "passes", "d"),
+        "Eb/N0 dB": _shown(row, "ebn0_db", "g" if "bler" not in row else ".4g"),
+        "SNR dB": _shown(row, "snr_db", ".2f" if "ebn0_db" in row else "g"),
+        "prior": _shown(row, "prior_information", "g"),
+    }
+
+
+def _vectors(row: Row) -> dict[str, str]:
+    information = "{information:.4f} ({information_low:.4f} to {information_high:.4f})"
+    return {
+        "trials": f"{row['trials']:,}",
+        "bit errors": f"{row['bit_errors']:,}",
+        "BER": _rate_cell(row, "ber"),
+        "95% interval": f"{row['ber_low']:.2e} to {row['ber_high']:.2e}",
+        "SER": f"{row['ser']:.3e}",
+        "VER": f"{row['ver']:.3e}" if "ml_bound" in row else "",
+        "ML bound": _shown(row, "ml_bound", ".3e"),
+        "extrinsic information" if "prior_information" in row else "information": ""
+        if row.get("information") is None
+        else information.format(**row),
+        "doubtful": f"{row['doubtful']:,}" if row["doubtful"] else "",
+    }
+
+
+def _blocks(row: Row) -> dict[str, str]:
+    return {
+        "blocks": f"{row['blocks']:,}",
+        "block errors": f"{row['block_errors']:,}",
+        "BLER": _rate_cell(row, "bler"),
+        "95% interval": f"{row['bler_low']:.2e} to {row['bler_high']:.2e}",
+        "BER": _rate_cell(row, "ber"),
+    }
+
+
+def _rate_cell(row: Row, name: str) -> str:
+    return f"{row[name]:.3e}" if row[name] else f"< {row[f'{name}_high']:.1e}"
+
+
+def _shown(row: Row, name: str, form: str) -> str:
+    value: Any = row.get(name)
+    return format(value, form) if isinstance(value, int | float) else ""
+
+
+def _alpha(row: Row) -> str:
+    rule, alpha = row.get("alpha_rule"), row.get("alpha")
+    if not (rule and alpha):
+        return rule or ""
+    return f"{alpha:.3g} (formula)" if rule == "formula" else f"{alpha:.4g}"
 
 
 @dataclasses.dataclass

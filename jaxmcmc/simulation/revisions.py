@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..channels.power import Calibrated, signal_power
+from ..channels.transmission import Calibrated, signal_power
 from ..detectors.function import FunctionDetector
 from ..kernels import Klein
 from .checkpoint import Checkpoint
-from .entries import Entry
-from .experiment import Experiment
+from .experiment import Entry, Experiment
 
 
 class _Revision(NamedTuple):

@@ -11,21 +11,20 @@ import jax
 
 from ..detectors.function import FunctionDetector
 from ..engine import platform
+from ..engine.dispatch import callers, serial_blas
 from ..engine.sharding import apart_from_mesh
-from ..engine.threads import callers, serial_blas
 from ..model.status import Status
 from ..support.checks import whole_number
 from . import revisions
 from .checkpoint import VECTORS, Checkpoint, Place, Point
-from .chunks import chunk_size, chunks_per_call
 from .counter import Counter
 from .driver import drive
 from .experiment import Experiment
-from .grid import checked_budget, checked_rate, grid
-from .priors import checked_information
-from .replay import first_mismatch
 from .results import Results
-from .study import Study, Submit
+from .resuming import first_mismatch
+from .schedule import chunk_size, chunks_per_call
+from .scoring import checked_information
+from .study import Study, Submit, checked_budget, checked_rate, grid
 
 _USUAL_CAUSES = (
     f"{Status.BUDGET_EXHAUSTED.message}. Above 60 dB, rounding may also have changed which vector "

@@ -10,8 +10,7 @@ from ..support import storage, tables
 from ..support.locking import FolderLock
 from .checkpoint import VECTORS, Checkpoint, Point, Replay, kind_of
 from .figures import save_figure
-from .results import Results, presented
-from .rows import rows_of
+from .results import Results, presented, rows_of
 
 _FORMAT, _VERSION = "jaxmcmc results", 6
 _JSON, _BACKUP, _CSV, _PLOT = "results.json", "results.backup.json", "results.csv", "ber.png"

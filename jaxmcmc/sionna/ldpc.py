@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key, Shaped
 
 from ..channels.transmission import Transmission, received_over, with_estimated_channel
-from ..detection import detect
 from ..detectors.base import Detector
+from ..detectors.detect import detect
 from ..engine.programs import program
 from ..model.modulation import Modulation, modulate, own_places
 from ..simulation.experiment import Experiment

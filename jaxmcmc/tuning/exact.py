@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..chain.dynamics import Dynamics
+from ..chain.hastings import Dynamics
 from ..chain.kernel import Kernel
 from ..chain.temperature import alpha_at, log_alpha_knots
-from ..diagnostics.assumed import with_constellation
+from ..detectors.diagnostics import with_constellation
 from ..engine import loops
 from ..engine.regroup import per_matrix
-from ..exact import enumeration, green
-from ..exact.chains import Chain, KernelChain, SiteChain, enumerated
-from ..kernels.density import refuse_false_density
+from ..kernels.checking import refuse_false_density
+from ..mixing import exact, green
+from ..mixing.exact import Chain, KernelChain, SiteChain, enumerated
 from ..model.inputs import Inputs
 from ..model.problem import Problem
 from ..support.arrays import is_inside_jit, is_traced
@@ -163,8 +163,8 @@ def _check_kernel(dynamics: Dynamics, inputs: Inputs) -> None:
 def _hit_probability(
     problem: Problem, inputs: Inputs, alpha: Any, updates: int, dynamics: Dynamics
 ) -> Array:
-    cost = enumeration.costs(problem)
-    is_optimal, each = enumeration.is_optimal(cost), problem.sites if dynamics.kernel is None else 1
+    cost = exact.costs(problem)
+    is_optimal, each = exact.is_optimal(cost), problem.sites if dynamics.kernel is None else 1
     length = -(-updates // each)  # in the units of a schedule
     knots = log_alpha_knots(alpha, problem, length, dynamics.scheme.energy)
     steady = enumerated(problem, cost, jnp.exp(knots[0]), dynamics)
@@ -186,7 +186,7 @@ def _hit_probability(
 def _seen_next(chain: Chain, mass: Float[Array, "batch 1 states"], step: Array) -> Array:
     """After one update, or after one proposal, where that of an optimum counts as accepted."""
     if isinstance(chain, KernelChain):
-        is_optimal = enumeration.is_optimal(chain.cost)[:, None]
+        is_optimal = exact.is_optimal(chain.cost)[:, None]
         moves = jnp.where(is_optimal, jnp.exp(chain.log_proposals), chain.moves())
         return mass @ moves + mass * (1 - moves.sum(-1))[:, None]
     assert isinstance(chain, SiteChain)
@@ -200,12 +200,12 @@ def _steady_chain(problem: Problem, alpha: Any, dynamics: Dynamics) -> Chain:
     knots = log_alpha_knots(alpha, problem, 1, dynamics.scheme.energy)
     if len(knots) > 1:
         raise ValueError("alpha must not change between sweeps for a stationary objective")
-    return enumerated(problem, enumeration.costs(problem), jnp.exp(knots[0]), dynamics)
+    return enumerated(problem, exact.costs(problem), jnp.exp(knots[0]), dynamics)
 
 
 def _optimum_probability(problem: Problem, inputs: Inputs, alpha: Any, dynamics: Dynamics) -> Array:
     chain = _steady_chain(problem, alpha, dynamics)
-    return jnp.where(enumeration.is_optimal(chain.cost), chain.stationary, 0).sum(1)
+    return jnp.where(exact.is_optimal(chain.cost), chain.stationary, 0).sum(1)
 
 
 def _relaxation_time(problem: Problem, inputs: Inputs, alpha: Any, dynamics: Dynamics) -> Array:

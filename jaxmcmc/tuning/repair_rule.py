@@ -9,8 +9,8 @@ from scipy.optimize import least_squares
 
 from .. import channels
 from ..chain.repair import RepairRule
-from ..detection import Detection, detect
 from ..detectors.beam_gibbs import BeamGibbs
+from ..detectors.detect import Detection, detect
 from ..detectors.gibbs import Gibbs
 from ..model.modulation import as_modulation
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..chain.temperature import Constant, Temperature
 from ..detectors.chains import ChainDetector
 from ..simulation.results import Results
-from ..support.curves import natural_axis
+from ..support.tables import natural_axis
 from . import saving
 
 

@@ -15,9 +15,9 @@ from ..chain.temperature import Constant, Policy, Schedule, Temperature
 from ..detectors.chains import ChainDetector
 from ..detectors.gibbs import Gibbs
 from ..detectors.mcmc import MCMC
+from ..engine.tracing import own_modules
 from ..kernels import Klein, Langevin, Metropolis, Mix
 from ..support import storage
-from ..support.modules import own_modules
 
 # Version 1 holds a built-in temperature, and is still written for one. Version 2 holds the others.
 _FORMAT, _VERSION = "jaxmcmc temperature", 2

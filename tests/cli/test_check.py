@@ -130,7 +130,7 @@ def test_a_fault_in_what_only_some_detectors_give_fails_too(failures_with, name,
 
 @slow
 def test_the_float64_check_fails_without_the_second_solve(monkeypatch):
-    monkeypatch.setattr("jaxmcmc.detection.redone_in_float64", lambda found, *args: found)
+    monkeypatch.setattr("jaxmcmc.detectors.detect.redone_in_float64", lambda found, *args: found)
     assert checks.CHECKS["float64"]().failures
 
 

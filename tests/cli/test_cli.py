@@ -118,7 +118,7 @@ def test_mixing_takes_any_chain_and_couples_a_large_problem(cli):
 @slow
 def test_paper_draws_everything(cli, monkeypatch):
     monkeypatch.setattr(Effort, "trials", lambda self, full: full // 200)
-    monkeypatch.setattr("jaxmcmc.paper.beyond._QUICK_SIZES", 20)
+    monkeypatch.setattr("jaxmcmc.paper.mixing._QUICK_SIZES", 20)
     assert tuple(RECIPES) == names.PAPER
     assert cli("paper --quick --quiet --out figures")[0] == 0
     for name in names.PAPER:

@@ -9,8 +9,8 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc.engine import platform
-from jaxmcmc.engine.threads import in_threads
-from jaxmcmc.lattice import programs
+from jaxmcmc.engine.dispatch import in_threads
+from jaxmcmc.lattice import nearest
 from jaxmcmc.simulation import counter
 
 GPU, TPU = (types.SimpleNamespace(platform=name) for name in ("gpu", "tpu"))
@@ -29,13 +29,13 @@ def test_float64_work_goes_to_a_gpu_only_if_that_is_chosen(monkeypatch, default,
 
 @pytest.mark.slow
 def test_a_gpu_does_not_pad_one_lattice_problem(monkeypatch):
-    counts, compiled = [], programs.compiled
+    counts, compiled = [], nearest.compiled
 
     def watched(*what):
         return lambda upper, *rest: counts.append(len(upper)) or compiled(*what)(upper, *rest)
 
     monkeypatch.setattr(platform, "for_float64", lambda: platform.ACCELERATOR)
-    monkeypatch.setattr(programs, "compiled", watched)
+    monkeypatch.setattr(nearest, "compiled", watched)
     rng = np.random.default_rng(0)
     found = jm.lattice.closest(9 * rng.normal(size=8), rng.normal(size=(8, 8)), candidates=3)
     assert found.status == jm.Status.OK and len(counts) > 1 and set(counts) == {1}

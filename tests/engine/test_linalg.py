@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmcmc.engine import linalg, platform, selection, sums
-from jaxmcmc.engine.pseudoinverse import pseudoinverse
+from jaxmcmc.engine.linalg import pseudoinverse
 
 
 def on(target, function, **options):

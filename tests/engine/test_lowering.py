@@ -10,16 +10,16 @@ import optax
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc.chain.dynamics import Dynamics
+from jaxmcmc.chain.hastings import Dynamics
 from jaxmcmc.detectors.named import by_name
 from jaxmcmc.mixing import meetings
 from jaxmcmc.model.inputs import check_inputs
 from jaxmcmc.model.modulation import as_modulation
-from jaxmcmc.simulation.chunks import ticket
+from jaxmcmc.simulation.schedule import ticket
 from jaxmcmc.simulation.scoring import count_chunks, draw_chunks
 from jaxmcmc.support.arrays import float64
 from jaxmcmc.support.names import DETECTORS
-from jaxmcmc.tuning.descent import learnable, train_step
+from jaxmcmc.tuning.train import learnable, train_step
 
 pytestmark = pytest.mark.slow
 

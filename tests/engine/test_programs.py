@@ -13,7 +13,7 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc.engine import programs
-from jaxmcmc.support import compiling
+from jaxmcmc.support import progress
 
 MAPS = Path("/proc/self/maps")
 
@@ -111,7 +111,7 @@ def test_a_long_compile_shows_a_line_in_a_terminal_and_nothing_in_a_pipe(monkeyp
         return sys.stderr.getvalue()
 
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(compiling, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     first, second = printed(), printed()
     line = "Compiling for 2x2 bpsk; jm.enable_compilation_cache() keeps the result"
     assert first == (f"\r{line}\r{' ' * len(line)}\r" if stream is Terminal else "")

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmcmc as jm
-from jaxmcmc.engine import platform, programs, restacking, stages
+from jaxmcmc.engine import gathering, platform, programs, stages
 from jaxmcmc.engine.gathering import where_needed
 from jaxmcmc.engine.stages import Stacked
 
@@ -78,7 +78,7 @@ def test_a_stack_gets_new_values_only_where_they_are_needed(seed, count, share):
     of_channel, of_all = rng.random((4, 3, 1), "f4"), rng.random((1, 1, 1), "f4")
     mask, old, *others = (Stacked(x, count) for x in (is_needed, own.copy(), of_channel, of_all))
     with platform.assume(platform.CPU), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(restacking, "_MOST_GROUPS", 2)
+        patch.setattr(gathering, "_MOST_GROUPS", 2)
         found = where_needed(mask, _added, (old, *others), old, 16)
     expected = np.where(is_needed[:, None], own + of_channel[:, None] + of_all, own)
     np.testing.assert_allclose(found.on_host(), expected[:count], 1e-6)

@@ -1,7 +1,7 @@
 import pytest
 import threadpoolctl
 
-from jaxmcmc.engine.threads import serial_blas
+from jaxmcmc.engine.dispatch import serial_blas
 
 
 def test_blas_gets_its_threads_back_when_the_last_caller_leaves():

@@ -8,7 +8,7 @@ import truth
 from own_kernels import RESAMPLE, Resample
 
 import jaxmcmc as jm
-from jaxmcmc.kernels.density import refuse_false_density
+from jaxmcmc.kernels.checking import refuse_false_density
 from jaxmcmc.model.inputs import check_inputs
 
 slow = pytest.mark.slow

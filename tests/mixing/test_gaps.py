@@ -14,9 +14,8 @@ from hypothesis import strategies as st
 
 from jaxmcmc import mixing
 from jaxmcmc.chain.state import Scheme
-from jaxmcmc.exact import iterative, resistance
-from jaxmcmc.exact.chains import SiteChain
-from jaxmcmc.exact.space import Space
+from jaxmcmc.mixing import gaps, iterative
+from jaxmcmc.mixing.exact import SiteChain, Space
 from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
@@ -54,8 +53,8 @@ def test_the_iteration_is_right_or_says_no_and_the_bounds_hold(seed, rx, log_alp
     potential = (cost - cost.min()) / (2 * 100**log_alpha * noise_var)
     with float64():
         chain = SiteChain(*[jnp.asarray(potential[None])] * 2, Space((2,) * 6), Scheme("random"))
-        found = iterative.resolved_gap(chain, lambda: None)
-        low, high = np.asarray(resistance.gap_bounds(chain))
+        found = iterative.reversible_gap(chain, lambda: None)
+        low, high = np.asarray(gaps.gap_bounds(chain))
     assert found == pytest.approx(gap, 1e-6, 0) or (np.isnan(found) and gap < 1e-9)
     assert low <= gap * (1 + 1e-9) and gap <= high * (1 + 1e-9)
 

@@ -9,7 +9,7 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc.model.modulation import as_modulation, on_grid_if_possible
-from jaxmcmc.model.relabelled import Relabelled
+from jaxmcmc.model.table import Relabelled
 
 QAM = truth.alphabet("16qam")[0]
 # Counted down each column from the top left, with no Gray code, as by MATLAB's qammod(…, "bin").

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 
 import jaxmcmc as jm
 from jaxmcmc.simulation.crossing import crossings
-from jaxmcmc.simulation.priors import deviation_for
+from jaxmcmc.simulation.scoring import deviation_for
 from jaxmcmc.support.intervals import ber_interval
 
 CURVES = {

@@ -11,7 +11,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.simulation import inspection
+from jaxmcmc.simulation import experiment
 
 
 def run(detectors, trials=300, **options):
@@ -96,8 +96,8 @@ def test_under_other_libraries_its_counts_on_stored_draws_decide(monkeypatch):
         return mine
 
     run(soft(1.0), out="run", soft=True)
-    versions = inspection.library_versions() | {"jax": "99"}
-    monkeypatch.setattr(inspection, "library_versions", lambda: versions)
+    versions = experiment.library_versions() | {"jax": "99"}
+    monkeypatch.setattr(experiment, "library_versions", lambda: versions)
     with pytest.raises(ValueError, match=r"'mine' has .* lost bits of information there"):
         run(soft(3.0), 400, out="run", soft=True)
     resumed = run(soft(1.0, noop=True), 400, out="run", soft=True)

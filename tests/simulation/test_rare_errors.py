@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxmcmc as jm
-from jaxmcmc.engine.noise import gaussian_noise, normal_quantile
+from jaxmcmc.engine.draws import gaussian_noise, normal_quantile
 from jaxmcmc.simulation.checkpoint import Point
 from jaxmcmc.simulation.schedule import Schedule
 from jaxmcmc.support.intervals import ber_interval
@@ -50,7 +50,7 @@ def test_transmit_reaches_the_far_tail(monkeypatch):
             return jnp.ones((count, 1, 1))
 
     monkeypatch.setattr(
-        "jaxmcmc.engine.noise.random_words", lambda key, count: jnp.zeros(count, jnp.uint32)
+        "jaxmcmc.engine.draws.random_words", lambda key, count: jnp.zeros(count, jnp.uint32)
     )
     sent = jm.channels.transmit(Unity(), 0, 1)
     assert (sent.y - sent.symbols).item() == pytest.approx(special.ndtri(2.0**-65), rel=1e-5)

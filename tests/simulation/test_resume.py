@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc.channels import power
-from jaxmcmc.engine.retracing import Trace
-from jaxmcmc.simulation import inspection, revisions
+from jaxmcmc.channels import transmission
+from jaxmcmc.engine.tracing import Trace
+from jaxmcmc.simulation import experiment, revisions
 from jaxmcmc.simulation.resuming import differences
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -248,9 +248,14 @@ def test_an_edited_channel_is_refused_also_under_other_libraries(
 ):
     run(channel=skewed(1.0, as_field=as_field))
     if jax_version:
-        versions, traced = inspection.library_versions() | {"jax": jax_version}, power.sample_trace
-        monkeypatch.setattr(inspection, "library_versions", lambda: versions)
-        monkeypatch.setattr(power, "sample_trace", lambda c: Trace(f"x{traced(c).digest}", True))
+        versions, traced = (
+            experiment.library_versions() | {"jax": jax_version},
+            transmission.sample_trace,
+        )
+        monkeypatch.setattr(experiment, "library_versions", lambda: versions)
+        monkeypatch.setattr(
+            transmission, "sample_trace", lambda c: Trace(f"x{traced(c).digest}", True)
+        )
     before = contents()
     for edited in (skewed(0.3, as_field=as_field), skewed(1.0, 2.0, as_field)):
         with pytest.raises(ValueError, match=r"own channel|on the same draws"):

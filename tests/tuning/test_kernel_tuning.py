@@ -15,7 +15,7 @@ from own_kernels import RESAMPLE, AroundLeastSquares, ByColumns, Resample
 import jaxmcmc as jm
 from jaxmcmc import tuning
 from jaxmcmc.kernels import Klein, Langevin, Metropolis, Mix
-from jaxmcmc.tuning.descent import split_channels
+from jaxmcmc.tuning.train import split_channels
 
 slow = pytest.mark.slow
 STORED = Path(__file__).parents[1] / "stored"

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .chains import Chain
+from .exact import Chain
 
 _LEAF = 256
 

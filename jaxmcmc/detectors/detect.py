@@ -12,23 +12,28 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..chain.own_code import own_trace
-from ..detectors.base import Detector
-from ..detectors.beam_gibbs import BeamGibbs
-from ..detectors.function import AnyDetector, FunctionDetector, is_function
-from ..diagnostics import Answers, diagnose, noise_fault
 from ..engine import platform
 from ..engine.autodiff import warns_if_differentiated
 from ..engine.programs import for_own_code
 from ..engine.sharding import Split
+from ..engine.tracing import own_modules
 from ..model.inputs import Inputs, given_inputs
 from ..model.status import IMPRECISE_ON_A_TPU, NONFINITE_WITH_KERNEL, Status, warn_about
-from ..support import compiling
+from ..support import progress
 from ..support.arrays import as_key, is_inside_jit, is_traced
-from ..support.modules import own_modules
-from .batch import bytes_per_problem, check_kept_states, checked_plan, footprint, variant_axes
-from .eager import detect_eagerly, redone_in_float64
-from .tile import Detection
-from .traced import detect_sharded, detect_traced
+from .base import Detector
+from .beam_gibbs import BeamGibbs
+from .diagnostics import Answers, diagnose, noise_fault
+from .function import AnyDetector, FunctionDetector, is_function
+from .passes import detect_eagerly, detect_sharded, detect_traced, redone_in_float64
+from .tile import (
+    Detection,
+    bytes_per_problem,
+    check_kept_states,
+    checked_plan,
+    footprint,
+    variant_axes,
+)
 
 __all__ = [
     "Detection",
@@ -103,7 +108,7 @@ def detect(
     given = given_inputs(y, h, noise_var, constellation, soft, **optional)
     inputs = given.in_working_precision()
     run = functools.partial(_run, given=given, inputs=inputs, key=key, soft=soft)
-    with compiling.announced(_described(inputs, soft)):
+    with progress.announced(_described(inputs, soft)):
         if isinstance(detector, Detector):
             with for_own_code(own_trace(detector, inputs)):
                 result = run(_without_gradients(detector))

@@ -1,28 +1,121 @@
 """A chain written out over all states, from the same rule or kernel that the sampler runs."""
 
 import abc
+import dataclasses
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact, Int, Shaped
 
-from ..chain import rules
-from ..chain.dynamics import Dynamics
-from ..chain.hastings import Sampler, log_proposal
-from ..chain.kernel import Kernel, Target
+from ..chain.hastings import Dynamics, Sampler, log_proposal
+from ..chain.kernel import Kernel, Target, level_offsets, targets
+from ..chain.site import RULES, log_rates
 from ..chain.state import Scheme, inverse_temperature
-from ..chain.targets import level_offsets, targets
 from ..engine.lanes import materialized
-from ..engine.tracing import over_batch
+from ..engine.tracing import over_batch, own_modules
+from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..support.modules import own_modules
-from . import enumeration
-from .space import Space
+from ..support.complex_numbers import abs_squared
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """A state's number has a digit for each site, with the first site's in front.
+
+    A digit counts down from the site's highest level, so for BPSK the digit 0 is the symbol +1.
+    """
+
+    choices: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.choices)
+
+    @property
+    def sites(self) -> int:
+        return len(self.choices)
+
+    @property
+    def edges(self) -> list[tuple[int, int]]:
+        """Each site, with each shift of its digit that changes it."""
+        return [(site, k) for site, count in enumerate(self.choices) for k in range(1, count)]
+
+    def digits(self, states: Int[Array, " k"]) -> Int[Array, "k sites"]:
+        strides = [math.prod(self.choices[site + 1 :]) for site in range(self.sites)]
+        strides_and_counts = np.array([[strides], [self.choices]], states.dtype)
+        return states[:, None] // strides_and_counts[0] % strides_and_counts[1]
+
+    def indices(self, states: Int[Array, " k"]) -> Int[Array, "k sites"]:
+        """Those of each site's level."""
+        highest = Shape(0, self.choices).lowest + self.choices - 1
+        return highest[None].astype(np.int32) - self.digits(states).astype(jnp.int32)
+
+    def shifted(self, x: Shaped[Any, "*batch states"], site: int, shift: int) -> Any:
+        """At each state, x of the one whose digit is `shift` further round. NumPy's arrays too."""
+        count, xp = self.choices[site], x.__array_namespace__()
+        by_digit = x.reshape(*x.shape[:-1], math.prod(self.choices[:site]), count, -1)
+        moved = xp.flip(by_digit, axis=-2) if count == 2 else xp.roll(by_digit, -shift, axis=-2)
+        return moved.reshape(x.shape)
+
+    def neighbours(self, x: Shaped[Any, "*batch states"]) -> Iterator[Any]:
+        """x across each of the `edges`."""
+        return (self.shifted(x, *edge) for edge in self.edges)
+
+
+_BLOCK = 2**12  # states
+
+
+def costs(problem: Problem) -> Float[Array, "batch states"]:
+    """With any prior. Each is from its own residual, so that small costs keep their precision."""
+    space = Space(problem.choices)
+    split = next(k for k in range(space.sites) if math.prod(space.choices[k:]) <= _BLOCK)
+    inner = math.prod(space.choices[split:])
+    head = _share(problem, slice(split), jnp.arange(0, space.size, inner, dtype=jnp.int32))
+    signal, penalty = _share(problem, slice(split, None), jnp.arange(inner, dtype=jnp.int32))
+
+    def block(head: tuple[Array, Array]) -> Array:
+        residual = (problem.y.T - head[0])[..., None] - jnp.moveaxis(signal, 0, -1)
+        return abs_squared(residual).sum(1) + (head[1][:, None] + penalty.T)
+
+    return lax.map(block, head).swapaxes(0, 1).reshape(problem.lanes[0], -1)
+
+
+def _share(
+    problem: Problem, sites: slice, states: Array
+) -> tuple[Inexact[Array, "k #batch rows"], Float[Array, "k #batch"]]:
+    """What these sites add to the signal and to the penalty, in each of these states."""
+    indices = Space(problem.choices).indices(states)
+    x = problem.levels.at(indices.T[..., None], problem.h.dtype)[sites, :, 0]
+    signal = jnp.einsum("rsb,sk->kbr", problem.h[:, sites], x)
+    if problem.penalty is None:
+        return signal, jnp.zeros((len(states), 1), problem.real_dtype)
+    return signal, problem.penalty[indices, jnp.arange(problem.sites)[None]][:, sites].sum(1)
+
+
+def potential_of(
+    cost: Float[Array, "batch states"], beta: Float[Array, " batch"], energy: str
+) -> Array:
+    """−ln π, less its minimum."""
+    energies = cost if energy == "squared" else jnp.sqrt(jnp.maximum(cost, 1e-36))
+    return beta[:, None] * (energies - energies.min(1, keepdims=True))
+
+
+def is_optimal(cost: Float[Array, "batch states"]) -> Array:
+    return cost <= cost.min(1, keepdims=True) + tie_tolerance(cost)
+
+
+def tie_tolerance(cost: Float[Array, "batch states"]) -> Float[Array, "batch 1"]:
+    """Costs closer than this differ by rounding alone."""
+    return 8 * float(jnp.finfo(cost.dtype).eps) * cost.max(1, keepdims=True)
+
 
 _ROUNDING = 2e-3
 
@@ -74,7 +167,7 @@ class SiteChain(Chain):
         """ln P(an update shifts this site's digit by k), for each k from zero."""
         shifts = range(1, self.space.choices[site])
         drops = [self.potential - self.space.shifted(self.potential, site, k) for k in shifts]
-        return rules.log_rates(rules.BY_NAME[self.scheme.rule], drops)
+        return log_rates(RULES[self.scheme.rule], drops)
 
     def log_edge_rates(self) -> list[Float[Array, "batch states"]]:
         """The same for each of the space's edges."""
@@ -120,11 +213,9 @@ class KernelChain(Chain):
 def enumerated(
     problem: Problem, cost: Array, alpha: Float[Array, " #batch"], dynamics: Dynamics
 ) -> Chain:
-    """`cost` is `enumeration.costs(problem)`, which every α shares."""
+    """`cost` is `costs(problem)`, which every α shares."""
     energy, space = dynamics.scheme.energy, Space(problem.choices)
-    potential = enumeration.potential(
-        cost, inverse_temperature(alpha, problem.variance, energy), energy
-    )
+    potential = potential_of(cost, inverse_temperature(alpha, problem.variance, energy), energy)
     if dynamics.kernel is None:
         return SiteChain(cost, potential, space, dynamics.scheme, unit=problem.unit)
     log_proposals = _log_proposals(problem, dynamics.kernel, alpha)

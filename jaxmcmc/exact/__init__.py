@@ -1,1 +1,0 @@
-"""Operators over all states, shared by `mixing` and `tuning`."""
