@@ -10,6 +10,8 @@ from tabulate import tabulate
 
 from .storage import replacing
 
+Rows = Sequence[Mapping[str, Any]]
+
 LEVELS = ("snr_db", "ebn0_db")
 EFFORTS = ("sweeps", "steps", "updates", "nodes")  # they grow along a chain
 RATES = {
@@ -95,9 +97,6 @@ def _names(firsts: Rows, rows: Rows, x: str) -> list[str]:
         return ", ".join(parts)
 
     return [*map(name_of, firsts)]
-
-
-Rows = Sequence[Mapping[str, Any]]
 
 
 def text(rows: Rows, style: str = "simple") -> str:
