@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,9 +9,8 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from . import nodes
+from . import nodes, octave
 from .nodes import Cells, Node, Refused, Struct
-from .octave import values
 from .variables import Contents
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
@@ -41,8 +39,7 @@ class _Route(NamedTuple):
 _Read = Callable[[Any, _Route], Node]
 
 
-def contents(path: Path, file: h5py.File, as_stored: bool) -> Contents:
-    """`as_stored` reads Octave's files as plain ones."""
+def contents(path: Path, file: h5py.File) -> Contents:
     with path.open("rb") as raw:
         has_header = raw.read(6) == b"MATLAB"
     members = functools.partial(_Members, file["/"], _Route((), {}))
@@ -50,10 +47,7 @@ def contents(path: Path, file: h5py.File, as_stored: bool) -> Contents:
     if has_header or "MATLAB_class" in marks:
         return Contents(members(_matlab), batch_last=True)
     if "OCTAVE_NEW_FORMAT" in marks:
-        if not as_stored:
-            return Contents(members(_octave), batch_last=True)
-        advice = "Octave stores each …/value with its axes reversed; leave out /value to undo that"
-        warnings.warn(advice, RuntimeWarning, stacklevel=1)
+        return Contents(members(_octave), batch_last=True)
     return Contents(members(_plain), may_be_reversed=True, separator="/")
 
 
@@ -67,7 +61,7 @@ class _Members(Mapping[str, Node]):
         return self._route.follow(self._group, name, self.item(name), self._read)
 
     def item(self, name: str) -> Any:
-        """The library's own object."""
+        """The member as h5py gives it."""
         if not self._is_own(name):
             raise KeyError(name)
         return self._group[name]
@@ -116,7 +110,7 @@ def _octave(group: Any, route: _Route) -> Node:
         return nodes.TEXT
     if kind.endswith("struct"):  # a struct array has a cell array for each field
         fields = Struct(lambda: _Members(value, route, _octave))
-        return fields if kind == "scalar struct" else values.struct_array(fields.fields())
+        return fields if kind == "scalar struct" else octave.struct_array(fields.fields())
     if kind == "cell":
         cells = _Members(value, route, _octave)
         return Cells(lambda: (cells[name] for name in sorted(cells) if name != "dims"))
@@ -125,7 +119,7 @@ def _octave(group: Any, route: _Route) -> Node:
         shape = [int(_label(parts.item(name))) for name in ("nr", "nc")]
         return nodes.by_columns(shape, *(parts[name] for name in ("ridx", "cidx", "data")))
     if kind.endswith("range"):
-        return values.evenly_spaced(*_label(value).tolist())
+        return octave.evenly_spaced(*_label(value).tolist())
     if isinstance(value, h5py.Group):
         return nodes.foreign(kind)
     return _dataset(value, route, _octave, is_reversed=True)
@@ -136,7 +130,7 @@ def _dataset(item: Any, route: _Route, read: _Read, is_reversed: bool) -> Node:
         return nodes.EMPTY
     if item.external or item.is_virtual:
         return Refused("keeps its data in other files, which are not followed")
-    # The library inflates a whole chunk, even one that is far larger than its dataset.
+    # HDF5 inflates a whole chunk, even one that is far larger than its dataset.
     if refusal := nodes.too_large(math.prod(item.chunks or ()) * item.dtype.itemsize):
         return refusal
 

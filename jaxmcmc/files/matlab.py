@@ -1,7 +1,8 @@
-"""MATLAB files up to v7.
+"""MAT-files up to v7. Only headers are read until an array is asked for.
 
-SciPy's reader loads a whole variable, allocates whatever that declares, and recurses without bound.
-This one reads headers alone until an array is asked for.
+`scipy.io.loadmat` cannot keep our limits. In SciPy 1.18 it allocates whatever a variable declares,
+and it ends the process with a segmentation fault on some damaged files and on deeply nested cells.
+Ruling those out takes a walk over every element, which is nearly all that this module does.
 """
 
 import functools
@@ -10,38 +11,126 @@ import math
 import struct
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from . import nodes
-from .inflating import Inflated, Stored
 from .nodes import DAMAGED, Cells, FileError, Node, Numbers, Refused, Struct
 from .variables import Contents
 
+# The codes of elements, of arrays' classes and of their flags, from MathWorks' "MAT-File Format".
 _MATRIX, _COMPRESSED = 14, 15
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_TYPES = _INTEGERS | {7: "f4", 9: "f8"}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
 _LONGEST_NAME = 256
 _DAMAGE = FileError, zlib.error, struct.error, StopIteration
 _UNREADABLE = Refused("is damaged, or holds something that only MATLAB can read")
 _VERSION_4_TYPES = "f8", "f4", "i4", "i2", "u2", "u1"
+_BLOCK, _CHUNK = 2**20, 2**14  # bytes that are inflated at once, and read at once
+
+
+def is_version_5(head: bytes) -> bool:
+    """Its first 116 bytes are any text. The version and the byte order end the header."""
+    is_matlabs = head.startswith(b"MATLAB") and not head.startswith(b"MATLAB 7.3")
+    return head[124:128] in (b"\0\1IM", b"\1\0MI") or (
+        is_matlabs and head[126:128] in (b"IM", b"MI")
+    )
+
+
+def contents(file: IO[bytes]) -> Contents:
+    stored, roots = _Stored(file), {}
+    order = "<" if stored.read(126, 2) == b"IM" else ">"
+    end = 128
+    for element in nodes.few_enough(_Element(stored, order, 0, end, stored.size - end).parts()):
+        end = element.start + element.length
+        if element.kind == _COMPRESSED:
+            stream = _Inflated(stored, element.start, end)  # its length is unknown, but below 2³³
+            element = next(_Element(stream, order, 0, 0, 2**33).parts())
+        name, node = _variable(element)
+        if name:  # the nameless one holds the objects' data
+            roots[name] = node
+    if any(stored.read(end, stored.size - end)):
+        raise FileError(DAMAGED)
+    return Contents(roots, batch_last=True)
+
+
+def is_version_4(head: bytes) -> bool:
+    return len(head) >= 20 and _version_4_order(head) is not None
+
+
+def version_4_contents(file: IO[bytes]) -> Contents:
+    return Contents(dict(nodes.few_enough(_version_4_variables(_Stored(file)))), batch_last=True)
+
+
+class _Stored:
+    """The bytes of a file, read from any place."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.size = file, file.seek(0, 2)
+        # All zlib streams share this cache, so that memory does not grow with their number.
+        self.block = functools.lru_cache(4)(_Inflated.block)
+
+    def read(self, start: int, length: int) -> bytes | bytearray:
+        if not 0 <= length <= self.size - start:
+            raise FileError(DAMAGED)
+        self._file.seek(start)
+        return self._file.read(length)
+
+    def verify(self) -> None:
+        """Plain data have no checksum."""
+
+
+class _Inflated:
+    """The same for a zlib stream inside a file. It keeps zlib's state at each block's start."""
+
+    def __init__(self, file: _Stored, start: int, end: int) -> None:
+        self._file, self._end = file, end
+        self._states: list[tuple[Any, int]] = [(None, start)]
+        self._has_ended = False
+
+    def read(self, start: int, length: int) -> bytes | bytearray:
+        data = bytearray()
+        while len(data) < length:
+            index, offset = divmod(start + len(data), _BLOCK)
+            if not (part := self._file.block(self, index)[offset : offset + length - len(data)]):
+                raise FileError(DAMAGED)
+            data += part
+        return data
+
+    def verify(self) -> None:
+        """zlib compares its checksum at the stream's end."""
+        while not self._has_ended:
+            self._inflate(len(self._states) - 1)
+
+    def block(self, index: int) -> bytearray:
+        while index >= len(self._states) and not self._has_ended:
+            self._inflate(len(self._states) - 1)
+        return self._inflate(index) if index < len(self._states) else bytearray()
+
+    def _inflate(self, index: int) -> bytearray:
+        inflater, at = self._states[index]
+        inflater, data = inflater.copy() if inflater else zlib.decompressobj(), bytearray()
+        while len(data) < _BLOCK and not inflater.eof:
+            chunk = self._file.read(at, min(_CHUNK, self._end - at))
+            part = inflater.decompress(chunk, _BLOCK - len(data))
+            if not (part or chunk):
+                break
+            data += part
+            at += len(chunk) - len(inflater.unconsumed_tail)
+        if len(data) < _BLOCK:
+            self._has_ended = True
+        elif index == len(self._states) - 1:
+            self._states.append((inflater, at))
+        return data
 
 
 class _Element(NamedTuple):
-    source: Stored | Inflated
+    """A tagged run of bytes: numbers, or a matrix whose parts are elements in turn."""
+
+    source: _Stored | _Inflated
     order: str  # of the bytes
     kind: int
     start: int
@@ -81,32 +170,6 @@ class _Element(NamedTuple):
         return _array(self.source, self.start, self.length, dtype, shape)
 
 
-def is_version_5(head: bytes) -> bool:
-    """Its first 116 bytes are any text. The version and the byte order end the header."""
-    is_matlabs = head.startswith(b"MATLAB") and not head.startswith(b"MATLAB 7.3")
-    return head[124:128] in (b"\0\1IM", b"\1\0MI") or (
-        is_matlabs and head[126:128] in (b"IM", b"MI")
-    )
-
-
-def contents(file: IO[bytes]) -> Contents:
-    stored, roots = Stored(file), {}
-    order = "<" if stored.read(126, 2) == b"IM" else ">"
-    end = 128
-    for element in nodes.few_enough(_Element(stored, order, 0, end, stored.size - end).parts()):
-        end = element.start + element.length
-        if element.kind == _COMPRESSED:
-            element = next(
-                _Element(Inflated(stored, element.start, end), order, 0, 0, 2**33).parts()
-            )
-        name, node = _variable(element)
-        if name:  # the nameless one holds the objects' data
-            roots[name] = node
-    if any(stored.read(end, stored.size - end)):
-        raise FileError(DAMAGED)
-    return Contents(roots, batch_last=True)
-
-
 def _variable(element: _Element) -> tuple[str, Node]:
     if element.kind != _MATRIX:
         raise FileError(DAMAGED)
@@ -133,7 +196,7 @@ def _value(flag: int, shape: list[int], parts: Iterator[_Element], element: _Ele
     if kind == _CELL:
         return _cells(count, lambda: map(_inner, itertools.islice(element.parts(), 3, None)))
     if kind in (_STRUCT, _OBJECT):
-        return _structs(element, 3 + (kind == _OBJECT), count)
+        return _structs(element, 4 if kind == _OBJECT else 3, count)
 
     def values(shape: list[int] | None) -> Numbers | Refused:
         real = next(parts).numbers(shape)
@@ -148,6 +211,7 @@ def _value(flag: int, shape: list[int], parts: Iterator[_Element], element: _Ele
 
 
 def _structs(element: _Element, skipped: int, count: int) -> Node:
+    """After `skipped` parts come the fields' names, and then each struct's values."""
     width, text = _take(itertools.islice(element.parts(), skipped, None), 2)
     if not 0 < (size := width.integers()[0]) <= _LONGEST_NAME:
         return _UNREADABLE
@@ -158,7 +222,7 @@ def _structs(element: _Element, skipped: int, count: int) -> Node:
         data[at : at + size].partition(b"\0")[0].decode("latin-1")
         for at in range(0, len(data) - size + 1, size)
     ]
-
+    # MATLAB can write two fields of one name.
     first = {name: place for place, name in reversed(list(enumerate(names)))}
     names = [name if first[name] == k else f"{name} ({k})" for k, name in enumerate(names)]
 
@@ -176,7 +240,7 @@ def _structs(element: _Element, skipped: int, count: int) -> Node:
 
 
 class _Fields(Mapping[str, Node]):
-    """Each is parsed when it is asked for."""
+    """A struct's fields, each parsed when it is asked for."""
 
     def __init__(self, elements: dict[str, _Element]) -> None:
         self._elements = elements
@@ -196,7 +260,7 @@ def _cells(count: int, items: Callable[[], Iterator[Node]]) -> Node:
 
 
 def _exactly(count: int, items: Callable[[], Iterator[Node]]) -> Iterator[Node]:
-    """A container that is damaged must not hide the other variables."""
+    """`count` items. Damage ends them with a refusal, so that it hides no other variable."""
     try:
         each = items()
         for _ in range(count):
@@ -219,7 +283,7 @@ def _take(parts: Iterator[_Element], count: int) -> list[_Element]:
 
 
 def _array(
-    source: Stored | Inflated, start: int, length: int, dtype: np.dtype, shape: list[int]
+    source: _Stored | _Inflated, start: int, length: int, dtype: np.dtype, shape: list[int]
 ) -> Numbers | Refused:
     def load() -> np.ndarray:
         if length != math.prod(shape) * dtype.itemsize:
@@ -229,14 +293,6 @@ def _array(
         return array
 
     return nodes.numbers(shape, dtype, load)
-
-
-def is_version_4(head: bytes) -> bool:
-    return len(head) >= 20 and _version_4_order(head) is not None
-
-
-def version_4_contents(file: IO[bytes]) -> Contents:
-    return Contents(dict(nodes.few_enough(_version_4_variables(Stored(file)))), batch_last=True)
 
 
 def _version_4_order(head: bytes | bytearray) -> str | None:
@@ -249,7 +305,7 @@ def _version_4_order(head: bytes | bytearray) -> str | None:
     return None
 
 
-def _version_4_variables(stored: Stored) -> Iterator[tuple[str, Node]]:
+def _version_4_variables(stored: _Stored) -> Iterator[tuple[str, Node]]:
     at, order = 0, _version_4_order(stored.read(0, min(stored.size, 84)))
     while at < stored.size:
         code, *shape, is_complex, length = struct.unpack(f"{order}5I", stored.read(at, 20))
@@ -275,4 +331,4 @@ def _version_4_sparse(shape: list[int], table: Numbers) -> Numbers | Refused:
         return rows - 1, columns - 1, nodes.joined(real, imaginary[0]) if imaginary else real
 
     dtype = complex if table.shape[1] > 3 else float
-    return nodes.too_large(table.size) or nodes.sparse(shape, dtype, entries)
+    return nodes.too_large(table.nbytes) or nodes.sparse(shape, dtype, entries)

@@ -1,6 +1,8 @@
-"""What every format is read into: a tree whose arrays load on demand."""
+"""What every format is read into: a tree whose arrays load on demand, and the limits on its size.
 
-import functools
+A variable that cannot be read is a `Refused` node and no error, so that it hides no other.
+"""
+
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -25,17 +27,19 @@ class FileError(ValueError):
 
 
 class Numbers(NamedTuple):
+    """An array that is not loaded yet."""
+
     shape: tuple[int, ...]
     dtype: np.dtype  # once loaded
     load: Callable[[], np.ndarray]
 
     @property
-    def size(self) -> int:
+    def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
 class Refused(NamedTuple):
-    reason: str  # it follows the variable's name
+    reason: str  # the rest of a sentence that starts with the variable's name
 
 
 class Struct(NamedTuple):
@@ -60,14 +64,11 @@ def numbers(shape: Sequence[int], dtype: Any, load: Callable[[], Any]) -> Number
     dtype = np.dtype(dtype)
     parts = dtype.names or ()
     is_pair = tuple(map(str.lower, parts)) in (("real", "imag"), ("r", "i"), ("re", "im"))
-    if (
-        any(dtype[part].kind not in "biuf" for part in parts) or dtype.itemsize > 32
-        if is_pair
-        else dtype.kind not in "biufc"
-    ):
-        return (
-            TEXT if dtype.kind in "SU" else Refused(f"must hold numbers, but its type is {dtype}")
-        )
+    is_pair = is_pair and dtype.itemsize <= 32 and all(dtype[p].kind in "biuf" for p in parts)
+    if dtype.kind in "SU":
+        return TEXT
+    if not is_pair and dtype.kind not in "biufc":
+        return Refused(f"must hold numbers, but its type is {dtype}")
     if len(shape) > MAX_AXES or min(shape, default=0) < 0:
         return Refused(f"has a damaged shape, or over {MAX_AXES} axes")
     if not math.prod(shape):
@@ -89,6 +90,8 @@ def as_complex(real: Numbers | Refused, imaginary: Numbers | Refused) -> Numbers
 
 
 def ready(array: np.ndarray) -> Numbers | Refused:
+    """An array that is loaded already. It is real if no entry has an imaginary part."""
+    array = array if array.imag.any() else array.real
     return numbers(array.shape, array.dtype, lambda: array)
 
 
@@ -180,7 +183,7 @@ def leaves(node: Node) -> Iterator[Numbers | Refused | Struct]:
 def field_of(node: Node, name: str) -> Node:
     """One field of every struct in nested cells."""
     if isinstance(node, Cells):
-        return Cells(lambda: map(functools.partial(field_of, name=name), node.items()))
+        return Cells(lambda: (field_of(item, name) for item in node.items()))
     missing = node if isinstance(node, Refused) else Refused("is missing from some of its cells")
     return node.fields().get(name, missing) if isinstance(node, Struct) else missing
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from . import text
-from .cells import Row
-from .formats import opened
 from .nodes import FileError, ready
+from .read import opened
+from .text import Row
 from .variables import Contents
 
 # Each part's own words come before its letters, so that Im(x) is no x.
@@ -27,7 +27,7 @@ _FORMS = "give one number for each point, or two columns with the real and imagi
 
 
 def read_points(path: Path) -> np.ndarray:
-    """A vector of them, from the variable named points or the file's only one."""
+    """The points as a vector, from the variable named points or the file's only one."""
     with opened(path, _from_text) as contents:
         advice = "a name of those, or save it alone"
         given = contents.require("points", contents.only_name, advice).array
@@ -56,7 +56,7 @@ def _from_text(path: Path) -> Contents:
             points = _under_unknown_names(headers[0], points)
         elif points.shape[1] == 2:
             _check_pairs_without_names(body, titles)
-    return Contents({"points": ready(points if points.imag.any() else points.real)})
+    return Contents({"points": ready(points)})
 
 
 def _words(cell: str) -> list[str]:
@@ -77,7 +77,7 @@ def _names_both_parts(header: Row, table: np.ndarray) -> bool:
 
 
 def _by_header(header: Row, table: np.ndarray) -> np.ndarray:
-    """Any other column must count the rows."""
+    """The points from the two named columns. Any other column must count the rows."""
     names = [""] * (table.shape[1] - len(header.cells)) + header.cells
     parts = [_part(name) for name in names]
     for name, part, column in zip(names, parts, table.T, strict=True):
@@ -107,7 +107,7 @@ def _under_unknown_names(header: Row, table: np.ndarray) -> np.ndarray:
         text.warn_of_guess(header, names, f"{guess}. To be sure, name them re and im")
         return table[:, ::step]
     if len(names) > 1 or any(is_polar) or any(text.as_word(x) not in _NUMBERING for x in counting):
-        guess = "the first is taken to count the rows, and " * bool(counting)
+        guess = "the first is taken to count the rows, and " if counting else ""
         text.warn_of_guess(header, header.cells, f"{guess}the numbers are taken for the points")
     return table
 

@@ -23,6 +23,7 @@ NAMES = {
     "points": ("points", "constellation", "symbols"),
 }
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+# An error lists some variables, and looks at the first few to say which can be read.
 _LISTED, _JUDGED, _CELLS_TO_JUDGE_BY = 30, 300, 100
 _LONGEST_PATH = 1000
 _CHOICE = re.compile(r"\{(\d{1,9}(?::\d{1,9})?(?:, ?\d{1,9}(?::\d{1,9})?)*)\}")
@@ -32,7 +33,11 @@ class Variable(NamedTuple):
     name: str
     array: np.ndarray
     is_cells: bool = False  # then its first axis runs over the cells
-    is_joined: bool = False  # from two variables
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array, or of each cell."""
+        return self.array.shape[1:] if self.is_cells else self.array.shape
 
 
 class _Pair(NamedTuple):
@@ -47,8 +52,10 @@ _Table = dict[str, Node | _Pair]
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
+    """The variables of an open file. A struct's fields have names such as `link.H`."""
+
     roots: Mapping[str, Node]
-    batch_last: bool = False  # the habit of those who write this format
+    batch_last: bool = False  # the format's usual order
     may_be_reversed: bool = False  # the format does not say in which order axes are stored
     note: str = ""  # how a file without names was understood
     separator: str = "."
@@ -64,7 +71,7 @@ class Contents:
         return (self._with_chosen_cells(name) if name else self)._find(role, name, flag)
 
     def _with_chosen_cells(self, name: str) -> "Contents":
-        """Only those that a name such as `csi{2}` or `sites{1:3,5}.h` asks for."""
+        """Only the cells that a name such as `csi{2}` or `sites{1:3,5}.h` asks for."""
         contents = self
         for choice in () if name in self._plain else _CHOICE.finditer(name):
             base = name[: choice.start()]
@@ -78,11 +85,11 @@ class Contents:
     def _find(self, role: str, name: str | None, flag: str) -> Variable | None:
         for into_cells in (False, True):  # looking into cells can mean loading them
             table = self._all if into_cells else self._plain
-            if name in table and (into_cells or not self._holds_structs(table[name])):
+            if name in table and (into_cells or not _holds_structs(table[name])):
                 return self._load(name, table)
             for wanted in NAMES[role] if name is None else (_folded(name),):
                 found = [n for n in table if wanted in (_folded(n), _folded(n).rsplit(".")[-1])]
-                found = [n for n in found if not self._holds_structs(table[n])]
+                found = [n for n in found if not _holds_structs(table[n])]
                 if len(found) > 1:
                     raise FileError(f"{role} could be {' or '.join(found)}; choose one with {flag}")
                 if found:
@@ -96,9 +103,7 @@ class Contents:
         """That of the one variable, if there are no others."""
         parts = {part for pair in self._plain.values() if isinstance(pair, _Pair) for part in pair}
         names = [name for name in self._plain if name not in parts]
-        return (
-            names[0] if len(names) == 1 and not self._holds_structs(self._plain[names[0]]) else None
-        )
+        return names[0] if len(names) == 1 and not _holds_structs(self._plain[names[0]]) else None
 
     @property
     def listing(self) -> str:
@@ -139,10 +144,6 @@ class Contents:
                 inner = ((own, nodes.field_of(node, own)) for own in first.fields())
                 yield from self._flattened(name + self.separator, inner, into_cells, depth + 1)
 
-    @staticmethod
-    def _holds_structs(node: Node | _Pair) -> bool:
-        return isinstance(node, Cells) and isinstance(next(nodes.leaves(node), None), Struct)
-
     def _load(self, name: str, table: _Table) -> Variable:
         node = table[name]
         names = list(node) if isinstance(node, _Pair) else [name]
@@ -157,17 +158,21 @@ class Contents:
                 f"of one shape, to be the parts of {name}"
             )
         array = self._accepted(name, nodes.as_complex(real, imaginary)).load()
-        return Variable(" + j·".join(node), array, isinstance(stored[0], Cells), True)
+        return Variable(" + j·".join(node), array, isinstance(stored[0], Cells))
 
     def _accepted(self, name: str, node: Numbers | Refused) -> Numbers:
-        node = node if isinstance(node, Refused) else nodes.too_large(node.size) or node
+        node = node if isinstance(node, Refused) else nodes.too_large(node.nbytes) or node
         if isinstance(node, Refused):
             raise FileError(f"{name} {node.reason}. The file {self.listing.removeprefix('it ')}")
         return node
 
 
+def _holds_structs(node: Node | _Pair) -> bool:
+    return isinstance(node, Cells) and isinstance(next(nodes.leaves(node), None), Struct)
+
+
 def _chosen(name: str, cells: Cells, numbers: str) -> Node:
-    """They count from 1, as in MATLAB."""
+    """The cells with these numbers, which count from 1 as in MATLAB."""
     items = list(itertools.islice(cells.items(), nodes.MAX_CELLS))
     spans = [[int(end) for end in span.split(":")] for span in numbers.split(",")]
     if not all(1 <= span[0] <= span[-1] <= len(items) for span in spans):
@@ -196,13 +201,13 @@ def _as_array(node: Node, most_cells: int | None = None) -> Numbers | Refused:
     if not (cells and isinstance(node, Cells)):
         return cells[0] if cells else nodes.EMPTY
 
-    def stacked() -> np.ndarray:
+    def load() -> np.ndarray:
         array = np.empty(shape, dtype)
         for place, cell in enumerate(cells):
             array[place] = cell.load()
         return array
 
-    return Numbers(shape := (len(cells), *cells[0].shape), dtype, stacked)
+    return Numbers(shape := (len(cells), *cells[0].shape), dtype, load)
 
 
 def _with_pairs(stored: dict[str, Node]) -> _Table:

@@ -1,4 +1,4 @@
-"""Detections as .npz, .mat or .csv."""
+"""Writing detections and lattice candidates as .npz, .mat or .csv."""
 
 import functools
 from collections.abc import Callable
@@ -9,16 +9,17 @@ import scipy.io
 
 from ..support import storage, tables
 
-SUFFIXES = (".npz", ".mat", ".csv")
+_SUFFIXES = (".npz", ".mat", ".csv")
 _VERSION = 1
 _MAX_CSV_ROWS = 2**21
 _Row = dict[str, object]
 
 
 def check_output(path: Path, symbols: int = 0, bits_per_symbol: int = 1) -> None:
+    """Refuses, before any work is done, an output that could not be written."""
     suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"--out must end in {', '.join(SUFFIXES)}; got {path}")
+    if suffix not in _SUFFIXES:
+        raise ValueError(f"--out must end in {', '.join(_SUFFIXES)}; got {path}")
     if suffix == ".csv" and symbols > _MAX_CSV_ROWS:
         raise ValueError(
             f"{symbols:,} symbols are past the CSV limit of {_MAX_CSV_ROWS:,}; use .npz"
@@ -51,7 +52,7 @@ def _write(path: Path, arrays: dict[str, np.ndarray], rows: Callable[..., list[_
 
 
 def _rows(arrays: dict[str, np.ndarray]) -> list[_Row]:
-    """One per symbol."""
+    """A row per symbol."""
     tx, width = arrays["bits"].shape[-2:]
     symbols, cost, status = (arrays[name].ravel() for name in ("symbols", "cost", "status"))
     per_bit = {n: arrays[n].reshape(-1, width) for n in ("bits", "llr") if n in arrays}
@@ -68,7 +69,7 @@ def _rows(arrays: dict[str, np.ndarray]) -> list[_Row]:
 
 
 def _candidate_rows(reals: list[int], arrays: dict[str, np.ndarray]) -> list[_Row]:
-    """One per candidate, with a column for each unknown."""
+    """A row per candidate, with a column for each unknown."""
     count, (candidates, integers) = arrays["status"].size, arrays["integers"].shape[-2:]
     flat = {name: x.reshape(count, *x.shape[arrays["status"].ndim :]) for name, x in arrays.items()}
     rows = []

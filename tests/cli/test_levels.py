@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from jaxmcmc.files.integer_problems import read_integer_problems
+from jaxmcmc.files.read import read_integer_problems
 
 # The errors of these floats move together, so the best integers are not the nearest ones.
 FLOATS, Q = np.array([1.4, 2.7]), np.array([[1.0, 0.99], [0.99, 1.0]])

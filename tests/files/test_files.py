@@ -61,16 +61,21 @@ def test_one_problem_as_integers_in_a_row_or_a_column(y):
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=100)
 @given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 4), st.booleans(), st.booleans())
-def test_axes_are_read_rightly_or_asked_for(count, rx, tx, is_last, is_shared):
+@pytest.mark.filterwarnings("ignore:.*could also be")
+def test_the_right_axes_are_taken_or_named(count, rx, tx, is_last, is_shared):
     y, h, *_ = truth.draw(count, rx, tx, 10)
     h = h[:1] if is_shared else h
     stored = h[0] if is_shared else h.transpose(1, 2, 0) if is_last else h
     save_npz("data", {"h": stored, "y": y.T if is_last else y, "n0": 1})
     try:
-        reading, _ = read_problems(Path("data"))
+        reading, account = read_problems(Path("data"))
+        is_named = is_last and "could also be" in account
     except ValueError as error:
-        assert "--axes batch,rx,tx" in str(error) and "--axes rx,tx,batch" in str(error)
-        reading, _ = read_problems(Path("data"), axes="rx,tx,batch" if is_last else "batch,rx,tx")
+        account, is_named = str(error), True
+    if is_named:
+        axes = "rx,tx,batch" if is_last else "batch,rx,tx"
+        assert f"axes {axes}" in account
+        reading, _ = read_problems(Path("data"), axes=axes)
     np.testing.assert_array_equal(reading.h.reshape(h.shape), h)
     np.testing.assert_array_equal(reading.y.reshape(y.shape), y)
     assert reading.h.shape[-2:] == (rx, tx)
@@ -91,6 +96,13 @@ def test_a_set_of_channels_is_inferred_only_where_that_is_safe():
     with pytest.raises(ValueError, match=r"10 channels with rx = 128.* or 128 channels"):
         read_channels(Path("data"))
     assert read_channels(Path("data"), rx=128)[0].shape == (10, 128, 16)
+    with pytest.raises(ValueError, match="does not fit --rx 5"):
+        read_channels(Path("data"), rx=5)
+    np.save("last.npy", np.ones((4, 4, 1000)))
+    with pytest.raises(
+        ValueError, match=r"4 channels with rx = 4 and tx = 1000.* or 1,000 channels"
+    ):
+        read_channels(Path("last.npy"))
 
 
 @pytest.mark.parametrize(
@@ -98,8 +110,7 @@ def test_a_set_of_channels_is_inferred_only_where_that_is_safe():
     [
         CLEAN.encode(),
         CLEAN.encode("utf-8-sig"),
-        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode(),
         CLEAN.replace(",", ";").replace(".", ",").encode(),
         CLEAN.replace(",", "  ").replace("1+2i", "1 + 2i").replace("-", "−").encode(),
         ("Mesure n° 3,,,\n,,,\n" + CLEAN.upper().replace("\n", "\n\n")).encode("cp1252"),
@@ -133,6 +144,7 @@ def test_every_text_form_reads_the_same(data):
         (b"1,2\n3,4\n", "no variable for noise_var.*it holds h, y"),
         (b"h1,y,n0\n1,2,.1\n3,4,.2\n", "differs between rows"),
         (pickle.dumps([1]), "pickle"),
+        (CLEAN.encode("utf-16"), "UTF-16.*save it again as UTF-8"),
     ],
 )
 def test_unclear_text_is_refused_with_its_cause(data, message):
@@ -155,6 +167,7 @@ def test_pickles_and_oversized_arrays_are_refused_unread():
             read_channels(Path(name))
 
 
+@pytest.mark.slow
 def test_detect_writes_each_format_and_replaces_nothing_unasked(cli):
     save_v73("link.mat", LAST)
     command = "detect link.mat --modulation QPSK --detector ml --soft --out"

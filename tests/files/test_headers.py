@@ -8,9 +8,8 @@ import pytest
 from scipy.io import savemat
 from writers import cells
 
-from jaxmcmc.files.integer_problems import read_integer_problems
 from jaxmcmc.files.points import read_points
-from jaxmcmc.files.read import read_channels, read_problems
+from jaxmcmc.files.read import read_channels, read_integer_problems, read_problems
 
 PAIRS, POINTS = "1.5,2\n-3,4\n5,-6\n7,8\n", np.array([1.5 + 2j, -3 + 4j, 5 - 6j, 7 + 8j])
 SWAPPED, TABLE = 1j * POINTS.conj(), "1,2,3\n4,5,6\n1,1,1\n"

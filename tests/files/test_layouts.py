@@ -55,6 +55,7 @@ def test_matlab_objects_hide_no_numbers_and_are_refused_by_name():
 @pytest.mark.parametrize(
     "names", ["{}_r {}_i", "{}_real {}_imag", "{}Re {}Im", "re_{} im_{}", "{}_I {}_Q", "{}/r {}/i"]
 )
+@pytest.mark.filterwarnings("ignore:.*could also be")
 def test_parts_as_two_variables(names):
     real, imaginary = names.split()
     split = {real.format("H"): H.real, imaginary.format("H"): H.imag}
@@ -68,11 +69,13 @@ def test_parts_as_two_variables(names):
         read_problems(DATA)
 
 
-def test_square_channels_as_two_variables_take_the_formats_order_and_name_the_other():
+def test_square_channels_take_the_formats_order_and_name_the_other():
     y, h = Y[:, :3], H[:, :3]
-    save_npz(DATA, {"H_r": h.real, "H_i": h.imag, "y_r": y.real, "y_i": y.imag, "N0": NOISE})
+    save_npz(DATA, {"H": h, "y": y, "N0": NOISE})
     assert_problems(y, h)
     assert "could also be 3 problems with rx = 7" in read_problems(DATA)[1]
+    save_v5(DATA, {"H": h, "y": y, "N0": NOISE})  # MATLAB's order would give few problems
+    assert {"batch,rx,tx", "rx,tx,batch"} <= set(offered(read_problems))
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
@@ -108,6 +111,7 @@ def test_sionnas_frequency_response():
     assert "500 channels with rx = 6 and tx = 4" in read_channels(DATA, axes=axes)[1]
     save_npz(DATA, {"h": h[..., 0, :]})
     assert offered(read_channels) == []
+    assert read_channels(DATA, rx=2, tx=5)[0].shape == (50, 2, 3, 2, 2, 5)
 
 
 @pytest.mark.parametrize("save", [save_v5, save_v73])
@@ -136,8 +140,7 @@ def test_the_layout_of_matlabs_sphere_decoder(save):
 
     y, h, *_ = truth.draw(300, 2, 2, 40, "qpsk")
     save(DATA, {"H": h.mT, "y": y, "N0": NOISE})
-    with pytest.warns(RuntimeWarning, match="SphereDecoder.*--axes batch,tx,rx"):
-        np.testing.assert_array_equal(read_channels(DATA)[0], h.mT)
+    assert "batch,tx,rx" in offered(read_channels)
     assert "batch,tx,rx" in offered(read_problems)
     assert_problems(y, h, axes="batch,tx,rx")
 
@@ -171,66 +174,43 @@ def test_each_formats_own_layout_gets_no_warning():
         np.testing.assert_array_equal(read_channels(DATA)[0], h)
 
 
-@pytest.mark.slow
-def test_detect_stops_where_numpys_transposed_channel_fits(cli):
-    y, h, noise_var, *_ = truth.draw(20, 3, 3, 40, "qpsk")
-    save_npz(DATA, {"H": h.mT, "y": y, "N0": np.full(20, noise_var)})
-    code, _, errors = cli("detect data --modulation qpsk --detector ml")
-    assert code and re.search("far better.*--axes batch,tx,rx", errors)
-    assert cli("detect data --modulation qpsk --detector ml --axes batch,rx,tx")[0] == 0
-
-
 def test_a_plain_variable_goes_before_a_field_of_cells():
     save_v5(DATA, LAST | {"runs": cells([{"H": 1.0}, {"H": 2.0}])})
     assert_problems()
 
 
-@pytest.mark.parametrize("rx", [3, 4])
-def test_h5writes_order_is_offered(rx):
-    y, h = Y[:, :rx], H[:, :rx]
-    save_hdf5(DATA, {"H": h.mT, "y": y, "N0": NOISE})
-    assert "batch,tx,rx" in offered(read_problems)
-    assert_problems(y, h, axes="batch,tx,rx")
-
-
-def test_plain_hdf5_with_the_batch_last_is_still_read():
-    save_hdf5(DATA, LAST)
-    assert_problems()
-    assert "--axes batch,tx,rx" in read_problems(DATA)[1]
+def test_plain_hdf5_may_come_from_h5write():
+    save_hdf5(DATA, {"H": H.mT, "y": Y, "N0": NOISE})
+    assert offered(read_problems) == ["rx,tx,batch", "batch,tx,rx"]
+    assert_problems(axes="batch,tx,rx")
+    for count in (0, slice(None)):  # a square channel fits either way
+        save_hdf5(DATA, {"H": H[count, :3].mT, "y": Y[count, :3], "N0": NOISE})
+        for read in (read_problems, read_channels):
+            with pytest.warns(RuntimeWarning, match="h5write .--axes batch,tx,rx"):
+                read(DATA)
 
 
 @pytest.mark.slow
-def test_detect_stops_where_the_transposed_channel_fits(cli):
-    y, h, noise_var, _, bits = (x[0] if np.ndim(x) else x for x in truth.draw(1, 3, 3, 40, "qpsk"))
+@pytest.mark.parametrize("lost", [0, 40], ids=["whole", "most vectors lost"])
+def test_detect_stops_where_the_transposed_channel_fits(cli, lost):
+    y, h, noise_var, _, bits = truth.draw(64, 4, 4, 40, "qpsk")
+    y[:lost] = np.nan
     command = "detect data --modulation qpsk --detector ml --overwrite --out found.npz"
-    save_hdf5(DATA, {"H": h.T, "y": y, "N0": noise_var})
+    save_npz(DATA, {"H": h.mT, "y": y, "N0": noise_var})
     code, _, errors = cli(command)
-    assert code == 1 and "--axes batch,tx,rx" in errors
-    save_hdf5(DATA, {"H": h, "y": y, "N0": noise_var})
+    assert code == 1 and re.search("far better.*--axes batch,tx,rx", errors)
+    assert cli(f"{command} --axes batch,rx,tx")[0] == 0
+    save_npz(DATA, {"H": h, "y": y, "N0": noise_var})
     assert cli(command)[0] == 0
-    np.testing.assert_array_equal(np.load("found.npz")["bits"], bits)
+    np.testing.assert_array_equal(np.load("found.npz")["bits"][lost:], bits[lost:])
 
 
-@pytest.mark.slow
-def test_lost_vectors_do_not_hide_a_transposed_channel(cli):
-    _, h, noise_var, x, _ = truth.draw(8, 3, 3, 40, "qpsk")
-    y = np.where(np.arange(8)[:, None] < 5, np.nan, x @ h[0].T)
-    save_hdf5(DATA, {"H": h[0].T, "y": y, "N0": noise_var})
-    code, _, errors = cli("detect data --modulation qpsk --detector ml")
-    assert code == 1 and "--axes batch,tx,rx" in errors
-
-
-@pytest.mark.slow
-def test_two_real_problems_are_told_from_a_complex_one_by_their_fit(cli):
-    command = "detect data --detector ml --overwrite --out found.npz"
-    y, h, noise_var, _, bits = truth.draw(2, 4, 3, 40)
-    save_npz(DATA, {"h": h.transpose(1, 2, 0), "y": y.T, "n0": noise_var})
-    assert cli(command)[0] == 0
-    np.testing.assert_array_equal(np.load("found.npz")["bits"], bits)
-    y, h, noise_var, *_ = truth.draw(1, 4, 3, 40, "qpsk")
-    save_npz(DATA, {"h": pairs(h[0]), "y": pairs(y[0]), "n0": noise_var})
-    code, _, errors = cli(f"{command} --modulation qpsk")
-    assert code == 1 and "--axes batch,rx,tx,complex" in errors
+@pytest.mark.parametrize("save", [save_npz, save_v5])
+def test_two_real_problems_or_one_complex_one_is_asked(save):
+    save(DATA, {"h": pairs(H[0]), "y": pairs(Y[0]), "n0": NOISE})
+    real, as_parts, *_ = offered(read_problems)
+    assert real == "rx,tx,batch"
+    assert_problems(Y[0], H[0], axes=as_parts)
 
 
 @pytest.mark.parametrize(

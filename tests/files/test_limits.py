@@ -101,6 +101,7 @@ def test_cells_and_parts_count_together(save, monkeypatch):
         read_channels(DATA)
 
 
+@pytest.mark.filterwarnings("ignore:.*could also be")
 def test_hdf5_that_declares_much_or_links_in_circles():
     with h5py.File(DATA, "w") as file:
         file["h"], file["root"] = H, file["/"]
@@ -117,6 +118,7 @@ def test_hdf5_that_declares_much_or_links_in_circles():
         assert_only_h_is_read(name, limit)
 
 
+@pytest.mark.filterwarnings("ignore:.*could also be")
 def test_hdf5_groups_with_several_names():
     with h5py.File(DATA, "w") as file:
         file["h"], group = H, file
@@ -158,14 +160,20 @@ def octave_binary(depth):
         (b"# name: h\n# type: range\n# base, limit, increment\n1 1e12 1\n", "limit is 2 GiB"),
         (b"# name: h\n# type: string\n# elements: 99999999999\n# length: -16\n", "it is text"),
         (b"1\n" * 2**19, "262,144 lines"),
-        pytest.param(b"1," * 2**23 + b"1,1", "8,388,608 cells", marks=pytest.mark.slow),
         (b"," * 2**15 + b"1" * 2**16 + b"x", "no numbers"),
     ],
-    ids=["binary", "text", "range", "string", "lines", "cells", "long cell"],
+    ids=["binary", "text", "range", "string", "lines", "long cell"],
 )
 def test_octave_and_text(data, limit):
     DATA.write_bytes(gzip.compress(data))
     with within_bounds(2**27), pytest.raises(ValueError, match=limit):
+        read_channels(DATA)
+
+
+@pytest.mark.slow
+def test_text_with_too_many_cells():
+    DATA.write_bytes(b"1," * 2**23 + b"1,1")
+    with pytest.raises(ValueError, match="8,388,608 cells"):
         read_channels(DATA)
 
 

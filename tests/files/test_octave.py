@@ -92,15 +92,11 @@ def test_version_4_and_bare_text(folder):
         np.testing.assert_array_equal(read_channels(folder / name)[0], M)
 
 
-def test_text_from_windows(folder):
+@pytest.mark.parametrize("start", ["# Created", "# name: H"])
+def test_text_from_windows(folder, start):
     text = (folder / "data0.mat").read_bytes().decode()
-    for encoding in ("utf-8-sig", "utf-16"):
-        Path("data.mat").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-        np.testing.assert_array_equal(read_problems(Path("data.mat"))[0].y, Y)
-
-
-def test_naming_the_inner_hdf5_datasets_still_works(folder):
-    named = folder / f"data{WAYS.index('-hdf5')}.mat", "H/value", "y/value", "N0/value"
-    np.testing.assert_array_equal(read_problems(*named)[0].h, H)
-    with pytest.warns(RuntimeWarning, match="axes reversed"):
-        np.testing.assert_array_equal(read_problems(*named, "batch,tx,rx")[0].h, H)
+    Path("data.mat").write_bytes(
+        text[text.index(start) :].replace("\n", "\r\n").encode("utf-8-sig")
+    )
+    reading, _ = read_problems(Path("data.mat"))
+    np.testing.assert_equal((reading.y, reading.h), (Y, H))

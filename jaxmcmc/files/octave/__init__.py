@@ -1,1 +1,0 @@
-"""Octave's own formats: its text, which a plain `save` writes, and `-binary`."""
