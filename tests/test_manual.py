@@ -1,6 +1,5 @@
 """The manual's examples run, and its links lead somewhere. Its build runs the notebooks."""
 
-import importlib.util
 import json
 import re
 import runpy
@@ -30,10 +29,11 @@ def examples(page):
 
 
 def each(paths):
-    """Those about Sionna are marked as its tests are."""
-    is_missing = importlib.util.find_spec("sionna") is None
-    marks = pytest.mark.sionna, pytest.mark.skipif(is_missing, reason="needs the sionna extra")
-    return [pytest.param(p, id=p.name, marks=marks if "sionna" in p.name else ()) for p in paths]
+    """The README's run with every change, and the others with the notebooks."""
+    return [
+        pytest.param(path, id=path.name, marks=() if path == PAGES[0] else pytest.mark.release)
+        for path in paths
+    ]
 
 
 def anchors(page):
@@ -44,6 +44,8 @@ def anchors(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", each(filter(examples, PAGES)))
 def test_examples_run(page):
+    if page.name == "sionna.md":
+        pytest.importorskip("sionna")
     if any("import arviz" in example for example in examples(page)):
         pytest.importorskip("arviz")  # the dev extra has it
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "example"})

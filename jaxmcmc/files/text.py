@@ -6,6 +6,7 @@ or an editor saved them. `contents` then says which cells are which variable.
 
 import csv
 import itertools
+import json
 import re
 import unicodedata
 import warnings
@@ -102,12 +103,12 @@ def _lines(path: Path) -> list[str]:
     if path.stat().st_size > _MAX_BYTES:
         raise FileError("a text file may take up to 64 MiB; save larger arrays as .npz or .mat")
     # Numbers are ASCII in every code page, so a byte that is not UTF-8 can only spoil a title.
-    text = path.read_text(encoding="utf-8-sig", errors="replace").rstrip("\0\x1a")
+    data = path.read_bytes()
+    text = data.decode(json.detect_encoding(data), "replace").rstrip("\0\x1a")
     if re.search(r"[\x00-\x08]", text):
-        raise FileError(
-            "this is not UTF-8 text, nor a NumPy, MATLAB, Octave or HDF5 file. If it is UTF-16 or "
-            '"Unicode text", save it again as UTF-8, which Excel calls "CSV UTF-8"'
-        )
+        raise FileError("this is not text, nor a NumPy, MATLAB, Octave or HDF5 file")
+    if re.search(r"^# name: .*\s+# type: ", text, re.MULTILINE):
+        raise FileError("this looks like Octave's text, but was changed; save it again from Octave")
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", unicodedata.normalize("NFKC", text))
     text = re.sub("[−–]", "-", text)
     # Count before splitting, as Python takes a hundred bytes for each short cell.

@@ -110,7 +110,8 @@ def test_a_set_of_channels_is_inferred_only_where_that_is_safe():
     [
         CLEAN.encode(),
         CLEAN.encode("utf-8-sig"),
-        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode(),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
         CLEAN.replace(",", ";").replace(".", ",").encode(),
         CLEAN.replace(",", "  ").replace("1+2i", "1 + 2i").replace("-", "−").encode(),
         ("Mesure n° 3,,,\n,,,\n" + CLEAN.upper().replace("\n", "\n\n")).encode("cp1252"),
@@ -144,7 +145,7 @@ def test_every_text_form_reads_the_same(data):
         (b"1,2\n3,4\n", "no variable for noise_var.*it holds h, y"),
         (b"h1,y,n0\n1,2,.1\n3,4,.2\n", "differs between rows"),
         (pickle.dumps([1]), "pickle"),
-        (CLEAN.encode("utf-16"), "UTF-16.*save it again as UTF-8"),
+        ("# name: H\n# type: scalar\n3\n".encode("utf-16"), "save it again from Octave"),
     ],
 )
 def test_unclear_text_is_refused_with_its_cause(data, message):
