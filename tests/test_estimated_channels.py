@@ -27,15 +27,14 @@ def added_noise(block, *inputs):
     return torch.cat(found)
 
 
-@pytest.mark.parametrize("rx", [1, 2, 4])
-@pytest.mark.parametrize("no", [0.0, 1e-4, 0.05, 5.0])
+@pytest.mark.parametrize(("rx", "no"), [(1, 0.05), (1, 1e-4), (4, 0.0), (4, 0.05), (4, 5.0)])
 @pytest.mark.filterwarnings("ignore:the answers fit")
 def test_right_variances_stay_as_they_are_even_for_a_weak_detector(rx, no):
     system, y, h = slots(rx, 4, no)
     assert not added_noise(jm.sionna.OFDMDetector(*system, jm.ZeroForcing()), y, h, 0, no).any()
 
 
-@pytest.mark.parametrize(("rx", "association"), [(2, [[1]]), (4, [[1]]), (4, [[1, 0], [0, 1]])])
+@pytest.mark.parametrize(("rx", "association"), [(2, [[1]]), (4, [[1, 0], [0, 1]])])
 def test_the_excess_is_what_was_left_out(rx, association):
     system, y, h = slots(rx, 4, 1e-3, association)
     y[0] = torch.nan

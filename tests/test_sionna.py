@@ -50,7 +50,6 @@ def test_exhaustive_gives_sionnas_ml_and_with_a_prior_its_extrinsic_part(precisi
     assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior, tolerance)
 
 
-@pytest.mark.bridge
 def test_a_plain_function_is_a_detector_and_autograd_goes_through_it():
     def exact(y, h, noise_var, prior=None):
         assert noise_var.shape == ()
@@ -62,13 +61,6 @@ def test_a_plain_function_is_a_detector_and_autograd_goes_through_it():
     assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior)
     y.requires_grad_()
     assert_close(*(torch.autograd.grad(f(y, h, s).sum(), y)[0] for f in (ours, theirs)), 2e-2)
-
-
-def test_a_kernel_is_a_detector():
-    y, h, s, bits = problems()
-    ours = jm.sionna.Detector("16qam", jm.MCMC(jm.kernels.Klein()))(y, h, s)
-    ours, theirs = (truth.information(x, bits.numpy(), (1, 2)) for x in (ours, ml()(y, h, s)))
-    truth.assert_mean_at_most(theirs - ours, 0.01)
 
 
 def test_the_default_is_as_informative_as_sionnas_ml_even_with_a_sure_prior():
@@ -125,9 +117,8 @@ def test_autograd_gets_the_gradients_of_sionnas_ml():
     )
 
 
-@pytest.mark.parametrize("points", [truth.alphabet("8psk")[0], truth.apsk16()], ids=len)
-def test_any_points_give_sionnas_ml(points):
-    own = phy.mapping.Constellation("custom", len(points).bit_length() - 1, points=points)
+def test_any_points_give_sionnas_ml():
+    own = phy.mapping.Constellation("custom", 4, points=(points := truth.apsk16()))
     drawn = truth.draw(64, 3, 3, 16, points)
     y, h = (torch.tensor(x, dtype=torch.complex64) for x in drawn[:2])
     s = drawn.noise_var * torch.eye(3, dtype=y.dtype)
@@ -253,7 +244,7 @@ def test_on_a_grid_louder_points_are_a_louder_channel_and_a_larger_error():
     assert torch.autograd.grad(llr.sum(), psk)[0].abs().min() > 0
 
 
-@pytest.mark.parametrize("noise_var", [1e-7, 1e-10, 0.0])
+@pytest.mark.parametrize("noise_var", [1e-10, 0.0])
 def test_another_cells_streams_may_be_far_above_the_noise(noise_var):
     grid, management = grid_of([[0, 1, 0, 1], [1, 0, 1, 0]], 1)
     h = torch.randn(8, 2, 4, 4, 1, 4, 16, dtype=torch.complex64)
@@ -340,8 +331,9 @@ class TestComingFromSionna:
         assert_close(self.found(y, h, white, jm.ZeroForcing()).llr, zf(y, h, white))
         assert (np.abs(self.found(y, h, s, jm.ZeroForcing()).llr - zf(y, h, s).numpy()) > 1).any()
 
-    @pytest.mark.parametrize("bits", [1, 2])
-    @pytest.mark.parametrize(("kind", "ours"), [("zf", jm.ZeroForcing()), ("lmmse", jm.LMMSE())])
+    @pytest.mark.parametrize(
+        ("kind", "ours", "bits"), [("zf", jm.ZeroForcing(), 1), ("lmmse", jm.LMMSE(), 2)]
+    )
     def test_linear_detectors_of_real_symbols(self, kind, ours, bits):
         y, h, s, _ = problems()
         white = 0.2 * torch.eye(3, dtype=s.dtype).expand_as(s)

@@ -1,11 +1,12 @@
-"""The `jaxmcmc` command. A subcommand's module is imported only once its options have parsed."""
+"""The `jaxmcmc` command. It imports JAX and a subcommand only once the options have parsed."""
 
+import contextlib
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 
 from .options import build_parser
 
@@ -17,11 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return 0
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            caching = importlib.import_module("..support.caching", __name__)
-            with caching.cached(not options.no_cache):
-                importlib.import_module(f"{__name__}.{options.command}").run(options)
+        with reported_warnings():
+            _run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has left, as `head` does; Python flushes again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -39,5 +37,24 @@ def report(command: str, error: BaseException) -> None:
     print(f"jaxmcmc {command}: error: {cause}", file=sys.stderr, flush=True)
 
 
-def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"jaxmcmc: warning: {message}", file=sys.stderr)
+@contextlib.contextmanager
+def reported_warnings() -> Iterator[None]:
+    """Print a block's warnings when it ends, each on one line and without its place in the code."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield
+        finally:
+            for warning in caught:
+                print(f"jaxmcmc: warning: {warning.message}", file=sys.stderr)
+
+
+def _run(options: Namespace) -> None:
+    import jax
+
+    from ..support.caching import enable_compilation_cache
+
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        enable_compilation_cache()
+    importlib.import_module(f"{__name__}.{options.command}").run(options)

@@ -1,4 +1,4 @@
-"""`jaxmcmc ber`"""
+"""`jaxmcmc ber`: error rates of vectors, or with --ldpc of a coded link's blocks."""
 
 import hashlib
 import os
@@ -6,52 +6,35 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..simulation import hosts
-from ..simulation.checkpoint import kind_of
+from ..channels import Channel
+from ..model.modulation import Modulation
+from ..simulation import hosts, revisions
+from ..simulation.checkpoint import BLOCKS, Checkpoint, Place, kind_of
 from ..simulation.crossing import crossings
+from ..simulation.driver import drive
+from ..simulation.experiment import Experiment
 from ..simulation.figures import save_figure
+from ..simulation.link import MAX_PASSES, LinkStudy
+from ..simulation.models import Model
 from ..simulation.results import Results, measured
 from ..simulation.run import simulate
+from ..simulation.schedule import chunk_size
+from ..simulation.study import checked_budget, grid
 from ..support import storage, tables
-from ..support.checks import fraction, one_of
-from ..support.tables import RATES
+from ..support.checks import fraction, one_of, whole_number
 from . import joining, report
 from .chains import CHAINS, chain_detectors, refuse_options_of_others
-from .coded import CODED_OPTIONS, simulate_coded
 from .common import channel_from, modulation_from, refuse_unused
+from .options import build_parser
 
+_CODED = "passes", "blocks", "target_block_errors", "coherence", "decoder_iterations"
+_JOINING = "coordinator", "processes", "process_id"
+# Where a run takes place, when it pauses and what it shows. None of these names its folder.
 _NOT_OF_THE_RUN = (
-    "devices",
-    "quiet",
-    "coordinator",
-    "processes",
-    "process_id",
-    "alone",
-    "no_cache",
-    "at",
-    "reference",
-    "floor",
-    "time_limit",
-    "format",
+    *("devices", "alone", "no_cache", *_JOINING),
+    *("floor", "time_limit"),
+    *("quiet", "at", "reference", "format"),
 )
-# Flags and their defaults. So that a command from before these flags still finds its folder.
-_ONLY_IF_GIVEN = {
-    "ml_bound": False,
-    "ebn0": None,
-    "code_rate": None,
-    "csi_error": 0.0,
-    "soft": False,
-    "target_vector_errors": None,
-    "drop_zeros": None,
-    "rician": None,
-    "rule": "gibbs",
-    "steps": None,
-    "spread": None,
-    "step_size": None,
-    "prior_information": None,
-    "ldpc": None,
-    **dict.fromkeys(CODED_OPTIONS),
-}
 
 
 def run(options: Namespace) -> None:
@@ -61,7 +44,7 @@ def run(options: Namespace) -> None:
     out = options.out or _default_folder(options)
     figure = Path(out, f"ber.{options.format}").expanduser()
     try:
-        hosts.from_leader(lambda: _refuse_a_strangers(figure))
+        hosts.from_leader(lambda: _refuse_foreign_figure(figure))
         results = _simulate(options, out)
     except (hosts.LostPeerError, ValueError, OSError) as error:
         if not hosts.has_peers():
@@ -81,21 +64,26 @@ def run(options: Namespace) -> None:
 
 
 def _check(options: Namespace) -> None:
-    if not options.ldpc:
-        refuse_unused(options, CODED_OPTIONS, "without --ldpc")
+    if options.ldpc:
+        refuse_unused(options, ("trials",), "with --ldpc; give --blocks")
+        refuse_unused(options, ("target_vector_errors",), "with --ldpc; give --target-block-errors")
+        flags = [name for name in ("ml_bound", "soft", "record") if getattr(options, name)]
+        refuse_unused(options, ("code_rate", "prior_information", "devices", *flags), "with --ldpc")
+    else:
+        refuse_unused(options, _CODED, "without --ldpc")
         options.trials = options.trials or 50_000
     if not options.ebn0:
         refuse_unused(options, ("code_rate",), "without --ebn0")
     if options.alone:
-        refuse_unused(options, ("coordinator", "processes", "process_id"), "with --alone")
+        refuse_unused(options, _JOINING, "with --alone")
     if options.at is None:
         refuse_unused(options, ("reference",), "without --at")
     else:
         fraction("--at", options.at)
 
 
-def _refuse_a_strangers(figure: Path) -> None:
-    """The run's folder looks after its own PNG."""
+def _refuse_foreign_figure(figure: Path) -> None:
+    """Replace only a figure that we drew. `simulate` makes the same check for its ber.png."""
     if figure.suffix != ".png":
         from .. import plotting  # Matplotlib is slow to import
 
@@ -109,7 +97,7 @@ def _simulate(options: Namespace, out: Path) -> Results:
     limits = {"time_limit": options.time_limit, "floor": options.floor}
     running: dict[str, Any] = {"out": out, "progress": not options.quiet} | limits
     if options.ldpc:
-        return simulate_coded(options, detectors, channel, points, memory, running)
+        return _simulate_coded(options, detectors, channel, points, memory, running)
     return simulate(
         detectors,
         None if options.ebn0 else options.snr,
@@ -129,6 +117,59 @@ def _simulate(options: Namespace, out: Path) -> Results:
         prior_information=options.prior_information,
         **running,
     )
+
+
+def _simulate_coded(
+    options: Namespace,
+    detectors: list[Any],
+    channel: Channel,
+    points: Modulation,
+    memory: int | None,
+    running: dict[str, Any],
+) -> Results:
+    try:
+        from ..sionna.ldpc import CodedLink
+    except ImportError as error:
+        raise ValueError(str(error).replace("jm.sionna", "--ldpc")) from None
+    passes = whole_number("--passes", options.passes or 1, 1, MAX_PASSES)
+    system = channel, None, None, points, options.seed, options.csi_error
+    experiment = Experiment.checked(detectors, *system, soft=True, has_prior=passes > 1)
+    (k, n), coherence = options.ldpc, options.coherence or 1
+    iterations = options.decoder_iterations or 20
+    link = CodedLink(experiment, k, n, passes, coherence, iterations)
+
+    models = []
+    for entry in experiment.entries:
+        (series,) = entry.series()
+        columns = {"alpha": None, "alpha_rule": None, "sweeps": None} | series
+        has_steps = any("steps" in curve for curve in experiment.series())
+        columns = columns | {"steps": series.get("steps")} if has_steps else columns
+        models.append(Model(entry.label, link.model(entry.detector), passes, columns))
+    bits = k / n * experiment.bits_per_vector
+    if options.ebn0:
+        levels = grid(None, options.ebn0, bits, experiment.noise_is_complex)
+    else:
+        levels = {snr: round(snr - link.gain_db, 9) for snr in grid(options.snr, None, 1, True)}
+
+    code = {"k": k, "n": n, "coherence": link.coherence, "decoder_iterations": iterations}
+    described: dict[str, Any] = experiment.settings() | {"code_rate": round(k / n, 9), "ldpc": code}
+    budget = checked_budget(
+        BLOCKS, options.blocks or 1000, options.target_errors, options.target_block_errors
+    )
+
+    class CodedStudy(LinkStudy):
+        """It resumes by the detectors' revisions, where a user's link must replay a batch."""
+
+        def changes_since(self, run: Checkpoint) -> list[str]:
+            return revisions.changed_distributions(run, experiment)
+
+        def take_over(self, run: Checkpoint) -> None:
+            revisions.take_over(run, experiment, described)
+
+    frames = max(chunk_size(experiment, memory) // link.vectors, 1)
+    places = [Place(*level) for level in levels.items()]
+    study = CodedStudy(models, frames, places, described, budget | experiment.correlations())
+    return drive(study, **running)
 
 
 def _detectors(options: Namespace) -> list[Any]:
@@ -172,11 +213,17 @@ def _crossings(results: Results, target: float, reference: str | None) -> str:
         | ({"no answer, since": row["reason"] or ""} if any(x["reason"] for x in found) else {})
         for row in found
     ]
-    return f"At a {RATES[rate]} of {target:g}, with 95% intervals:\n\n{tables.text(lines)}"
+    return f"At a {tables.RATES[rate]} of {target:g}, with 95% intervals:\n\n{tables.text(lines)}"
 
 
 def _default_folder(options: Namespace) -> Path:
-    """Named after the options, so that the same command resumes and another does not collide."""
-    given = {k: v for k, v in vars(options).items() if (k, v) not in _ONLY_IF_GIVEN.items()}
-    identity = sorted((k, str(v)) for k, v in given.items() if k not in _NOT_OF_THE_RUN)
-    return Path("jaxmcmc-ber", hashlib.sha256(repr(identity).encode()).hexdigest()[:8])
+    """It is named after the options that differ from their defaults, so the same command resumes,
+    also once a later release has more options.
+    """
+    defaults = vars(build_parser().parse_args(["ber"]))
+    changed = sorted(
+        (name, str(value))
+        for name, value in vars(options).items()
+        if value != defaults[name] and name not in _NOT_OF_THE_RUN
+    )
+    return Path("jaxmcmc-ber", hashlib.sha256(repr(changed).encode()).hexdigest()[:8])

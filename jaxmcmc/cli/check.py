@@ -1,19 +1,17 @@
-"""`jaxmcmc check`"""
+"""`jaxmcmc check`: running the checks of a device, and reporting them in Markdown."""
 
-import importlib
 import platform
 import sys
 from argparse import Namespace
 
 import jax
 
-from ..checking.checks import CHECKS
-from ..checking.outcome import Finding, Skipped, reference_device
 from ..engine.platform import default_device
 from ..support.checks import in_bytes
 from ..support.names import QUICK_CHECKS
 from ..support.progress import progress_bar
 from ..support.storage import library_versions
+from .device_checks import CHECKS, Finding, Skipped, reference_device
 
 # A row is printed before the next is known, so the widths are fixed.
 _COLUMNS = {
@@ -25,12 +23,13 @@ _COLUMNS = {
     "limit": 6,
     "vectors/s": 10,
     "first call (s)": 14,
-    "stages reached": 14,
+    "parts reached": 14,
 }
 
 
 def run(options: Namespace) -> None:
-    names = list(dict.fromkeys([*QUICK_CHECKS * options.quick, *options.names] or CHECKS))
+    wanted = [*QUICK_CHECKS, *options.names] if options.quick else options.names
+    names = list(dict.fromkeys(wanted or CHECKS))
     print(_setting(), end="\n\n", flush=True)  # first, in case a driver ends the process
     if options.require not in (None, found := default_device().platform):
         raise ValueError(
@@ -48,8 +47,9 @@ def run(options: Namespace) -> None:
             with bar.external_write_mode():
                 print(_line({"check": name, **row}), flush=True)
             bar.update()
-    listed = [f"- {name} {fault}" for name, some in faults.items() for fault in some]
-    print(*[""] * bool(listed), *listed, "", _peak_memory(), "", sep="\n")
+    if listed := [f"- {name} {fault}" for name, some in faults.items() for fault in some]:
+        print("", *listed, sep="\n")
+    print(f"\n{_peak_memory()}\n")
     if failed := [name for name in names if faults[name]]:
         raise ValueError(f"{len(failed)} of {len(names)} checks failed: {', '.join(failed)}")
     print("No check failed.")
@@ -72,7 +72,7 @@ def _checked(name: str) -> tuple[dict[str, str], list[str]]:
         "limit": f"{shown.limit:g}",
         "vectors/s": f"{outcome.vectors_per_second:,.0f}",
         "first call (s)": f"{outcome.first_call:.1f}",
-        "stages reached": ", ".join(f"{k} {share:.0%}" for k, share in outcome.stages.items()),
+        "parts reached": ", ".join(f"{k} {share:.0%}" for k, share in outcome.reached.items()),
     }
     return row, [f"failed on {x.measure}: {_value(x)} > {x.limit:g}" for x in outcome.failures]
 
@@ -91,7 +91,7 @@ def _setting() -> str:
     count = jax.local_device_count(device.platform)
     return (
         f"Devices: {count} × {device.device_kind} ({runtime})\n"
-        f"Compared with: NumPy{', and the same calls on the CPU' * bool(reference_device())}\n"
+        f"Compared with: NumPy{', and the same calls on the CPU' if reference_device() else ''}\n"
         f"System: {platform.platform()}\n"
         f"Versions: {', '.join(f'{name} {version}' for name, version in versions.items())}"
     )
@@ -103,7 +103,8 @@ def _peak_memory() -> str:
         return f"Peak memory on a device: {in_bytes(peak)}"
     if sys.platform == "win32":
         return "Peak memory: unknown on this system"
-    resource = importlib.import_module("resource")
+    import resource  # Windows lacks it
+
     unit = 1 if sys.platform == "darwin" else 1024
     peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return f"Peak memory of the process, with the compiler's: {in_bytes(peak)}"

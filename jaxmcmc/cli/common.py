@@ -12,6 +12,7 @@ from ..files.points import read_points
 from ..files.read import read_channels
 from ..model.modulation import Constellation, Modulation, as_modulation
 from ..support import storage
+from . import reported_warnings
 
 
 def refuse_unused(options: Namespace, names: tuple[str, ...], reason: str) -> None:
@@ -21,6 +22,7 @@ def refuse_unused(options: Namespace, names: tuple[str, ...], reason: str) -> No
             raise ValueError(f"--{name.replace('_', '-')} has no effect {reason}")
 
 
+@reported_warnings()  # at once, and not after a long run
 def modulation_from(options: Namespace) -> Modulation:
     given = options.modulation
     streams = given if isinstance(given, tuple) else (given,)
@@ -39,17 +41,12 @@ def _points_in(path: Path) -> Constellation:
     return constellation
 
 
+@reported_warnings()
 def channel_from(options: Namespace, points: Modulation) -> channels.Channel:
     if options.channels:
         refuse_unused(options, ("field", "correlation", "rician"), "with --channels")
-        h, account = read_channels(
-            options.channels,
-            options.var,
-            options.axes,
-            options.rx,
-            options.tx,
-            bool(options.drop_zeros),
-        )
+        layout = options.var, options.axes, options.rx, options.tx
+        h, account = read_channels(options.channels, *layout, bool(options.drop_zeros))
         print(account)
         return resolve(h, options.rx, options.tx, points)
     refuse_unused(options, ("var", "axes", "drop_zeros"), "without --channels")
@@ -80,6 +77,5 @@ def claim(paths: list[Path], options: Namespace) -> None:
     try:
         storage.claim(paths, options.overwrite)
     except FileExistsError as error:
-        raise FileExistsError(
-            f"{error}{'' if options.overwrite else ', or pass --overwrite'}"
-        ) from None
+        advice = "" if options.overwrite else ", or pass --overwrite"
+        raise FileExistsError(f"{error}{advice}") from None

@@ -1,55 +1,88 @@
-"""Joining the other processes of a job, through `jax.distributed`."""
+"""Joining the other processes of a job, through `jax.distributed.initialize`.
+
+JAX finds the coordinator under Slurm, Open MPI 4 and on a TPU pod. This module decides whether
+there is a job at all, and shares out a host's GPUs, of which JAX would give each process only one.
+"""
 
 import contextlib
-import dataclasses
 import importlib.util
 import os
+import re
 import signal
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from . import addresses
-from .launchers import Job, find_job
-
 _HEARTBEAT_SECONDS = 60
-_ALONE = "Pass --alone to run by itself."
+
+
+class _Launch(NamedTuple):
+    launcher: str
+    processes: int | None
+    rank: int | None
+    local_processes: int = 1  # on this host
+    local_rank: int = 0
+    detection: str | None = None  # JAX's name for the launcher, if JAX can find its coordinator
 
 
 def join(coordinator: str | None, processes: int | None, rank: int | None) -> None:
     """Join the job that the options name. The launcher fills in what they leave out."""
     if jax.distributed.is_initialized():
         return
-    is_named = (coordinator, processes, rank) != (None, None, None)
-    job = find_job(os.environ)
-    if job and job.launcher == "Slurm" and _is_in_slurms_terminal():
-        _say("this is a shell of srun --pty, so the step's other tasks are not waited for")
-        job = None
-    if is_named or job:
-        job = job if job and processes in (None, job.processes) else _by_options(job)
-        _join(_completed(job, coordinator, processes, rank))
-    elif _is_tpu_host_of_unknown_size():
-        _say(f"asking the TPU host for its pod, and waiting for any other workers. {_ALONE}")
-        with contextlib.suppress(ValueError):  # JAX's way to say that it found no cluster
-            _initialize()
+    job = _launched()
+    if job.processes == 1 and (coordinator, processes, rank) == (None, None, None):
+        if _may_be_in_tpu_pod():
+            _say("asking JAX for this TPU's pod, and waiting for any other workers")
+            with contextlib.suppress(ValueError):  # JAX's way to say that it found no cluster
+                _initialize()
+        return
+    if job.processes == 1 or processes not in (None, job.processes):
+        job = _Launch("the command line", processes, None)
+    job = job if rank is None else job._replace(rank=rank)
+    coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    _check(job, coordinator)
+    _say(f"process {job.rank} of {job.processes}, by {job.launcher}: waiting for the others")
+    if job.local_processes > 1:  # they may share a GPU, and each would claim 75% of its memory
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    is_loopback = coordinator and coordinator.startswith(("localhost:", "127.", "[::1]:"))
+    _initialize(
+        coordinator_address=coordinator,
+        num_processes=job.processes,
+        process_id=job.rank,
+        local_device_ids=None if "JAX_LOCAL_DEVICE_IDS" in os.environ else _own_gpus(job),
+        cluster_detection_method="deactivate" if coordinator else job.detection,
+        coordinator_bind_address=coordinator if is_loopback else None,
+    )
 
 
-def _by_options(job: Job | None) -> Job:
-    """There is no launcher, or the options describe some other job than the launcher's."""
-    return Job(job.launcher if job else "the command line")
+def _launched() -> _Launch:
+    """MPI comes first, since inside an allocation its ranks inherit the Slurm step of a daemon."""
+    env = os.environ
+
+    def numbers(*names: str, prefix: str = "") -> list[Any]:
+        return [int(env[prefix + name]) for name in names]
+
+    if "OMPI_COMM_WORLD_SIZE" in env:
+        ranks = numbers("SIZE", "RANK", "LOCAL_SIZE", "LOCAL_RANK", prefix="OMPI_COMM_WORLD_")
+        detection = "ompi" if "OMPI_MCA_orte_hnp_uri" in env else None
+        return _Launch("Open MPI", *ranks)._replace(detection=detection)
+    if "PMI_SIZE" in env and "MPI_LOCALNRANKS" in env:  # srun sets only the first
+        ranks = numbers("PMI_SIZE", "PMI_RANK", "MPI_LOCALNRANKS", "MPI_LOCALRANKID")
+        return _Launch("MPICH or Intel MPI", *ranks)
+    # An srun from a shell of `srun --pty` passes that variable on, but not the terminal.
+    is_shell = "SLURM_PTY_PORT" in env and any(map(os.isatty, (0, 1, 2)))
+    if "SLURM_STEP_NUM_TASKS" in env and not is_shell:
+        tasks, rank, local_rank = numbers("STEP_NUM_TASKS", "PROCID", "LOCALID", prefix="SLURM_")
+        by_node = re.findall(r"(?:^|,)(\d+)", env["SLURM_STEP_TASKS_PER_NODE"])  # as in 2(x3),1
+        return _Launch("Slurm", tasks, rank, max(map(int, by_node)), local_rank, "slurm")
+    return _Launch("no launcher", 1, 0)
 
 
-def _completed(job: Job, coordinator: str | None, processes: int | None, rank: int | None) -> Job:
-    given: dict[str, Any] = {
-        "coordinator": coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"),
-        "processes": processes,
-        "rank": rank,
-    }
-    job = dataclasses.replace(job, **{k: value for k, value in given.items() if value is not None})
+def _check(job: _Launch, coordinator: str | None) -> None:
     flags = {
-        "--coordinator HOST:PORT (process 0's host)": job.coordinator,
+        "--coordinator HOST:PORT (process 0's host)": coordinator or job.detection,
         "--processes N": job.processes,
         "--process-id K": job.rank,
     }
@@ -58,36 +91,38 @@ def _completed(job: Job, coordinator: str | None, processes: int | None, rank: i
             f"{job.launcher} does not tell enough to join the other processes; give "
             f"{' and '.join(missing)}, or --alone"
         )
-    return job
-
-
-def _join(job: Job) -> None:
-    assert job.coordinator and job.processes and job.rank is not None
-    host, _, port = job.coordinator.rpartition(":")
-    if not (host and port.isdecimal() and int(port) < 2**16 and job.rank < job.processes):
+    address = re.fullmatch(r".+:(\d+)", coordinator or "")
+    if coordinator and not (address and int(address[1]) < 2**16):
+        raise ValueError(f"--coordinator must be HOST:PORT; got {coordinator}")
+    if job.rank not in range(job.processes or 0):
         raise ValueError(
-            "--coordinator HOST:PORT, --processes N and --process-id 0 … N−1 go together; "
-            f"got {job.coordinator}, {job.processes} and {job.rank}"
+            f"--process-id counts the {job.processes} processes from 0; got {job.rank}"
         )
-    is_loopback = addresses.is_loopback(host)
-    if not is_loopback and (fault := addresses.unreachable_name()):
-        if job.spans_hosts or not addresses.own_addresses(host):
-            raise ValueError(f"the other hosts could not reach this one: {fault}")
-        _say(f"if a process of this run is on another host, the run will fail: {fault}")
-    _say(
-        f"process {job.rank} of {job.processes}, by {job.launcher}: waiting for the others at "
-        f"{job.coordinator}. {_ALONE}"
-    )
-    if job.shares_gpu:  # each would claim three quarters of its memory
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    _initialize(
-        coordinator_address=job.coordinator,
-        num_processes=job.processes,
-        process_id=job.rank,
-        local_device_ids=None if "JAX_LOCAL_DEVICE_IDS" in os.environ else job.gpus,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=job.coordinator if is_loopback else None,
-    )
+
+
+def _own_gpus(job: _Launch) -> list[int]:
+    """This process's share of the GPUs that it sees. To JAX, an empty list means all of them."""
+    env = os.environ
+    if job.local_processes == 1 or (job.launcher == "Slurm" and "SLURM_GPUS_PER_TASK" in env):
+        return []
+    listed = env.get("CUDA_VISIBLE_DEVICES") or env.get("ROCR_VISIBLE_DEVICES")
+    visible = len(listed.split(",")) if listed else job.local_processes
+    each = max(visible // job.local_processes, 1)
+    return [(job.local_rank * each + k) % visible for k in range(each)]
+
+
+def _may_be_in_tpu_pod() -> bool:
+    """JAX asks the cloud's metadata for the pod, so leave out hosts that are known to be alone."""
+    env = os.environ
+    workers = env.get("TPU_PROCESS_ADDRESSES") or env.get("TPU_WORKER_HOSTNAMES")
+    is_one_host = "," not in workers if workers else env.get("TPU_PROCESS_BOUNDS") == "1,1,1"
+    is_alone = is_one_host and env.get("MEGASCALE_NUM_SLICES", "1") == "1"
+    return not is_alone and "tpu" in (env.get("JAX_PLATFORMS") or "tpu") and _has_tpu()
+
+
+def _has_tpu() -> bool:
+    chips = [*Path("/dev").glob("accel[0-9]*"), *Path("/dev/vfio").glob("[0-9]*")]
+    return bool(chips) and importlib.util.find_spec("libtpu") is not None
 
 
 def _initialize(**options: Any) -> None:
@@ -98,27 +133,5 @@ def _initialize(**options: Any) -> None:
     signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
 
 
-def _is_in_slurms_terminal() -> bool:
-    """An srun from that shell passes the variable on to its tasks, but not the terminal."""
-    return "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, (0, 1, 2)))
-
-
-def _is_tpu_host_of_unknown_size() -> bool:
-    """On a plain TPU VM, only the cloud's metadata lists the workers. JAX knows how to ask it."""
-    told = (
-        "TPU_SKIP_MDS_QUERY",
-        "TPU_WORKER_HOSTNAMES",
-        "TPU_PROCESS_ADDRESSES",
-        "TPU_PROCESS_BOUNDS",
-    )
-    is_wanted = "tpu" in (os.environ.get("JAX_PLATFORMS") or "tpu")
-    return is_wanted and not any(name in os.environ for name in told) and _has_tpu()
-
-
-def _has_tpu() -> bool:
-    chips = [*Path("/dev").glob("accel[0-9]*"), *Path("/dev/vfio").glob("[0-9]*")]
-    return bool(chips) and importlib.util.find_spec("libtpu") is not None
-
-
 def _say(text: str) -> None:
-    print(f"jaxmcmc: {text}", file=sys.stderr, flush=True)
+    print(f"jaxmcmc: {text}. Pass --alone to run by itself.", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""`jaxmcmc paper`"""
+"""`jaxmcmc paper`: writing each recipe's figure and rows."""
 
 from argparse import Namespace
 

@@ -1,4 +1,4 @@
-"""`jaxmcmc tune`"""
+"""`jaxmcmc tune`: learning α, and saving it with its figure."""
 
 import shlex
 from argparse import Namespace
@@ -7,31 +7,22 @@ from .. import plotting
 from ..tuning import tune_alpha
 from .common import channel_from, modulation_from, output_folder
 
+# The options that `tune_alpha` takes under the same names.
+_TRAINING = "learn", "start", "steps", "batch", "trials"
+_CHAIN = "sweeps", "scan", "energy", "rule", "init", "chains"
+
 
 def run(options: Namespace) -> None:
     points = modulation_from(options)
     channel = channel_from(options, points)
     folder = output_folder(options, ["tuned.json", picture := f"tune.{options.format}"])
-    shared = (
-        "learn",
-        "start",
-        "scan",
-        "energy",
-        "init",
-        "steps",
-        "batch",
-        "trials",
-        "sweeps",
-        "rule",
-        "chains",
-    )
     tuned = tune_alpha(
         snr_db=options.snr,
         key=options.seed,
         constellation=points,
         channel=channel,
         progress=not options.quiet,
-        **{name: getattr(options, name) for name in shared},
+        **{name: getattr(options, name) for name in _TRAINING + _CHAIN},
     )
     tuned.save(folder / "tuned.json", overwrite=options.overwrite)
     with plotting.for_format(options.format):

@@ -11,22 +11,22 @@ from ..detectors.gibbs import Gibbs
 from ..simulation.run import simulate
 from .recipe import Drawing, Effort
 
-RULES = {"ζ = 2": 2, "ζ = 1": 1, "approximation": None}
+_RULES = {"ζ = 2": 2, "ζ = 1": 1, "approximation": None}
+_REFERENCES = ("zf", "lmmse", "ml")
 
 
 def table(effort: Effort) -> Drawing:
-    alphas = {rule: np.asarray(theory.alpha(10, [10, 14], zeta)) for rule, zeta in RULES.items()}
+    alphas = {rule: np.asarray(theory.alpha(10, [10, 14], zeta)) for rule, zeta in _RULES.items()}
     rows = [
-        {"zeta": RULES[rule], "snr_db": snr_db, "alpha": alpha}
+        {"zeta": _RULES[rule], "snr_db": snr_db, "alpha": alpha}
         for rule, pair in alphas.items()
         for snr_db, alpha in zip((10, 14), pair, strict=True)
     ]
     figure = Figure((3.5, 1.5), layout="constrained")
     ax = figure.subplots()
     cells = [[rule, *(f"{alpha:.2f}" for alpha in pair)] for rule, pair in alphas.items()]
-    ax.table(cells, colLabels=["SNR", "10 dB", "14 dB"], cellLoc="center", loc="center").scale(
-        1, 1.3
-    )
+    drawn = ax.table(cells, colLabels=["SNR", "10 dB", "14 dB"], cellLoc="center", loc="center")
+    drawn.scale(1, 1.3)
     ax.set_title("Theoretical values of α for N = 10", fontsize="medium")
     ax.set_axis_off()
     return rows, figure
@@ -36,7 +36,7 @@ def against_size(effort: Effort) -> Drawing:
     sizes = np.unique(np.geomspace(10, 1000, 120).round().astype(int))
     figure, ax = plotting.new_figure()
     rows = []
-    for (rule, zeta), colour in zip(RULES.items(), plotting.COLOURS, strict=False):
+    for (rule, zeta), colour in zip(_RULES.items(), plotting.COLOURS, strict=False):
         plus, minus = (
             np.asarray(theory.alpha(sizes, 10, zeta, root)) for root in ("plus", "minus")
         )
@@ -51,11 +51,8 @@ def against_size(effort: Effort) -> Drawing:
     return rows, figure
 
 
-_REFERENCES = ("zf", "lmmse", "ml")
-
-
 def against_sweeps(effort: Effort, n: int, snr_db: float, sweeps: int) -> Drawing:
-    by_theory = [round(float(theory.alpha(n, snr_db, zeta)), 2) for zeta in RULES.values()]
+    by_theory = [round(float(theory.alpha(n, snr_db, zeta)), 2) for zeta in _RULES.values()]
     record = np.unique(np.geomspace(1, sweeps, 13).round().astype(int))
     gibbs = Gibbs(sorted({1.0, 2.0, *by_theory}), sweeps, record=record)
     return _draw(effort, [gibbs, *_REFERENCES], n, snr_db, "sweeps", f"{snr_db} dB")

@@ -16,6 +16,14 @@ from ..support.tables import Rows
 from .recipe import Drawing, Effort
 
 _SNR_DB = 10
+# The number of problems at each N.
+_RELAXATION = {4: 2000, 6: 2000, 8: 1000, 10: 400, 12: 200, 14: 100, 16: 51, 18: 31, 20: 21}
+_MEETING = {10: 2000, 20: 2000, 40: 2000, 80: 1000, 160: 1000, 320: 400, 640: 200, 1000: 200}
+_FEWEST = 5  # problems. A quick run leaves out the relaxation times that would have fewer
+_QUICK_SIZES = 160  # the largest N of a quick run's meeting times
+_AT_ONCE = 2**24  # entries of the channels that are drawn
+_SWEEPS = 5000  # after which a pair counts as trapped
+_LEAST_SHOWN_GAP = 1e-12
 
 
 def against_size(effort: Effort, quantity: str) -> Drawing:
@@ -43,9 +51,8 @@ def histogram(effort: Effort, n: int) -> Drawing:
     ax.bar(np.arange(len(tally)), tally / len(counts), color=plotting.COLOURS[0])
     title = f"N = {n}, {_SNR_DB} dB, {len(counts):,} problems"
     plotting.finish(ax, "number of local minima", "share of problems", title)
-    return [
-        {"minima": k, "problems": t, "share": t / len(counts)} for k, t in enumerate(tally)
-    ], figure
+    rows = [{"minima": k, "problems": t, "share": t / len(counts)} for k, t in enumerate(tally)]
+    return rows, figure
 
 
 def gaps(effort: Effort) -> Drawing:
@@ -63,54 +70,21 @@ def gaps(effort: Effort) -> Drawing:
         ax.set(ylim=(0, 1), xticks=edges[::5])
         title = f"N = 5, α = 1, local minima: {minima} ({len(own):,} problems)"
         plotting.finish(ax, "spectral gap", "share of problems", title)
+        panel = {"minima": minima, "problems": len(own)}
         rows += [
-            {
-                "minima": minima,
-                "problems": len(own),
-                "gap_low": low,
-                "gap_high": high,
-                "share": share,
-            }
+            panel | {"gap_low": low, "gap_high": high, "share": share}
             for low, high, share in zip(edges[:-1], edges[1:], shares, strict=True)
         ]
     return rows, figure
 
 
-def _draw(effort: Effort, n: int, count: int) -> channels.Transmission:
-    return channels.transmit(
-        channels.Gaussian(n, n), _SNR_DB, effort.trials(count), key=effort.seed
-    )
-
-
-@functools.cache
-def _counts(effort: Effort, n: int) -> np.ndarray:
-    sent = _draw(effort, n, 20_000)
-    return mixing.count_local_minima(sent.y, sent.h)
-
-
-_RELAXATION_PROBLEMS = {
-    4: 2000,
-    6: 2000,
-    8: 1000,
-    10: 400,
-    12: 200,
-    14: 100,
-    16: 51,
-    18: 31,
-    20: 21,
-}
-_FEWEST = 5  # a quick run leaves out the sizes that would have fewer
-
-
 def relaxation_times(effort: Effort) -> Drawing:
     """The paper advises an α of the order of √SNR, where custom has 1."""
     rows = []
-    for n, count in _RELAXATION_PROBLEMS.items():
+    for n, count in _RELAXATION.items():
         if effort.trials(count) < _FEWEST:
             continue
-        sent = channels.transmit(
-            channels.Gaussian(n, n), _SNR_DB, effort.trials(count), key=effort.seed
-        )
+        sent = _draw(effort, n, count)
         formula = float(theory.alpha(n, _SNR_DB))
         alphas = {"α = 1": 1.0, "the formula's α": formula, "α = √SNR": 10 ** (_SNR_DB / 20)}
         gaps = mixing.spectral_gap_bounds(sent.y, sent.h, sent.noise_var, list(alphas.values()))
@@ -121,12 +95,9 @@ def relaxation_times(effort: Effort) -> Drawing:
 
     figure, ax = plotting.new_figure()
     for rule, colour in zip(alphas, plotting.COLOURS, strict=False):
-        sizes, median, low, high = (
-            [row[name] for row in rows if row["rule"] == rule]
-            for name in ("n", "median", "median_low", "median_high")
-        )
-        ax.semilogy(sizes, median, "o-", markersize=4, color=colour, label=rule)
-        ax.fill_between(sizes, low, high, color=colour, alpha=0.2, linewidth=0)
+        own = [row for row in rows if row["rule"] == rule]
+        _band(ax, "n", own, "median", color=colour, marker="o", label=rule)
+    sizes = [row["n"] for row in own]
     ax.semilogy(sizes, sizes, ":", color="black", label="N, the least possible")
     ax.set_xticks(sizes)
     plotting.finish(
@@ -135,36 +106,9 @@ def relaxation_times(effort: Effort) -> Drawing:
     return rows, figure
 
 
-def _median(least_gaps: np.ndarray, greatest_gaps: np.ndarray) -> dict[str, float]:
-    """The interval is from order statistics, and spans the bounds of any unresolved gap."""
-    longest, shortest = 1 / least_gaps, 1 / greatest_gaps
-    return {
-        "median": float(np.sqrt(np.median(longest) * np.median(shortest))),
-        "median_low": max(quantile_interval(shortest, 0.5)[1], shortest.min()),
-        "median_high": min(quantile_interval(longest, 0.5)[2], longest.max()),
-        "unresolved": int(np.sum(least_gaps != greatest_gaps)),
-    }
-
-
-_MEETING_PROBLEMS = {
-    10: 2000,
-    20: 2000,
-    40: 2000,
-    80: 1000,
-    160: 1000,
-    320: 400,
-    640: 200,
-    1000: 200,
-}
-_QUICK_SIZES = 160
-_AT_ONCE = 2**24  # entries of the channels that are drawn
-_SWEEPS = 5000  # after which a pair counts as trapped
-_LEAST_SHOWN = 1e-12
-
-
 def meeting_times(effort: Effort) -> Drawing:
     """One pair of random-scan chains for each problem, from independent starts and with no lag."""
-    sizes = [n for n in _MEETING_PROBLEMS if n <= _QUICK_SIZES or not effort.quick]
+    sizes = [n for n in _MEETING if n <= _QUICK_SIZES or not effort.quick]
     cases, rows = list(itertools.product((2, 4), ("the formula's α", "α = 1"))), []
     with progress_bar(len(sizes) * len(cases), "meeting", " points", effort.progress) as bar:
         for (factor, rule), n in itertools.product(cases, sizes):
@@ -173,16 +117,13 @@ def meeting_times(effort: Effort) -> Drawing:
             alpha = 1 if rule == "α = 1" else 2**0.5 if factor == 2 else theory.alpha(n, snr_db)
             sweeps = _sweeps_to_meet(effort, n, snr_db, float(alpha))
             trapped = int(np.isinf(sweeps).sum())
+            interval = ber_interval(len(sweeps), 1, trapped, trapped)
             rows.append(
                 {"n": n, "snr_over_ln_n": factor, "rule": rule, "alpha": float(alpha)}
                 | {"problems": len(sweeps)}
                 | _with_interval("median", *quantile_interval(sweeps, 0.5))
                 | {"ninetieth": float(quantile_interval(sweeps, 0.9)[0])}
-                | _with_interval(
-                    "trapped",
-                    trapped / len(sweeps),
-                    *ber_interval(len(sweeps), 1, trapped, trapped),
-                )
+                | _with_interval("trapped", trapped / len(sweeps), *interval)
             )
             bar.update()
 
@@ -190,8 +131,8 @@ def meeting_times(effort: Effort) -> Drawing:
     for (factor, rule), colour, marker in zip(cases, plotting.COLOURS, "osD^", strict=False):
         own = [row for row in rows if (row["snr_over_ln_n"], row["rule"]) == (factor, rule)]
         style = {"color": colour, "marker": marker, "label": f"SNR = {factor} ln N, {rule}"}
-        _band(times, "n", own, "median", style)
-        _band(traps, "n", own, "trapped", style)
+        _band(times, "n", own, "median", **style)
+        _band(traps, "n", own, "trapped", **style)
     for ax in (times, traps):
         plotting.plain_log_ticks(ax)
         ax.set_ylim(0)
@@ -226,30 +167,45 @@ def qam_gaps(effort: Effort) -> Drawing:
     figure, ax = plotting.new_figure()
     for name, colour, marker in zip(curves, plotting.COLOURS, "osD^", strict=False):
         own = [row for row in rows if row["chain"] == name]
-        _band(ax, "snr_db", own, "median", {"color": colour, "marker": marker, "label": name})
-    ax.set(yscale="log", ylim=(_LEAST_SHOWN, 3))
+        _band(ax, "snr_db", own, "median", color=colour, marker=marker, label=name)
+    ax.set(yscale="log", ylim=(_LEAST_SHOWN_GAP, 3))
     title = "2×2 16-QAM at α = 1, with 95% intervals"
     plotting.finish(ax, "SNR (dB)", "median spectral gap", title)
     return rows, figure
 
 
+def _draw(effort: Effort, n: int, count: int) -> channels.Transmission:
+    return channels.transmit(
+        channels.Gaussian(n, n), _SNR_DB, effort.trials(count), key=effort.seed
+    )
+
+
+@functools.cache
+def _counts(effort: Effort, n: int) -> np.ndarray:
+    sent = _draw(effort, n, 20_000)
+    return mixing.count_local_minima(sent.y, sent.h)
+
+
+def _median(least_gaps: np.ndarray, greatest_gaps: np.ndarray) -> dict[str, float]:
+    """The interval is from order statistics, and spans the bounds of any unresolved gap."""
+    longest, shortest = 1 / least_gaps, 1 / greatest_gaps
+    return {
+        "median": float(np.sqrt(np.median(longest) * np.median(shortest))),
+        "median_low": max(quantile_interval(shortest, 0.5)[1], shortest.min()),
+        "median_high": min(quantile_interval(longest, 0.5)[2], longest.max()),
+        "unresolved": int(np.sum(least_gaps != greatest_gaps)),
+    }
+
+
 def _sweeps_to_meet(effort: Effort, n: int, snr_db: float, alpha: float) -> np.ndarray:
-    count, times = effort.trials(_MEETING_PROBLEMS[n]), []
+    count, times = effort.trials(_MEETING[n]), []
     parts = next(k for k in range(1, count + 1) if count % k == 0 and count // k * n**2 <= _AT_ONCE)
-    for drawing, walking in jax.random.split(
-        jax.random.fold_in(jax.random.key(effort.seed), n), (parts, 2)
-    ):
-        sent = channels.transmit(channels.Gaussian(n, n), snr_db, count // parts, key=drawing)
+    key = jax.random.fold_in(jax.random.key(effort.seed), n)
+    couple = functools.partial(mixing.couple, pairs=1, lag=0, max_steps=_SWEEPS * n)
+    for draw_key, chain_key in jax.random.split(key, (parts, 2)):
+        sent = channels.transmit(channels.Gaussian(n, n), snr_db, count // parts, key=draw_key)
         with silenced(True):
-            options: dict[str, Any] = {
-                "pairs": 1,
-                "key": walking,
-                "lag": 0,
-                "max_steps": _SWEEPS * n,
-            }
-            times.append(
-                mixing.couple(sent.y, sent.h, sent.noise_var, alpha, **options).meeting_times
-            )
+            times.append(couple(sent.y, sent.h, sent.noise_var, alpha, key=chain_key).meeting_times)
     return np.concatenate(times).ravel() / n
 
 
@@ -257,7 +213,7 @@ def _with_interval(name: str, value: Any, low: Any, high: Any) -> dict[str, Any]
     return {name: float(value), f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
-def _band(ax: Any, axis: str, rows: Rows, name: str, style: dict[str, Any]) -> None:
+def _band(ax: Any, axis: str, rows: Rows, name: str, **style: Any) -> None:
     value, low, high = ([row[name + end] for row in rows] for end in ("", "_low", "_high"))
     x = [row[axis] for row in rows]
     ax.plot(x, value, markersize=4, **style)

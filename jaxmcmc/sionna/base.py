@@ -1,4 +1,4 @@
-"""What both blocks do: `detect` on tensors, with extrinsic LLRs."""
+"""What the blocks are built from: whitening, and `detect` on tensors with extrinsic LLRs."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -77,13 +77,16 @@ def whitened(
 
 
 class SoftBlock(Block):
+    """A Sionna block that runs one of our detectors on tensors."""
+
     def __init__(
         self,
         constellation: Any,
-        detector: Detector | Callable[..., Any] | None,
-        key: Any,
-        precision: str | None,
-        device: str | None,
+        detector: Detector | Callable[..., Any] | None = None,
+        *,
+        key: Any = 0,
+        precision: str | None = None,
+        device: str | None = None,
     ) -> None:
         super().__init__(precision=precision, device=device)
         detector = checked_detector(detector)
@@ -162,6 +165,7 @@ class SoftBlock(Block):
         return live
 
     def _with_points(self, arrays: dict[str, Any]) -> Modulation:
+        """The constellation, with any `_live_points` among these arrays."""
         if not any(map(str.isdigit, arrays)):
             return self._points
         streams = [arrays.get(str(place), given) for place, given in enumerate(self._streams())]

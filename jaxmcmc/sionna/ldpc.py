@@ -67,12 +67,8 @@ class CodedLink:
         self, detector: Detector | Extrinsic, wants_posterior: bool = False
     ) -> Callable[..., Any]:
         """For `simulate_link`. Sionna's MMSE-PIC does better with the decoder's posterior LLRs."""
-        points = self._experiment.constellation
-        extrinsic = (
-            functools.partial(_extrinsic, detector, points)
-            if isinstance(detector, Detector)
-            else detector
-        )
+        if isinstance(detector, Detector):
+            detector = functools.partial(_extrinsic, detector, self._experiment.constellation)
 
         def model(
             frames: int, ebn0_db: float, key: Key[Array, ""]
@@ -81,11 +77,12 @@ class CodedLink:
             data, sent = self._send(frames, ebn0_db, send_key)
             prior, decided = None, []
             for pass_key in pass_keys:
-                llr = np.asarray(extrinsic(sent, prior, pass_key)).reshape(frames, -1)
+                llr = np.asarray(detector(sent, prior, pass_key)).reshape(frames, -1)
                 llr = llr[:, self._places].clip(-_DECODER_LLR, _DECODER_LLR)
                 decided.append(_call(self._decide, llr) == 1)
                 if len(decided) < self._passes:
-                    prior = self._by_vector(_call(self._decode, llr) - (not wants_posterior) * llr)
+                    posterior = _call(self._decode, llr)
+                    prior = self._by_vector(posterior if wants_posterior else posterior - llr)
             return data, np.stack(decided)
 
         return model

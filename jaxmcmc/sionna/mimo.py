@@ -1,11 +1,7 @@
 """A detector for `y = h @ x + noise`, called as those of `sionna.phy.mimo` are."""
 
-from collections.abc import Callable
-from typing import Any
-
 from jaxtyping import Complex, Float
 
-from ..detectors import base
 from .base import SoftBlock
 from .bridge import torch
 
@@ -21,17 +17,6 @@ class Detector(SoftBlock):
         precision: "single" or "double". By default it is that of `sionna.phy.config`.
         device: The PyTorch device. By default it is that of `sionna.phy.config`.
     """
-
-    def __init__(
-        self,
-        constellation: Any,
-        detector: base.Detector | Callable[..., Any] | None = None,
-        *,
-        key: Any = 0,
-        precision: str | None = None,
-        device: str | None = None,
-    ) -> None:
-        super().__init__(constellation, detector, key, precision, device)
 
     @torch.compiler.disable
     def call(

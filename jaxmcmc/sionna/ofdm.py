@@ -1,8 +1,4 @@
-"""A detector for a resource grid, called as those of `sionna.phy.ofdm` are.
-
-ML's residual is at most the sent vector's, which is the noise. So a slot surely has more noise than
-stated if a lower bound on ML's residual is too large, however weak the detector that it is for.
-"""
+"""A detector for a resource grid, called as those of `sionna.phy.ofdm` are."""
 
 import functools
 from collections.abc import Callable
@@ -18,52 +14,12 @@ from ..detectors.sphere import SphereDecoder
 from .base import SoftBlock, White, whitened
 from .bridge import torch
 
-MOST_ELEMENTS = 256  # of a slot, which measure its noise to a few percent
+_MOST_ELEMENTS = 256  # of a slot, which measure its noise to a few percent
 _FALSE_ALARMS = 1e-6
 _QUICK, _EXACT = KBest(4), SphereDecoder(max_nodes=2**14)
 
-Costs = Float[torch.Tensor, "slots elements"]
-Search = Callable[[White, Detector], tuple[Costs, Bool[torch.Tensor, "slots elements"]]]
-
-
-def excess_noise(
-    white: White, whitener: Complex[torch.Tensor, "slots elements rx rx"], search: Search
-) -> Float[torch.Tensor, " slots"]:
-    """The variance to add at each antenna. `search` gives a detector's costs, and its proofs."""
-    cost = search(white, _QUICK)[0].double()
-    is_valid, rx = cost.isfinite(), white.y.shape[-1]
-
-    def summed(x: Costs) -> Float[torch.Tensor, " slots"]:
-        return torch.where(is_valid, x.double(), 0).sum(1)
-
-    stated = rx * summed(white.noise_var)
-    rounding = (32 * torch.finfo(white.y.dtype).eps) ** 2 * summed(white.y.abs().square().sum(-1))
-    by_chance = _most_by_chance(stated, rx * summed(white.noise_var.double() ** 2)) + rounding
-    # The quick search bounds ML's residual from above, and most slots need no more.
-    if not (is_suspect := summed(cost) > by_chance).any():
-        return torch.zeros_like(stated)
-    some, least = White(*(x[is_suspect] for x in white)), torch.zeros_like(cost)
-    found, is_proved = search(some, _EXACT)
-    cost[is_suspect] = torch.minimum(cost[is_suspect], found.double())
-    least[is_suspect] = torch.where(is_proved, found.double(), _unexplained(some))
-    excess = (summed(cost) - stated) / summed(whitener.abs().square().sum((-2, -1)))
-    return torch.where(summed(least) > by_chance, excess, 0)
-
-
-def _most_by_chance(
-    mean: Float[torch.Tensor, " slots"], variance: Float[torch.Tensor, " slots"]
-) -> Float[torch.Tensor, " slots"]:
-    """Of a noise energy with these moments, which is nearly a gamma variable."""
-    scale = torch.where(variance > 0, variance / mean, 0)
-    shape = torch.where(variance > 0, mean / scale, 1).cpu().numpy()
-    return scale * torch.as_tensor(np.asarray(gammainccinv(shape, _FALSE_ALARMS))).to(scale)
-
-
-def _unexplained(white: White) -> Costs:
-    """The part of y that lies outside the columns of h, which no vector can fit."""
-    h, y = (x.to(torch.complex128).nan_to_num(0, 0, 0) for x in (white.h, white.y[..., None]))
-    basis = torch.linalg.qr(h).Q
-    return (y - basis @ (basis.mH @ y)).abs().square().sum((-2, -1))
+_Costs = Float[torch.Tensor, "slots elements"]
+_Search = Callable[[White, Detector], tuple[_Costs, Bool[torch.Tensor, "slots elements"]]]
 
 
 class OFDMDetector(SoftBlock):
@@ -94,7 +50,7 @@ class OFDMDetector(SoftBlock):
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
-        super().__init__(constellation, detector, key, precision, device)
+        super().__init__(constellation, detector, key=key, precision=precision, device=device)
         self._grid, self._senders = resource_grid, _senders(resource_grid, stream_management)
         streams = self._senders[0] * self._senders[1]
         self._points.widths(streams)
@@ -164,8 +120,7 @@ class OFDMDetector(SoftBlock):
         wanted: list[int],
         prior: Float[torch.Tensor, "batch elements wanted bits"] | None,
     ) -> Float[torch.Tensor, "batch elements wanted bits"]:
-        points = self._points.of_streams(wanted)
-        width, spare = points.bits_per_symbol, self._points.bits_per_symbol - points.bits_per_symbol
+        width = self._points.of_streams(wanted).bits_per_symbol
         prior = None if prior is None else prior[..., :width]
         unwanted = [stream for stream in range(h.shape[-1]) if stream not in wanted]
         own, interference = h[..., wanted], h[..., unwanted] * energies[unwanted].sqrt()
@@ -173,7 +128,7 @@ class OFDMDetector(SoftBlock):
             excess = self._excess_noise(y, own, variance, interference, wanted)
         white = whitened(y, own, variance + excess[:, None, None].to(variance), interference)
         llr = self._extrinsic(white.y, white.h, wanted, prior, noise_var=white.noise_var)
-        return torch.nn.functional.pad(llr, (0, spare))
+        return torch.nn.functional.pad(llr, (0, self._points.bits_per_symbol - width))
 
     def _excess_noise(
         self,
@@ -184,12 +139,13 @@ class OFDMDetector(SoftBlock):
         wanted: list[int],
     ) -> Float[torch.Tensor, " batch"]:
         # At random, since a regular choice could fall on the subcarriers that have pilots.
-        some = np.random.default_rng(0).permutation(y.shape[1])[:MOST_ELEMENTS]
+        some = np.random.default_rng(0).permutation(y.shape[1])[:_MOST_ELEMENTS]
         y, h, variance, interference = (x[:, some] for x in (y, h, variance, interference))
         identity = torch.eye(y.shape[-1]).to(h).expand(*y.shape, -1)
         white = whitened(y, torch.cat([h, identity], -1), variance, interference)
         h, whitener = white.h.split([len(wanted), y.shape[-1]], -1)
-        return excess_noise(white._replace(h=h), whitener, functools.partial(self._search, wanted))
+        search = functools.partial(self._search, wanted)
+        return _excess_variance(white._replace(h=h), whitener, search)
 
     def _llr_shape(self, batch: int) -> tuple[int, ...]:
         data_bits = int(self._grid.num_data_symbols) * self._points.bits_per_symbol
@@ -214,8 +170,52 @@ class OFDMDetector(SoftBlock):
             if given is not None and not _fits(given.shape, shape, may_broadcast):
                 raise ValueError(
                     f"{name} must {'broadcast to' if may_broadcast else 'have'} shape "
-                    f"{list(shape)}; got {list(given.shape)}.{hint * (name == 'err_var')}"
+                    f"{list(shape)}; got {list(given.shape)}.{hint if name == 'err_var' else ''}"
                 )
+
+
+def _excess_variance(
+    white: White, whitener: Complex[torch.Tensor, "slots elements rx rx"], search: _Search
+) -> Float[torch.Tensor, " slots"]:
+    """The variance to add at each antenna. `search` gives a detector's costs, and its proofs.
+
+    ML's residual is at most the sent vector's, which is the noise. So a slot surely has more noise
+    than stated if a lower bound on ML's residual is too large, however weak the block's detector.
+    """
+    cost = search(white, _QUICK)[0].double()
+    is_valid, rx = cost.isfinite(), white.y.shape[-1]
+
+    def summed(x: _Costs) -> Float[torch.Tensor, " slots"]:
+        return torch.where(is_valid, x.double(), 0).sum(1)
+
+    stated = rx * summed(white.noise_var)
+    rounding = (32 * torch.finfo(white.y.dtype).eps) ** 2 * summed(white.y.abs().square().sum(-1))
+    by_chance = _most_by_chance(stated, rx * summed(white.noise_var.double() ** 2)) + rounding
+    # The quick search bounds ML's residual from above, and most slots need no more.
+    if not (is_suspect := summed(cost) > by_chance).any():
+        return torch.zeros_like(stated)
+    some, least = White(*(x[is_suspect] for x in white)), torch.zeros_like(cost)
+    found, is_proved = search(some, _EXACT)
+    cost[is_suspect] = torch.minimum(cost[is_suspect], found.double())
+    least[is_suspect] = torch.where(is_proved, found.double(), _unexplained(some))
+    excess = (summed(cost) - stated) / summed(whitener.abs().square().sum((-2, -1)))
+    return torch.where(summed(least) > by_chance, excess, 0)
+
+
+def _most_by_chance(
+    mean: Float[torch.Tensor, " slots"], variance: Float[torch.Tensor, " slots"]
+) -> Float[torch.Tensor, " slots"]:
+    """Of a noise energy with these moments, which is nearly a gamma variable."""
+    scale = torch.where(variance > 0, variance / mean, 0)
+    shape = torch.where(variance > 0, mean / scale, 1).cpu().numpy()
+    return scale * torch.as_tensor(np.asarray(gammainccinv(shape, _FALSE_ALARMS))).to(scale)
+
+
+def _unexplained(white: White) -> _Costs:
+    """The part of y that lies outside the columns of h, which no vector can fit."""
+    h, y = (x.to(torch.complex128).nan_to_num(0, 0, 0) for x in (white.h, white.y[..., None]))
+    basis = torch.linalg.qr(h).Q
+    return (y - basis @ (basis.mH @ y)).abs().square().sum((-2, -1))
 
 
 def _senders(grid: Any, streams: Any) -> tuple[int, int]:

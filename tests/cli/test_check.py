@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc.checking import checks, detectors, outcome
+from jaxmcmc.cli import device_checks as checks
 from jaxmcmc.detectors.named import with_kernel
 from jaxmcmc.engine import platform
 from jaxmcmc.support import names
@@ -28,18 +28,19 @@ def test_every_detector_has_a_check_that_the_command_offers():
 def test_a_fall_back_to_the_cpu_is_refused_before_any_check(cli):
     code, output, errors = cli("check --require gpu")
     assert code == 1 and "--require gpu, but JAX runs on the cpu" in errors and "|" not in output
+    assert "jax 0." in output
 
 
 def test_each_row_is_printed_before_the_next_check_starts(cli, monkeypatch, capsys):
-    def result(value, **stages):
-        return outcome.Outcome("2×2", [outcome.Finding("error", value, 0.5)], 1, 1, stages)
+    def result(value, **reached):
+        return checks.Outcome("2×2", [checks.Finding("error", value, 0.5)], 1, 1, reached)
 
     def raises():
         assert "| matmul     | pass " in capsys.readouterr().out
         raise RuntimeError("no kernel image")
 
     def skips():
-        raise outcome.Skipped("no float64")
+        raise checks.Skipped("no float64")
 
     planted = [
         lambda: result(0),
@@ -54,6 +55,7 @@ def test_each_row_is_printed_before_the_next_check_starts(cli, monkeypatch, caps
     assert code == 1 and "3 of 6 checks failed: cholesky, ties, gibbs" in errors
     for line in ["raised RuntimeError: no kernel", "error: nan > 0.5", "| skip ", "reached chains"]:
         assert line in output
+    assert "Peak memory" in output
 
 
 def set_lane(value):
@@ -79,101 +81,102 @@ FAULTS = {
     "wrong status": changed("status", jnp.zeros_like),
     "bad problems with an answer": changed("cost", jnp.nan_to_num),
     "the wrong χ² verdict": changed("implausible", lambda x: x ^ set_lane(True)(jnp.zeros_like(x))),
+    "LLR error": changed("llr", lambda x: 1.01 * x),
+    "unlike their first copy": changed("llr", lambda x: x.at[LANE].multiply(2)),
+    "a false proof": changed("proved", jnp.ones_like),
 }
+CHAIN_FAULTS = {
+    "impossible": changed("stats", lambda x: jax.tree.map(set_lane(np.nan), x)),
+    "never reached": changed("stats", lambda x: jax.tree.map(jnp.zeros_like, x)),
+    "a wrong history": changed("history", changed("cost", swap)),
+    "samples off the points": lambda x: dataclasses.replace(x, samples=0 * x.symbols[:, None]),
+}
+PROOF_FAULTS = {"not proved": changed("proved", set_lane(False))}
+SOFT_FAULTS = {"worst divergence": changed("llr", lambda x: x.at[5::256].set(0))}
+HARD_FAULTS = {"share with a false proof": changed("bits", lambda x: x.at[5::256].set(0))}
 
 
-@pytest.fixture
-def failures_with(monkeypatch):
-    """What a check finds wrong once `fault` has changed the answer of `detect`."""
-    answers, detect = {}, detectors.detect
-
-    def failures(name, fault):
-        def broken(*args, **options):
-            if name not in answers:
-                answers[name] = detect(*args, **options)
-            return fault(answers[name])
-
-        monkeypatch.setattr(detectors, "detect", broken)
-        return "; ".join(finding.measure for finding in checks.CHECKS[name]().failures)
-
-    return failures
+def failures(check):
+    return "; ".join(finding.measure for finding in check().failures)
 
 
+# The default detector is slow to compile, so enumeration stands in for it.
 @pytest.mark.parametrize(
-    "name", ["zf", *(pytest.param(x, marks=slow) for x in ("ep", "tempering", "auto-large"))]
-)
-def test_a_fault_in_one_lane_fails_the_check(failures_with, name):
-    assert failures_with(name, lambda found: found) == ""
-    for message, fault in FAULTS.items():
-        assert message in failures_with(name, fault)
-
-
-@slow
-@pytest.mark.parametrize(
-    ("name", "fault", "message"),
+    ("name", "detector", "faults"),
     [
-        ("zf", changed("llr", lambda x: 1.01 * x), "LLR error"),
-        ("qr", changed("llr", lambda x: 1.01 * x), "LLR error"),
-        ("ep", changed("llr", lambda x: x.at[LANE].multiply(2)), "unlike their first copy"),
-        ("auto-soft", changed("llr", lambda x: x.at[5::256].set(0)), "worst divergence"),
-        ("auto-ties", changed("proved", jnp.ones_like), "false proof"),
-        ("sphere", changed("proved", set_lane(False)), "not proved"),
-        ("sphere", changed("stats", lambda x: {"nodes": x["nodes"].clip(max=99)}), "never reached"),
-        ("gibbs", changed("stats", lambda x: jax.tree.map(set_lane(np.nan), x)), "impossible"),
-        ("gibbs", changed("history", changed("cost", swap)), "a wrong history"),
-        ("tempering", changed("samples", set_lane(0)), "samples off the points"),
+        ("zf", "zf", FAULTS),
+        pytest.param("gibbs", None, CHAIN_FAULTS, marks=slow),
+        pytest.param("auto-soft", "exhaustive", SOFT_FAULTS, marks=slow),
+        pytest.param("auto-ties", "exhaustive", HARD_FAULTS, marks=slow),
+        pytest.param("ties", "exhaustive", PROOF_FAULTS, marks=slow),
     ],
 )
-def test_a_fault_in_what_only_some_detectors_give_fails_too(failures_with, name, fault, message):
-    assert message in failures_with(name, fault)
+def test_a_fault_in_the_answer_of_detect_fails_the_check(monkeypatch, name, detector, faults):
+    check, answers = checks.CHECKS[name], []
+    check = check._replace(detector=detector or check.detector)
+
+    def recorded(*args, **options):
+        answers.append(jm.detect(*args, **options))
+        return answers[-1]
+
+    monkeypatch.setattr(checks, "detect", recorded)
+    assert failures(check) == ""
+    for message, fault in faults.items():
+        faulty = fault(answers[0])
+        monkeypatch.setattr(checks, "detect", lambda *args, found=faulty, **options: found)
+        assert message in failures(check)
 
 
 @slow
-def test_the_float64_check_fails_without_the_second_solve(monkeypatch):
-    monkeypatch.setattr("jaxmcmc.detectors.detect.redone_in_float64", lambda found, *args: found)
-    assert checks.CHECKS["float64"]().failures
+def test_the_float64_check_fails_in_float32(monkeypatch):
+    def detect(y, h, *args, **options):
+        return jm.detect(np.float32(y), np.float32(h), *args, **options)
+
+    monkeypatch.setattr(checks, "detect", detect)
+    assert "not proved to be ML" in failures(checks.CHECKS["float64"])
 
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "function", "fault"),
+    ("name", "function", "fault", "message"),
     [
-        ("gradient", "detect", changed("llr", lambda x: x.at[LANE].multiply(np.nan))),
-        ("coupling", "couple", changed("meeting_times", lambda x: 1.1 * x)),
-        ("lattice", "closest", changed("integers", lambda x: x[::-1])),
-        ("mixing", "spectral_gap", lambda gap: np.float32(gap)),
+        ("gradient", "detect", changed("llr", lambda x: x.at[LANE].multiply(np.nan)), "first copy"),
+        ("coupling", "couple", changed("meeting_times", lambda x: 1.1 * x), "closed form"),
+        ("lattice", "closest", changed("integers", lambda x: x[::-1]), "cost error"),
+        ("mixing", "spectral_gap", np.float32, "gap error"),
     ],
 )
-def test_the_other_checks_can_fail(monkeypatch, name, function, fault):
+def test_the_other_checks_can_fail(monkeypatch, name, function, fault, message):
     sound = getattr(checks, function)
-    monkeypatch.setattr(checks, function, lambda *args, **more: fault(sound(*args, **more)))
-    assert checks.CHECKS[name]().failures
+    cheaper = {"detector": jm.LMMSE()} if function == "detect" else {}
+    monkeypatch.setattr(checks, function, lambda *a, **k: fault(sound(*a, **k, **cheaper)))
+    assert message in failures(checks.CHECKS[name])
 
 
 @pytest.fixture
 def beside_a_cpu(monkeypatch):
     """The default device stands for an accelerator, and the same one, when chosen, for the CPU."""
-    monkeypatch.setattr(outcome, "reference_device", platform.cpu_device)
+    monkeypatch.setattr(checks, "reference_device", platform.cpu_device)
 
 
-@slow
-def test_a_device_that_is_plausible_but_unlike_the_cpu_fails(monkeypatch, beside_a_cpu):
+def test_a_device_that_is_unlike_the_cpu_fails(monkeypatch, beside_a_cpu):
     def detect(*args, **options):
-        scale = 1 if platform.chosen_device() else 1.1
+        scale = 1.1 if platform.chosen_device() else 1
         return changed("llr", lambda x: scale * x)(jm.detect(*args, **options))
 
-    monkeypatch.setattr(detectors, "detect", detect)
-    assert [x.measure for x in checks.CHECKS["ep"]().failures] == ["share unlike the CPU's"]
+    monkeypatch.setattr(checks, "detect", detect)
+    assert failures(checks.CHECKS["zf"]) == "share unlike the CPU's"
 
 
 @slow
+@pytest.mark.release
 def test_an_accelerators_programs_pass_beside_the_cpus(monkeypatch, beside_a_cpu):
     wide = dataclasses.replace(platform.ACCELERATOR, widest=2**9, paths=2**13)
     monkeypatch.setattr(
         platform, "of", lambda _: platform.CPU if platform.chosen_device() else wide
     )
-    monkeypatch.setattr(outcome, "_ACCELERATOR_BATCHES", 1)
-    for name in ("cholesky", "auto-soft", "simulation", "coupling"):
+    monkeypatch.setattr(checks, "_ACCELERATOR_BATCHES", 1)
+    for name in ("cholesky", "simulation", "coupling"):
         assert not checks.CHECKS[name]().failures
 
 
@@ -197,13 +200,6 @@ WITH_TF32 = """if True:
 def test_matrix_products_in_tf32_fail():
     done = subprocess.run([sys.executable, "-c", WITH_TF32], capture_output=True, text=True)
     assert "2 of 2 checks failed" in done.stderr and done.stdout.count("failed on LLR error") == 2
-
-
-@slow
-def test_every_check_passes(cli):
-    code, output, _ = cli("check")
-    assert code == 0 and output.count("| pass ") >= len(names.CHECKS) - 1, output
-    assert "Peak memory" in output and "jax 0." in output
 
 
 @pytest.mark.sionna

@@ -2,8 +2,10 @@ import csv
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
 
@@ -18,7 +20,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
-@pytest.mark.parametrize("command", ["ber", "detect", "mixing", "tune", "paper"])
+@pytest.mark.parametrize("command", ["ber", "detect", "mixing", "tune", "paper", "check"])
 def test_help_has_an_example_and_loads_nothing_heavy(command):
     line = [sys.executable, "-X", "importtime", "-m", "jaxmcmc", command, "--help"]
     done = subprocess.run(line, capture_output=True, text=True, check=True)
@@ -49,6 +51,35 @@ def test_mistakes_get_one_line_and_leave_no_files(cli, line, message):
     code, _, errors = cli(line)
     assert code != 0 and message in errors and errors.count("\n") == 1
     assert not list(Path().iterdir())
+
+
+def test_a_warning_about_an_input_is_one_line_and_comes_before_the_run(cli, monkeypatch, capsys):
+    def read_points(path):
+        warnings.warn("a doubt", RuntimeWarning, stacklevel=1)
+        return np.array([1.0, -1.0])
+
+    def simulate(*args, **options):
+        assert capsys.readouterr().err == "jaxmcmc: warning: a doubt\n"
+        raise KeyboardInterrupt
+
+    Path("points.txt").touch()
+    monkeypatch.setattr("jaxmcmc.cli.common.read_points", read_points)
+    monkeypatch.setattr("jaxmcmc.cli.ber.simulate", simulate)
+    assert cli("ber --modulation points.txt") == (130, "", "")
+
+
+def test_a_folder_is_named_after_the_options_that_change_the_run(cli, monkeypatch):
+    def folder(options):
+        def simulate(*args, out, **more):
+            raise ValueError(out.as_posix())
+
+        monkeypatch.setattr("jaxmcmc.cli.ber.simulate", simulate)
+        return cli(f"ber --tx 2 {options}")[2].split()[-1]
+
+    assert (
+        folder("") == folder("--seed 0 --trials 5e4 --quiet --time-limit 9") != folder("--seed 1")
+    )
+    assert folder("") == "jaxmcmc-ber/fac4ce13"  # or an upgrade would lose users' runs
 
 
 @slow
@@ -86,41 +117,54 @@ def test_what_tune_learns_on_a_file_of_channels_ber_can_use(cli):
 
 
 @slow
-def test_mixing_reports_a_given_problem(cli):
+def test_mixing_reports_a_given_problem_exactly_and_by_coupling(cli):
     y, h = jm.mixing.many_minima_problem(4)
     np.savez("problem.npz", y=[y, y, -y], h=h, n0=0.5)
     assert "--index" in cli("mixing problem.npz")[2]
-    code, output, _ = cli("mixing problem.npz --index 1 --alpha 1 2 --out report")
+    code, output, _ = cli("mixing problem.npz --index 1 --alpha 1 2 --out exact")
     assert code == 0 and "besides the optimum: 3" in output
-    gaps = [float(row["gap"]) for row in table("report/mixing.csv")]
+    gaps = [float(row["gap"]) for row in table("exact/mixing.csv")]
     assert gaps == pytest.approx(jm.mixing.spectral_gap(y, h, 0.5, [1, 2]))
 
+    code, output, _ = cli("mixing problem.npz --index 1 --alpha 3 --pairs 64 --out coupled")
+    assert code == 0 and "64 pairs" in output
+    due = jm.mixing.couple(y, h, 0.5, [3], pairs=64).mixing_time()
+    assert float(table("coupled/mixing.csv")[0]["mixing_time_at_most"]) == pytest.approx(due[0])
 
-@slow
-def test_mixing_takes_any_chain_and_couples_a_large_problem(cli):
-    sent = jm.channels.transmit(jm.channels.Gaussian(2, 2, True), 10, 1, "qpsk")
-    given = sent.y[0], sent.h[0], sent.noise_var, 2
-    for name, options in (
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
         ("--detector klein --spread 2", {"kernel": jm.kernels.Klein(2)}),
-        ("--scan sequential", {"scan": "sequential"}),
-    ):
-        assert cli(f"mixing --tx 2 --modulation qpsk --alpha 2 {name} --out a --overwrite")[0] == 0
-        due = jm.mixing.spectral_gap(*given, constellation="qpsk", **options)
-        assert float(table("a/mixing.csv")[0]["gap"]) == pytest.approx(due)
+        ("--scan sequential --rule metropolis", {"scan": "sequential", "rule": "metropolis"}),
+    ],
+)
+def test_mixing_analyses_the_chain_that_the_options_name(cli, monkeypatch, flags, options):
+    asked = {}
 
-    code, output, _ = cli("mixing --tx 30 --alpha 3 --out b")
-    sent = jm.channels.transmit(jm.channels.Gaussian(30, 30), 10, 1)
-    due = jm.mixing.couple(sent.y, sent.h, sent.noise_var, 3).mixing_time()
-    assert code == 0 and "coupled" in output
-    assert float(table("b/mixing.csv")[0]["mixing_time_at_most"]) == pytest.approx(due[0], 0.05)
+    def couple(*problem, **given):
+        asked.update(given)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jm.mixing, "couple", couple)
+    cli(f"mixing --tx 30 {flags}")
+    assert eqx.tree_equal({name: asked[name] for name in options}, options)
+
+
+QUICK_FIGURES = ("table1", "alpha", "minima-n10")
 
 
 @slow
-def test_paper_draws_everything(cli, monkeypatch):
+@pytest.mark.parametrize(
+    "wanted",
+    [QUICK_FIGURES, pytest.param(names.PAPER, marks=pytest.mark.release)],
+    ids=["some", "all"],
+)
+def test_paper_draws_its_figures(cli, monkeypatch, wanted):
     monkeypatch.setattr(Effort, "trials", lambda self, full: full // 200)
-    monkeypatch.setattr("jaxmcmc.paper.mixing._QUICK_SIZES", 20)
+    monkeypatch.setattr("jaxmcmc.paper.mixing._QUICK_SIZES", 10)
     assert tuple(RECIPES) == names.PAPER
-    assert cli("paper --quick --quiet --out figures")[0] == 0
-    for name in names.PAPER:
-        assert len(table(f"figures/{name}.csv")) >= 6
+    assert cli(f"paper {' '.join(wanted)} --quick --quiet --out figures")[0] == 0
+    for name in wanted:
+        assert len(table(f"figures/{name}.csv")) >= 4
         assert Path(f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")

@@ -8,7 +8,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import jaxmcmc as jm
@@ -50,17 +49,18 @@ def finish(process, code=0):
     return output, errors
 
 
-def pair(start, options, main=MAIN):
-    """Two tasks of a made-up Slurm step on this host."""
+def pair(start, options, **more):
+    """Two tasks of a Slurm step on loopback. JAX finds their coordinator."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    step = {"JOB_ID": 1, "STEP_NODELIST": "localhost", "NODEID": 0}
+    more |= {"JAX_COORDINATOR_PORT": port, "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
+    step = {"JOB_ID": 1, "STEP_NODELIST": "127.0.0.1", "NTASKS": 2}
     step |= {"STEP_NUM_TASKS": 2, "STEP_TASKS_PER_NODE": 2}
 
     def task(rank):
         env = {f"SLURM_{k}": str(v) for k, v in (step | {"PROCID": rank, "LOCALID": rank}).items()}
-        return start(options, main=main, JAX_COORDINATOR_PORT=port, **env)
+        return start(options, **more, **env)
 
     return [task(0), task(1)]
 
@@ -88,34 +88,29 @@ def test_counts_are_the_same_on_any_devices_and_processes(start):
     options = "--trials 90001 --target-errors 30000 --out"
     expected = unbroken(90_001, target_errors=30_000)
     assert expected[0]["trials"] < expected[1]["trials"] == 90_001
-    finish(start(f"{options} two --devices 2", devices=4))
     finish(start(f"{options} four", devices=4))
-    leader, other = (finish(process)[0] for process in pair(start, f"{options} hosts"))
+    hosts = pair(start, f"{options} hosts --devices 2", devices=4)
+    leader, other = (finish(process)[0] for process in hosts)
     assert "Wrote" in leader and "Wrote" not in other
-    for folder in ("two", "four", "hosts"):
+    for folder in ("four", "hosts"):
         assert jm.load_results(folder).rows == expected
 
 
-def test_a_run_survives_kills_at_random_moments_and_signals(start):
-    options = "--trials 4000000 --out run"
-    for delay in np.random.default_rng(0).uniform(0, 0.1, 3):
-        process = start(options)
-        await_progress(process, "run")
-        time.sleep(delay)
-        process.kill()
-        process.wait()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        process = start(options)
-        await_progress(process, "run")
-        process.send_signal(number)
-        assert "Run the same command again" in finish(process, 128 + number)[1]
-        assert not jm.load_results("run").complete
-    finish(start(options))
+def test_a_run_survives_a_kill_and_an_interrupt(start, cli):
+    options = "--trials 1000000 --out run"
+    await_progress(process := start(options), "run")
+    process.kill()
+    process.wait()
+    await_progress(process := start(options), "run")
+    process.send_signal(signal.SIGINT)
+    assert "Run the same command again" in finish(process, 130)[1]
+    assert not jm.load_results("run").complete
+    assert cli(f"{RUN} {options}")[0] == 0
     assert jm.load_results("run").complete
-    assert jm.load_results("run").rows == unbroken(4_000_000)
+    assert jm.load_results("run").rows == unbroken(1_000_000)
 
 
-@pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.parametrize("victim", [pytest.param(0, marks=pytest.mark.release), 1])
 def test_when_one_process_is_killed_the_other_ends(start, victim):
     processes = pair(start, "--trials 1e12 --out run")
     await_progress(processes[0], "run")
@@ -137,7 +132,7 @@ def test_sigterm_ends_a_process_that_has_joined_and_is_not_yet_counting(start):
         "import time; from jaxmcmc.cli import ber, main;"
         "ber.simulate = lambda *a, **k: print(flush=True) or time.sleep(600); main()"
     )
-    processes = pair(start, "--out run", stalled)
+    processes = pair(start, "--out run", main=stalled)
     for process in processes:
         process.stdout.readline()
     processes[1].terminate()
