@@ -19,7 +19,10 @@ from ..support.arrays import all_alike, as_numbers, as_real, precise
 from ..support.checks import whole_number
 from ..support.complex_numbers import abs_squared
 
-_MOST_ENTRIES, _MOST_DRAWS = 2**24, 2**18  # of an estimate of `mean_gram`
+_SECTOR = np.pi / 3  # a random line of sight is within this angle of broadside
+_MAX_K_FACTOR = 1e12
+# For an estimate of `mean_gram`: its size, its blocks of draws, and how near to one counts as one.
+_MOST_ENTRIES, _MOST_DRAWS = 2**24, 2**18
 _LEAST_BLOCKS, _LARGEST_BLOCK = 16, 2**10
 _STANDARD_ERRORS = 5
 
@@ -50,42 +53,6 @@ class Channel(eqx.Module):
         """
         with for_own_code(sample_trace(self)):
             return _estimated_gram(self)
-
-
-def sample_trace(channel: Channel) -> Trace:
-    """Of its `sample`, as that is now."""
-    return trace_of(lambda own: own.sample(jax.random.key(0), 2), channel)
-
-
-def one_draw(channel: Channel) -> jax.ShapeDtypeStruct:
-    """The shape `[rx, tx]` and the type of its channels."""
-    h = eqx.filter_eval_shape(lambda c: c.sample(jax.random.key(0), 1), channel)
-    return jax.ShapeDtypeStruct(h.shape[1:], h.dtype)
-
-
-@program
-@precise
-def _estimated_gram(channel: Channel) -> Inexact[Array, "tx tx"]:
-    example = one_draw(channel)
-    draws = max(min(_MOST_ENTRIES // example.size, _MOST_DRAWS), _LEAST_BLOCKS)
-    count = min(draws // _LEAST_BLOCKS, _LARGEST_BLOCK)
-    keys = jax.random.split(jax.random.key(0), draws // count)
-
-    def add_block(gram: Array, key: Array) -> tuple[Array, Array]:
-        h = channel.sample(key, count)
-        h = h.astype(jnp.result_type(h, np.float32))
-        rows = h.reshape(-1, h.shape[2])
-        return gram + rows.conj().T @ rows / (len(rows) * len(keys)), abs_squared(h).mean((1, 2))
-
-    zero = jnp.zeros((example.shape[1],) * 2, jnp.result_type(example.dtype, np.float32))
-    gram, energies = scan(add_block, zero, keys)
-    error = energies.std(ddof=1) / energies.size**0.5
-    is_normalized = jnp.abs(energies.mean() - 1) <= _STANDARD_ERRORS * error
-    return gram / jnp.where(is_normalized, gram.diagonal().real.mean(), 1).astype(gram.dtype)
-
-
-_SECTOR = np.pi / 3
-_MAX_K_FACTOR = 1e12
 
 
 class Gaussian(Channel):
@@ -259,7 +226,40 @@ class Measured(Channel):
         return rows.conj().T @ rows / len(rows)
 
 
-def _root(name: str, correlation: Any, size: int) -> np.ndarray:
+def sample_trace(channel: Channel) -> Trace:
+    """The trace of its `sample`, with whatever globals that reads as they are now."""
+    return trace_of(lambda own: own.sample(jax.random.key(0), 2), channel)
+
+
+def one_draw(channel: Channel) -> jax.ShapeDtypeStruct:
+    """The shape `[rx, tx]` and the type of its channels."""
+    h = eqx.filter_eval_shape(lambda c: c.sample(jax.random.key(0), 1), channel)
+    return jax.ShapeDtypeStruct(h.shape[1:], h.dtype)
+
+
+@program
+@precise
+def _estimated_gram(channel: Channel) -> Inexact[Array, "tx tx"]:
+    example = one_draw(channel)
+    draws = max(min(_MOST_ENTRIES // example.size, _MOST_DRAWS), _LEAST_BLOCKS)
+    count = min(draws // _LEAST_BLOCKS, _LARGEST_BLOCK)
+    keys = jax.random.split(jax.random.key(0), draws // count)
+
+    def add_block(gram: Array, key: Array) -> tuple[Array, Array]:
+        h = channel.sample(key, count)
+        h = h.astype(jnp.result_type(h, np.float32))
+        rows = h.reshape(-1, h.shape[2])
+        return gram + rows.conj().T @ rows / (len(rows) * len(keys)), abs_squared(h).mean((1, 2))
+
+    zero = jnp.zeros((example.shape[1],) * 2, jnp.result_type(example.dtype, np.float32))
+    gram, energies = scan(add_block, zero, keys)
+    error = energies.std(ddof=1) / energies.size**0.5
+    is_normalized = jnp.abs(energies.mean() - 1) <= _STANDARD_ERRORS * error
+    return gram / jnp.where(is_normalized, gram.diagonal().real.mean(), 1).astype(gram.dtype)
+
+
+def _root(name: str, correlation: Any, size: int) -> Inexact[np.ndarray, "size size"]:
+    """The Hermitian square root of a correlation, scaled to a mean diagonal of one."""
     matrix = np.asarray(as_numbers(name, correlation))
     if matrix.ndim == 0:
         if np.iscomplexobj(matrix) or not abs(matrix) <= 1:

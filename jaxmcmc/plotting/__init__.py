@@ -1,6 +1,6 @@
 """Figures. Those that go to files are made without pyplot, so they need no display."""
 
-from .curves import Run, plot_rows
+from .curves import Caption, plot_rows
 from .figures import (
     COLOURS,
     finish,
@@ -16,7 +16,7 @@ from .figures import (
 
 __all__ = [
     "COLOURS",
-    "Run",
+    "Caption",
     "finish",
     "for_format",
     "is_ours",

@@ -1,9 +1,9 @@
-"""The rows of a run as curves with their 95% bands."""
+"""The rows of runs as curves with their 95% bands, each labelled by what sets it apart."""
 
 import collections
 import dataclasses
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
@@ -15,83 +15,6 @@ from matplotlib.lines import Line2D
 from ..support.checks import one_of
 from ..support.tables import EFFORTS, LEVELS, RATES, Rows, curves, level_axis
 from .figures import UNSEEN, dashes, finish, notebook_axes, nth_style, plain_log_ticks
-
-Traits = Mapping[str, str]  # a setting's name, and its value in words
-
-
-@dataclasses.dataclass(frozen=True)
-class Run:
-    """What describes the rows of one run."""
-
-    title: Traits
-    details: Traits = dataclasses.field(default_factory=dict)  # shown only where runs differ
-    options: Mapping[str, Traits] = dataclasses.field(
-        default_factory=dict
-    )  # the same, for each detector
-    seed: str = ""  # shown only where nothing else differs
-    name: str = ""  # the caller's, in place of all those
-
-
-@dataclasses.dataclass
-class _Curve:
-    run: Run
-    number: int  # of its run on the axes
-    detector: str
-    name: str  # within its run
-    label: str  # as last set here
-
-
-_curves: weakref.WeakKeyDictionary[Line2D, _Curve] = weakref.WeakKeyDictionary()
-
-
-def runs_on(ax: Axes) -> int:
-    return max((_curves[line].number for line in ax.lines if line in _curves), default=0)
-
-
-def remember(line: Line2D, run: Run, number: int, detector: str) -> None:
-    name = str(line.get_label())
-    _curves[line] = _Curve(run, number, detector, name, name)
-
-
-def relabel(ax: Axes) -> str | None:
-    """Give the title that the runs share. A label that the user has changed stays."""
-    curves = {line: _curves[line] for line in ax.lines if line in _curves}
-    if not curves:
-        return None
-    runs = [curve.run for curve in curves.values()]
-    differing = _differing([{**run.title, **run.details} for run in runs])
-
-    def label(curve: _Curve) -> str:
-        if curve.run.name:
-            return f"{curve.name}, {curve.run.name}"
-        own, traits = (
-            curve.run.options.get(curve.detector, {}),
-            {**curve.run.title, **curve.run.details},
-        )
-        options = _differing(
-            [r.options[curve.detector] for r in runs if curve.detector in r.options]
-        )
-        parts = [own[key] for key in own if key in options]
-        return ", ".join([curve.name, *parts, *(traits[key] for key in traits if key in differing)])
-
-    labels = {line: label(curve) for line, curve in curves.items()}
-    for last_resort in (lambda curve: curve.run.seed, lambda curve: f"run {curve.number}"):
-        extras = collections.defaultdict(set)
-        for line, text in labels.items():
-            extras[text].add(last_resort(curves[line]))
-        for line, text in labels.items():
-            labels[line] += f", {last_resort(curves[line])}" * (len(extras[text]) > 1)
-    for line, curve in curves.items():
-        if line.get_label() == curve.label:
-            curve.label = UNSEEN + labels[line] if labels[line].startswith("_") else labels[line]
-            line.set_label(curve.label)
-    return ", ".join(text for key, text in runs[0].title.items() if key not in differing)
-
-
-def _differing(all_traits: Iterable[Traits]) -> set[str]:
-    each = list(all_traits)
-    return {key for traits in each for key in traits if len({x.get(key) for x in each}) > 1}
-
 
 _X_LABELS = {
     "snr_db": "SNR (dB)",
@@ -110,18 +33,47 @@ _PLAIN_TICKS_SPAN = 3000  # on a wider axis, they would overlap
 _BAND_BELOW = 3  # one error's band reaches many decades down, and the axis follows only this far
 _BOUND = "no errors: upper bound"
 
+Traits = Mapping[str, str]  # a setting's name, and its value in words
 
-def plot_rows(rows: Rows, x: str, y: str, ax: Axes | None = None, run: Run | str = "") -> Axes:
-    """Add these curves to any on the axes. `run` describes them, or is only a title."""
+
+@dataclasses.dataclass(frozen=True)
+class Caption:
+    """What describes the rows of one run."""
+
+    title: Traits
+    details: Traits = dataclasses.field(default_factory=dict)  # shown only where runs differ
+    seed: str = ""  # shown only where nothing else differs
+    name: str = ""  # the caller's, in place of all those
+
+
+@dataclasses.dataclass
+class _Curve:
+    caption: Caption
+    run: int  # the number of its run on the axes, from 1
+    detector: str
+    options: Traits  # of its detector
+    name: str  # within its run
+    label: str  # as last set here
+
+
+# So that a later run on the same axes can label the earlier curves anew.
+_curves: weakref.WeakKeyDictionary[Line2D, _Curve] = weakref.WeakKeyDictionary()
+
+
+def plot_rows(
+    rows: Rows, x: str, y: str, ax: Axes | None = None, caption: Caption | str = ""
+) -> Axes:
+    """Add these curves to any on the axes. `caption` describes them, or is only a title."""
     x, y = _checked_axes(rows, x, y)
-    ax, run = ax or notebook_axes(), Run({"title": run}) if isinstance(run, str) else run
-    number, level = runs_on(ax) + 1, level_axis(rows)
+    ax, level = ax or notebook_axes(), level_axis(rows)
+    caption = Caption({"title": caption}) if isinstance(caption, str) else caption
+    number = 1 + max((_curves[line].run for line in ax.lines if line in _curves), default=0)
     if x not in LEVELS and len({row[level] for row in rows}) == 1:
         place = f"{'SNR' if level == 'snr_db' else 'Eb/N0'} {rows[0][level]:g} dB"
         if x == "prior_information":
-            run = dataclasses.replace(run, title={**run.title, "level": place})
+            caption = dataclasses.replace(caption, title={**caption.title, "level": place})
         else:
-            run = dataclasses.replace(run, details={**run.details, "level": place})
+            caption = dataclasses.replace(caption, details={**caption.details, "level": place})
     if x == "steps":  # a sweep is the step of `Gibbs`
         rows = [{**row, x: row["sweeps"] if row[x] is None else row[x]} for row in rows]
     elif x in ("updates", "nodes"):  # work that a detector never did has no place on the axis
@@ -131,7 +83,8 @@ def plot_rows(rows: Rows, x: str, y: str, ax: Axes | None = None, run: Run | str
         ax.set_yscale("log")
     if y == "ver":
         for line in _draw_ml_bound(ax, rows, x):
-            remember(line, run, number, "")
+            label = line.get_label()
+            _curves[line] = _Curve(caption, number, "", {}, label, label)
 
     styles: dict[str, dict[str, Any]] = {}
     last_pass = max(row.get("passes") or 0 for row in rows)
@@ -143,7 +96,9 @@ def plot_rows(rows: Rows, x: str, y: str, ax: Axes | None = None, run: Run | str
         style = styles[family] | {"label": label}
         if passes < last_pass:
             style |= {"linestyle": dashes(last_pass - passes), "markerfacecolor": "white"}
-        remember(_draw_curve(ax, curve, x, y, style), run, number, detector)
+        line = _draw_curve(ax, curve, x, y, style)
+        options, label = curve[0].get("entry", {}), line.get_label()
+        _curves[line] = _Curve(caption, number, detector, options, label, label)
 
     has_key = any(line.get_label() == _BOUND for line in ax.lines)
     if y in RATES and not has_key and any(row[y] == 0 and row[x] is not None for row in rows):
@@ -151,7 +106,7 @@ def plot_rows(rows: Rows, x: str, y: str, ax: Axes | None = None, run: Run | str
     _scale(ax, rows, x, y)
     is_extrinsic = y == "information" and "prior_information" in rows[0]
     y_label = "extrinsic information per bit" if is_extrinsic else _Y_LABELS[y]
-    return finish(ax, _X_LABELS[x], y_label, relabel(ax) or "")
+    return finish(ax, _X_LABELS[x], y_label, _relabel(ax))
 
 
 def _checked_axes(rows: Rows, x: str, y: str) -> tuple[str, str]:
@@ -186,9 +141,9 @@ def _draw_curve(ax: Axes, curve: list[Mapping[str, Any]], x: str, y: str, style:
     """A rate without errors is an open triangle at its upper bound. Rows without x are a level."""
     style, colour = style | {"gid": f"{style['gid']}-{len(ax.lines)}"}, style["color"]
     if curve[0][x] is None:
-        is_bound = y in RATES and not curve[0][y]
-        style |= {"label": style["label"] + f" ({_BOUND})" * is_bound, "linestyle": "--"}
-        return ax.axhline(curve[0][f"{y}_high" if is_bound else y], **style)
+        if y in RATES and not curve[0][y]:
+            y, style["label"] = f"{y}_high", f"{style['label']} ({_BOUND})"
+        return ax.axhline(curve[0][y], **style | {"linestyle": "--"})
     curve = sorted(curve, key=lambda row: row[x])
     at, value, low, high = (
         np.array([row[name] for row in curve], float) for name in (x, y, f"{y}_low", f"{y}_high")
@@ -199,14 +154,9 @@ def _draw_curve(ax: Axes, curve: list[Mapping[str, Any]], x: str, y: str, style:
     below, above = (
         np.stack([at, end.clip(1e-30 if y in RATES else -np.inf)], 1)[seen] for end in (low, high)
     )
-    band = PolyCollection(
-        [np.concatenate([below, above[::-1]])], color=colour, alpha=0.12, linewidth=0
-    )
-    ax.add_collection(band, autolim=False)
-    ax.add_collection(
-        LineCollection(list(np.stack([below, above], 1)), color=colour, linewidth=0.7),
-        autolim=False,
-    )
+    outline, bars = np.concatenate([below, above[::-1]]), list(np.stack([below, above], 1))
+    ax.add_collection(PolyCollection([outline], color=colour, alpha=0.12, lw=0), autolim=False)
+    ax.add_collection(LineCollection(bars, color=colour, linewidth=0.7), autolim=False)
     if y in RATES:
         below[:, 1] = np.maximum(below[:, 1], value[seen] / _BAND_BELOW)
     ax.update_datalim(np.concatenate([below, above]))
@@ -237,3 +187,37 @@ def _scale(ax: Axes, rows: Rows, x: str, y: str) -> None:
     # Overconfident LLRs can fall far below zero, which would flatten the other curves.
     if y == "information" and ax.get_ylim()[0] < -1 and max(row[y] for row in rows) > 0:
         ax.set_ylim(-1, 1.05)
+
+
+def _relabel(ax: Axes) -> str:
+    """Add to each label what differs between the runs, and give the title that they share."""
+    drawn = {line: _curves[line] for line in ax.lines if line in _curves}
+    captions = [curve.caption for curve in drawn.values()]
+    differing = _differing([{**caption.title, **caption.details} for caption in captions])
+
+    def label(curve: _Curve) -> str:
+        if curve.caption.name:
+            return f"{curve.name}, {curve.caption.name}"
+        peers = [x for x in drawn.values() if x.detector == curve.detector and x.run != curve.run]
+        varied = _differing([x.options for x in (curve, *peers)])
+        traits = {**curve.caption.title, **curve.caption.details}
+        parts = [x for key, x in curve.options.items() if key in varied and x not in curve.name]
+        return ", ".join([curve.name, *parts, *(traits[key] for key in traits if key in differing)])
+
+    labels = {line: label(curve) for line, curve in drawn.items()}
+    for last_resort in (lambda curve: curve.caption.seed, lambda curve: f"run {curve.run}"):
+        extras = collections.defaultdict(set)
+        for line, text in labels.items():
+            extras[text].add(last_resort(drawn[line]))
+        for line, text in labels.items():
+            if len(extras[text]) > 1:
+                labels[line] += f", {last_resort(drawn[line])}"
+    for line, curve in drawn.items():
+        if line.get_label() == curve.label:  # otherwise the user has changed it
+            curve.label = UNSEEN + labels[line] if labels[line].startswith("_") else labels[line]
+            line.set_label(curve.label)
+    return ", ".join(x for c in captions[:1] for key, x in c.title.items() if key not in differing)
+
+
+def _differing(each: list[Traits]) -> set[str]:
+    return {key for traits in each for key in traits if len({x.get(key) for x in each}) > 1}

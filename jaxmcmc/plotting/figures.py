@@ -1,4 +1,8 @@
-"""A figure's size, legend and file: PNG for a screen, and PDF or SVG for a journal's column."""
+"""A figure's size, styles, legend and file.
+
+A PNG is for a screen, and a PDF or an SVG for a journal's column. Curves differ in more than
+colour, so that they print in grey.
+"""
 
 import contextlib
 import contextvars
@@ -20,31 +24,7 @@ from ..support.storage import replacing
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
-MARKERS = "osD^P*X<>p"  # "v" marks an upper bound, and "x" is ML's
-
-
-def nth_style(index: int) -> dict[str, Any]:
-    """The two lengths have no common factor, so 70 pairs differ."""
-    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
-
-
-def dashes(index: int) -> Any:
-    """Solid, dashed, dotted, and then a dash with ever more dots."""
-    return ("-", "--", ":")[index] if index < 3 else (0, (5, 1.5, *(1, 1.5) * (index - 2)))
-
-
-def tell_apart_in_grey(lines: Sequence[Line2D]) -> None:
-    """Give a marker to each line that only its colour sets apart from an earlier one."""
-    seen = set()
-    for line in lines:
-        if (line.get_marker(), line.get_linestyle()) in seen and not line.get_gid():
-            used = {other.get_marker() for other in lines}
-            line.set_marker(next((x for x in MARKERS if x not in used), line.get_marker()))
-            if np.size(line.get_xdata()) > 20:
-                line.set(markevery=0.12, markersize=4)
-        seen.add((line.get_marker(), line.get_linestyle()))
-
-
+_MARKERS = "osD^P*X<>p"  # "v" marks an upper bound, and "x" is ML's
 _COLUMN = 3.5  # inches, in IEEE's journals
 _COLUMN_LETTERS = 45
 _FOR_PRINT: Any = {
@@ -59,9 +39,8 @@ _FOR_PRINT: Any = {
 }
 _LEGEND_FITS = 7  # more entries would hide the curves
 _CREATOR = "jaxmcmc"
-UNSEEN = (
-    "\u200b"  # before a label's underscore, for which Matplotlib would leave it out of a legend
-)
+# A space without width. Matplotlib leaves a label that starts with "_" out of a legend.
+UNSEEN = "\u200b"
 
 _is_for_print = contextvars.ContextVar("is_for_print", default=False)
 
@@ -134,7 +113,7 @@ def finish(ax: Axes, x_label: str, y_label: str, title: str = "") -> Axes:
     ax.set_axisbelow(True)
     lines = [line for line in ax.lines if not str(line.get_label()).startswith("_")]
     if lines:
-        tell_apart_in_grey(lines)
+        _tell_apart_in_grey(lines)
         lines.sort(key=lambda line: not np.size(line.get_xdata()))  # keys to symbols come last
         labels = [_wrapped(str(line.get_label()).removeprefix(UNSEEN), 60) for line in lines]
         legend = ax.legend(lines, ["x"] * len(lines), **_legend_place(ax, labels))
@@ -149,6 +128,28 @@ def plain_log_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def nth_style(index: int) -> dict[str, Any]:
+    """The numbers of colours and of markers have no common factor, so 70 pairs differ."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def dashes(index: int) -> Any:
+    """Solid, dashed, dotted, and then a dash with ever more dots."""
+    return ("-", "--", ":")[index] if index < 3 else (0, (5, 1.5, *(1, 1.5) * (index - 2)))
+
+
+def _tell_apart_in_grey(lines: Sequence[Line2D]) -> None:
+    """Give a marker to each line that only its colour sets apart from an earlier one."""
+    seen = set()
+    for line in lines:
+        if (line.get_marker(), line.get_linestyle()) in seen and not line.get_gid():
+            used = {other.get_marker() for other in lines}
+            line.set_marker(next((x for x in _MARKERS if x not in used), line.get_marker()))
+            if np.size(line.get_xdata()) > 20:
+                line.set(markevery=0.12, markersize=4)
+        seen.add((line.get_marker(), line.get_linestyle()))
 
 
 def _wrapped(text: str, letters_on_a_screen: int) -> str:

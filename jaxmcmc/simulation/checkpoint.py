@@ -1,10 +1,13 @@
-"""A run's counts, as they grow and as they are stored."""
+"""A run's counts, as they grow and as they are stored, and the rates that follow from them."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
+from ..support.intervals import ber_interval, information_interval
 from ..support.names import STATS
+
+Row = dict[str, Any]
 
 
 class Kind(NamedTuple):
@@ -43,7 +46,7 @@ def kind_of(settings: dict[str, Any]) -> Kind:
 
 
 class Place(NamedTuple):
-    """Where a point measures. A link that knows no SNR has its Eb/N0 there too."""
+    """Where a point measures. A link that knows no SNR has its Eb/N0 in `snr_db` too."""
 
     snr_db: float
     ebn0_db: float | None = None
@@ -52,7 +55,7 @@ class Place(NamedTuple):
 
 @dataclasses.dataclass
 class Replay:
-    """Some of a point's trials and what they gave, as in `Point`. Resuming may count them again."""
+    """A range of a point's trials and their own counts. Resuming may count them again."""
 
     first: int
     end: int
@@ -62,7 +65,7 @@ class Replay:
 
 @dataclasses.dataclass
 class Point:
-    """One `Place`. Python's integers keep the counts exact however long the run."""
+    """The counts at one `Place`. Python's integers keep them exact however long the run."""
 
     snr_db: float
     formula_alphas: list[float | None]  # by series
@@ -72,11 +75,19 @@ class Point:
     # By series: the sum of the bits of information that each vector lacks, and of their squares.
     # Empty for a series without LLRs.
     losses: list[list[float]] = dataclasses.field(default_factory=list)
-    # By series: the sums of its `STATS`. Trials from before format version 4 have none.
+    # By series: the sums of its `STATS`, over the last `work_trials` trials.
     work: list[dict[str, float]] = dataclasses.field(default_factory=list)
     work_trials: int = 0
     prior_information: float | None = None
     replay: Replay | None = None  # the chunk with the most errors, which says most about the code
+
+    def __post_init__(self) -> None:
+        self.losses = self.losses or [[] for _ in self.counts]
+        self.work = self.work or [{} for _ in self.counts]
+
+    @property
+    def place(self) -> Place:
+        return Place(self.snr_db, self.ebn0_db, self.prior_information)
 
     @property
     def name(self) -> str:
@@ -84,30 +95,25 @@ class Point:
         prior = self.prior_information
         return level if prior is None else f"{level} with a prior of {prior:g}"
 
+    def is_at(self, place: Place) -> bool:
+        return (self.snr_db, self.prior_information) == (place.snr_db, place.prior_information)
+
     def add(self, trials: int, tallies: list[list[float]]) -> None:
         """A series' tally is its counts, and for vectors its two losses and its `STATS` or NaN."""
-        if trials:
-            self._offer_replay(trials, tallies)
-        self.trials, self.work_trials = self.trials + trials, self.work_trials + trials
-        self.work = self.work or [{} for _ in tallies]
-        for counts, work, tally in zip(self.counts, self.work, tallies, strict=True):
-            counts[:] = [old + int(new) for old, new in zip(counts, tally, strict=False)]
-            for name, new in zip(STATS, tally[len(counts) + 2 :], strict=False):
-                work |= {name: work.get(name, 0) + new} if trials and math.isfinite(new) else {}
-        for losses, counts, tally in zip(self.losses, self.counts, tallies, strict=False):
-            losses[:] = [old + new for old, new in zip(losses, tally[len(counts) :], strict=False)]
-
-    def _offer_replay(self, trials: int, tallies: list[list[float]]) -> None:
+        if not trials:
+            return
         size = len(self.counts[0])
         counts = [[int(count) for count in tally[:size]] for tally in tallies]
-        # The series with the fewest errors decides.
+        losses = [x[size:][: len(own)] for x, own in zip(tallies, self.losses, strict=True)]
+        # Sorted, so that the series with the fewest errors decides which chunk is kept.
         if not self.replay or sorted(map(sum, counts)) > sorted(map(sum, self.replay.counts)):
-            losses = [x[size:][: len(own)] for x, own in zip(tallies, self.losses, strict=False)]
             self.replay = Replay(self.trials, self.trials + trials, counts, losses)
-
-    def mean_work(self, index: int, name: str) -> float | None:
-        total = self.work[index].get(name) if self.work else None
-        return None if total is None else total / self.work_trials
+        self.counts, self.losses = _added(self.counts, counts), _added(self.losses, losses)
+        self.trials, self.work_trials = self.trials + trials, self.work_trials + trials
+        for work, tally in zip(self.work, tallies, strict=True):
+            for name, amount in zip(STATS, tally[size + 2 :], strict=False):
+                if math.isfinite(amount):
+                    work[name] = work.get(name, 0) + amount
 
 
 @dataclasses.dataclass
@@ -122,3 +128,74 @@ class Checkpoint:
     revisions: dict[str, int] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     probe: Point | None = None  # a link's trial batch, which is in no row
+
+    def points_at(self, places: list[Place]) -> list[Point]:
+        return [point for point in self.points if any(map(point.is_at, places))]
+
+    def row(self, index: int, point: Point) -> Row:
+        """The counts, rates and intervals of the series with this index."""
+        if kind_of(self.settings) is BLOCKS:
+            return self._row_of_blocks(index, point)
+        return self._row_of_vectors(index, point)
+
+    def _row_of_vectors(self, index: int, point: Point) -> Row:
+        series, trials, settings = self.series[index], point.trials, self.settings
+        errors, squares, symbol_errors, vector_errors, doubtful, *ml = point.counts[index]
+        tx, bits = settings["tx"], settings["bits_per_vector"]
+        # The squares of a vector's s wrong symbols are not counted. Two bounds hold for them, as
+        # 1 ≤ s ≤ tx in a wrong vector, and as s wrong symbols have b ≥ s wrong bits.
+        symbol_squares = min(
+            (tx + 1) * symbol_errors - tx * vector_errors, squares - 3 * (errors - symbol_errors)
+        )
+        optional = {"ebn0_db": point.ebn0_db, "prior_information": point.prior_information}
+        return {
+            "detector": series["detector"],
+            "alpha": series["alpha"] or point.formula_alphas[index],
+            "snr_db": point.snr_db,
+            **{name: value for name, value in optional.items() if value is not None},
+            "trials": trials,
+            "bit_errors": errors,
+            **_rate("ber", trials, bits, errors, squares),
+            **_rate("ser", trials, tx, symbol_errors, symbol_squares),
+            "symbol_errors": symbol_errors,
+            "vector_errors": vector_errors,
+            "doubtful": doubtful,
+            "alpha_rule": series["alpha_rule"],
+            "sweeps": series["sweeps"],
+            **_rate("ver", trials, 1, vector_errors, vector_errors),
+            **({"ml_bound": ml[0] / trials} if ml else {}),
+            **(_information(trials, bits, point.losses[index]) if settings["soft"] else {}),
+        }
+
+    def _row_of_blocks(self, index: int, point: Point) -> Row:
+        bits, errors, squares, blocks, block_errors, block_squares = point.counts[index]
+        return {
+            **self.series[index],
+            "ebn0_db": point.ebn0_db,
+            **({"snr_db": point.snr_db} if "ldpc" in self.settings else {}),
+            "blocks": blocks,
+            "block_errors": block_errors,
+            **_rate("bler", point.trials, blocks // point.trials, block_errors, block_squares),
+            "bits": bits,
+            "bit_errors": errors,
+            **_rate("ber", point.trials, bits // point.trials, errors, squares),
+            "trials": point.trials,
+        }
+
+
+def _added(totals: list[list[Any]], more: list[list[Any]]) -> list[list[Any]]:
+    return [[a + b for a, b in zip(*pair, strict=True)] for pair in zip(totals, more, strict=True)]
+
+
+def _rate(name: str, trials: int, each: int, errors: int, squares: int) -> dict[str, float]:
+    low, high = ber_interval(trials, each, errors, squares)
+    return {name: errors / (trials * each), f"{name}_low": low, f"{name}_high": high}
+
+
+def _information(trials: int, bits: int, losses: list[float]) -> dict[str, float | None]:
+    names = "information", "information_low", "information_high"
+    if not losses:
+        return dict.fromkeys(names)
+    loss, squares = losses
+    interval = information_interval(trials, bits, loss, squares)
+    return dict(zip(names, (1 - loss / (trials * bits), *interval), strict=True))

@@ -1,7 +1,8 @@
-"""Running a study: hand out its chunks, collect their counts, and save as it goes."""
+"""Running a study: open its folder, hand out its chunks, collect their counts, and save them."""
 
 import collections
 import contextlib
+import dataclasses
 import itertools
 import math
 import os
@@ -18,47 +19,16 @@ import numpy as np
 
 from ..support.checks import fraction, positive
 from ..support.progress import progress_bar
-from . import hosts, store
-from .checkpoint import Checkpoint, Point, kind_of
-from .results import Results, presented, row_of
-from .resuming import begin, differences
-from .schedule import Schedule, targets_in
-from .study import Study, Submit, Tickets
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-
-
-@contextlib.contextmanager
-def deferred() -> Iterator[list[int]]:
-    """Yield a list that receives the first signal's number. A second signal acts as usual."""
-    received: list[int] = []
-    if threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-    previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in _SIGNALS}
-
-    def restore() -> None:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-    def note(number: int, frame: Any) -> None:
-        received.append(number)
-        restore()
-
-    for number in _SIGNALS:
-        signal.signal(number, note)
-    try:
-        yield received
-    finally:
-        restore()
-
-
-def stop_as_asked(number: int) -> BaseException:
-    """What the signal would have done."""
-    return KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
-
+from ..support.storage import library_versions
+from . import hosts
+from .checkpoint import Checkpoint, Point
+from .results import Results, presented
+from .schedule import Scheduler, Tickets
+from .store import Folder, from_record
+from .study import Study, Submit, differences
 
 _SAVE_SECONDS = 3.0
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def drive(
@@ -68,34 +38,34 @@ def drive(
     time_limit: float | None,
     floor: float | None,
 ) -> Results:
+    """Run a study to its end or its time limit. The other arguments are those of `simulate`."""
     seconds = math.inf if time_limit is None else positive("time_limit", time_limit)
-    deadline, floor = (
-        time.monotonic() + seconds,
-        None if floor is None else fraction("floor", floor),
-    )
+    deadline = time.monotonic() + seconds
+    floor = None if floor is None else fraction("floor", floor)
     threads = _agree(study, floor)
 
-    folder = store.Folder(out) if out is not None and hosts.is_leader() else None
-    with contextlib.ExitStack() as stack:
+    folder = Folder(out) if out is not None and hosts.is_leader() else None
+    with contextlib.ExitStack() as cleanup:
         if folder:
-            stack.callback(folder.close)
-        run = store.from_json(hosts.from_leader(lambda: store.to_json(begin(study, folder))))
+            cleanup.callback(folder.close)
+        run = from_record(hosts.from_leader(lambda: dataclasses.asdict(_begin(study, folder))))
         run.settings["floor"] = floor
-        schedule = _schedule(study, run, floor)
+        width = study.chunks_per_round(run.settings["chunk"]) * jax.process_count()
+        scheduler = Scheduler(run, study.places, width)
 
         def save() -> None:
-            run.complete = not schedule.remaining()
+            run.complete = not scheduler.remaining()
             if folder:
                 folder.save(run)
 
-        received = stack.enter_context(deferred()) if out is not None else []
-        if schedule.remaining():
-            total, is_shown = schedule.budget * len(schedule.points), progress and hosts.is_leader()
-            unit, done = f" {schedule.kind.budget}", total - schedule.remaining()
+        signals = cleanup.enter_context(_deferred_signals()) if out is not None else []
+        if scheduler.remaining():
+            total, is_shown = scheduler.budget * len(study.places), progress and hosts.is_leader()
+            unit, done = f" {scheduler.kind.budget}", total - scheduler.remaining()
             with progress_bar(total, study.first_step, unit, is_shown, done) as bar:
-                submit = stack.enter_context(study.counting(schedule.chunk, threads))
+                submit = cleanup.enter_context(study.counting(scheduler.chunk, threads))
                 try:
-                    _collect(schedule, submit, 2 * threads + 1, bar, save, received, deadline)
+                    _collect(scheduler, submit, 2 * threads + 1, bar, save, signals, deadline)
                 except Exception:
                     save()
                     raise
@@ -103,81 +73,13 @@ def drive(
         results = presented(run)
         if folder:
             folder.export(results)
-    if received:
+    if signals:
         if folder:
             advice = "Run the same command again to go on."
             print(f"Stopped. Progress is saved in {folder.path}. {advice}", file=sys.stderr)
-        raise stop_as_asked(received[0])
+        # Now do what the signal would have done.
+        raise KeyboardInterrupt() if signals[0] == signal.SIGINT else SystemExit(128 + signals[0])
     return results
-
-
-def _schedule(study: Study, run: Checkpoint, floor: float | None) -> Schedule:
-    kind, chunk = kind_of(run.settings), run.settings["chunk"]
-    wanted = {(place.snr_db, place.prior_information) for place in study.places}
-    points = [point for point in run.points if (point.snr_db, point.prior_information) in wanted]
-    verdicts: dict[tuple[int, int], bool] = {}
-
-    def is_below_floor(point: Point) -> bool:
-        if (key := (id(point), point.trials)) not in verdicts:
-            rows = (row_of(run, index, point) for index in range(len(run.series)))
-            verdicts[key] = all(row[f"{kind.rate}_high"] < floor for row in rows)
-        return verdicts[key]
-
-    return Schedule(
-        sorted(points, key=lambda point: point.snr_db) if floor else points,
-        run.settings["seed"],
-        study.budget[kind.budget],
-        targets_in(study.budget, kind),
-        chunk,
-        study.chunks_per_round(chunk) * jax.process_count(),
-        kind,
-        is_below_floor if floor else None,
-    )
-
-
-def _collect(
-    schedule: Schedule,
-    submit: Submit,
-    ahead: int,
-    bar: Any,
-    save: Callable[[], None],
-    received: list[int],
-    deadline: float,
-) -> None:
-    """Keep rounds queued ahead of the devices. Every process takes the same steps."""
-    rounds, rank, processes = schedule.rounds(), jax.process_index(), jax.process_count()
-    share = schedule.width // processes
-    queue: collections.deque[tuple[Point, Tickets, Future[np.ndarray]]]
-    queue, saved_at, at_first = collections.deque(), time.monotonic(), bar.n
-    while schedule.remaining():
-        for point, tickets in itertools.islice(rounds, ahead - len(queue)):
-            queue.append((point, tickets, submit(point, tickets[rank * share :][:share])))
-        point, tickets, future = queue.popleft()
-        if schedule.is_finished(point):
-            future.cancel()
-            continue
-        while not wait([future], timeout=0.2).done:
-            if received and processes == 1:
-                return
-        # All stop at the same round, whichever of them has a reason to.
-        reasons = [*received, 0][0], time.monotonic() > deadline, future.exception() is not None
-        signal, is_late, has_failed = hosts.gather(np.array(reasons, np.int32)).T
-        tallies = future.result()
-        if has_failed.any():
-            raise hosts.LostPeerError(f"process {has_failed.argmax()} failed, and says why")
-        schedule.accept(
-            point, tickets, hosts.gather(tallies.ravel()).reshape(-1, *tallies.shape[1:])
-        )
-        if bar.n == at_first:
-            bar.unpause()  # compiling should not count in the estimate of the time left
-        bar.set_description(point.name, refresh=False)
-        bar.update(bar.total - schedule.remaining() - bar.n)
-        received += [int(signal.max())] if signal.any() else []
-        if signal.any() or is_late.any():
-            return
-        if time.monotonic() - saved_at > _SAVE_SECONDS:
-            save()
-            saved_at = time.monotonic()
 
 
 def _agree(study: Study, floor: float | None) -> int:
@@ -188,3 +90,100 @@ def _agree(study: Study, floor: float | None) -> int:
         if conflicts := "; ".join(differences(everyone[0][0], theirs)):
             raise ValueError(f"process 0 (there) and process {rank} (here) disagree: {conflicts}")
     return min(threads for _, threads in everyone)
+
+
+def _begin(study: Study, folder: Folder | None) -> Checkpoint:
+    """The run so far, with a point for every place of the study."""
+    if folder and (run := folder.open()):
+        advice = "Nothing was changed; choose another folder"
+        if conflicts := "; ".join(study.conflicts_with(run)):
+            raise ValueError(
+                f"{folder.path} holds a run with other settings ({conflicts}). {advice}"
+            )
+        if any(point.trials for point in run.points) and (changes := study.changes_since(run)):
+            raise ValueError(
+                f"{folder.path} holds the counts of another experiment ({'; '.join(changes)}). "
+                f"{advice}. jm.load_results still opens this one"
+            )
+    else:
+        run = Checkpoint(study.settings | {"chunk": study.chunk}, {}, False, study.series, [])
+    study.take_over(run)
+    run.points += [study.empty_point(place) for place in study.places if not run.points_at([place])]
+    run.settings |= study.budget | {"snr_db": [*dict.fromkeys(p.snr_db for p in run.points)]}
+    run.versions, run.complete = library_versions(), False
+    if folder:
+        folder.save(run)
+    return run
+
+
+def _collect(
+    scheduler: Scheduler,
+    submit: Submit,
+    ahead: int,
+    bar: Any,
+    save: Callable[[], None],
+    signals: list[int],
+    deadline: float,
+) -> None:
+    """Keep rounds queued ahead of the devices. Every process takes the same steps."""
+    rounds, rank, processes = scheduler.rounds(), jax.process_index(), jax.process_count()
+    share = scheduler.width // processes
+    queue = collections.deque[tuple[Point, Tickets, Future[np.ndarray]]]()
+    saved_at, done_before = time.monotonic(), bar.n
+    while scheduler.remaining():
+        for point, tickets in itertools.islice(rounds, ahead - len(queue)):
+            queue.append((point, tickets, submit(point, tickets[rank * share :][:share])))
+        point, tickets, future = queue.popleft()
+        if scheduler.is_finished(point):
+            future.cancel()
+            continue
+        while not wait([future], timeout=0.2).done:
+            if signals and processes == 1:
+                return
+        # All processes stop at the same round, whichever of them has a reason to.
+        reasons = [max(signals, default=0), time.monotonic() > deadline, bool(future.exception())]
+        signal_number, is_late, has_failed = hosts.gather(np.array(reasons, np.int32)).T
+        tallies = future.result()
+        if has_failed.any():
+            raise hosts.LostPeerError(f"process {has_failed.argmax()} failed, and says why")
+        everyones = hosts.gather(tallies.ravel()).reshape(-1, *tallies.shape[1:])
+        scheduler.accept(point, tickets, everyones)
+        if bar.n == done_before:
+            bar.unpause()  # compiling should not count in the estimate of the time left
+        bar.set_description(point.name, refresh=False)
+        bar.update(bar.total - scheduler.remaining() - bar.n)
+        if signal_number.any():
+            signals.append(int(signal_number.max()))
+        if signal_number.any() or is_late.any():
+            return
+        if time.monotonic() - saved_at > _SAVE_SECONDS:
+            save()
+            saved_at = time.monotonic()
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note the first Ctrl-C or SIGTERM in a list, so that a run can stop with its counts whole.
+
+    A second signal acts as usual.
+    """
+    signals: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield signals
+        return
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def note(number: int, frame: Any) -> None:
+        signals.append(number)
+        restore()
+
+    previous = {number: signal.getsignal(number) or signal.SIG_DFL for number in _SIGNALS}
+    for number in _SIGNALS:
+        signal.signal(number, note)
+    try:
+        yield signals
+    finally:
+        restore()

@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -35,45 +35,13 @@ from ..support.arrays import as_key, as_seed, has_float64
 from ..support.storage import library_versions
 from .scoring import draw_chunks, received
 
-
-@dataclasses.dataclass(frozen=True)
-class Inspection:
-    trace: Trace
-    has_llr: bool
-    calls_lapack: bool
-    records: int  # in its history
-
-
-def inspect(detector: FunctionDetector, example: Inputs) -> Inspection:
-    """Trace it on the shapes of `example`, which refuses an answer that does not fit them."""
-    points = example.constellation
-    answer = jax.jit(lambda own, seed, arrays: tuple(own.answer(points, seed=seed, **arrays)))
-    seed = np.zeros(2, np.uint32) if detector.as_its_key else None
-    lowered = answer.lower(detector, seed, example.arrays)
-    _, llr, history, *_ = lowered.out_info
-    records = 0 if history is None else history.symbols.shape[1]
-    calls_lapack = "@lapack_" in lowered.as_text()
-    return Inspection(detector.trace(example), llr is not None, calls_lapack, records)
-
-
-def fingerprint(own: PyTree, trace: Trace) -> dict[str, Any]:
-    """The digests of its arrays and of its trace, which a run stores."""
-    # A trace changes with the libraries, so it counts only against one from the same.
-    versions = library_versions()
-    setting = [f"{name} {versions[name]}" for name in ("jaxmcmc", "jax", "equinox")]
-    name = f"traced by {', '.join(setting)}, on {platform.default_device().platform}"
-    code = {name: trace.digest} if trace.is_whole else {}
-    return {"weights": digest_of(jax.tree.leaves(Parted.of(own))), "code": code}
-
-
-def channel_fingerprint(channel: Calibrated) -> dict[str, Any]:
-    """A closed form of its power is its code too."""
-    power = np.round(channel.gram, 5) + 0 if has_closed_form(channel.own) else None
-    return fingerprint((channel.own, power), channel.trace)
+_MAX_CSI_ERROR = 10**6
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
+    """One detector of a run."""
+
     label: str
     detector: AnyDetector
     trace: Trace | None = None  # of a user's function, kernel or temperature
@@ -85,12 +53,8 @@ class Entry:
     def series(self) -> list[dict[str, Any]]:
         """One per curve, in the order of the counts."""
         chain = self.detector
-        plain: dict[str, Any] = {
-            "detector": self.label,
-            "alpha": None,
-            "alpha_rule": None,
-            "sweeps": None,
-        }
+        plain: dict[str, Any] = {"detector": self.label}
+        plain |= dict.fromkeys(("alpha", "alpha_rule", "sweeps"))
         if not isinstance(chain, ChainDetector):
             return [*(plain | {"steps": step + 1} for step in range(self.records)), plain]
         alphas: list[float | None]
@@ -114,53 +78,10 @@ class Entry:
         return [self.has_llr and length == lengths[-1] for length in lengths]
 
 
-def checked_entries(
-    detectors: Any,
-    points: Modulation,
-    shape: Shape,
-    tx: int,
-    soft: bool,
-    example: Callable[[], Inputs],
-) -> list[Entry]:
-    """`example` gives the shapes of a few problems."""
-
-    def entry(label: str | None, given: Any) -> Entry:
-        if is_function(given):
-            own = FunctionDetector(given, label)
-            return Entry(own.name, own, **vars(inspect(own, example())))
-        detector = given if isinstance(given, Detector) else by_name(given, tx, points, soft)
-        if label is None:
-            label = given.lower() if isinstance(given, str) else name_of(detector)
-        if detector.split_start()[1] is not None:
-            raise ValueError(f"{label} has a given init, but simulate draws its own problems")
-        has_stages = checked_plan(detector, shape, soft).has_stages
-        trace = own_trace(detector, example()) if own_modules(detector) else None
-        return Entry(label, detector, trace, has_stages=has_stages)
-
-    if isinstance(detectors, str | Detector) or callable(detectors):
-        detectors = [detectors]
-    if not isinstance(detectors, Mapping | list | tuple) or not detectors:
-        raise ValueError(f"detectors must be a non-empty list or dict; got {detectors!r}")
-    if isinstance(detectors, Mapping):
-        entries = [entry(str(label), given) for label, given in detectors.items()]
-    else:
-        entries = [entry(None, given) for given in detectors]
-
-    curves = collections.Counter(tuple(curve.values()) for e in entries for curve in e.series())
-    (label, *_), copies = curves.most_common(1)[0]
-    if copies > 1:
-        raise ValueError(
-            f"two rows of the results would both read {label!r} with the same alpha and sweeps; "
-            "drop one, or name each in a dict of detectors"
-        )
-    return entries
-
-
-_MAX_CSI_ERROR = 10**6
-
-
 @dataclasses.dataclass(frozen=True)
 class Experiment:
+    """All that fixes a run's draws and detectors, except for its SNRs."""
+
     entries: list[Entry]
     channel: channels.Channel
     constellation: Modulation
@@ -199,8 +120,7 @@ class Experiment:
         options = float(csi_error), bool(ml_bound), soft, has_prior
         channel = calibrated(channel)
         bare = Experiment([], channel, points, as_key(key), rx, tx, is_complex, *options)
-        entries = checked_entries(detectors, points, bare.real_shape, tx, bare.soft, bare.example)
-        return dataclasses.replace(bare, entries=entries)
+        return dataclasses.replace(bare, entries=_checked_entries(detectors, bare))
 
     def example(self) -> Inputs:
         """The shapes of a few problems, as a detector gets them."""
@@ -225,7 +145,7 @@ class Experiment:
     def settings(self) -> dict[str, Any]:
         """Two runs with equal settings count the same errors."""
         points, channel = self.constellation, self.channel
-        return {
+        settings = {
             "rx": self.rx,
             "tx": self.tx,
             "constellation": _describe_constellation(points),
@@ -239,9 +159,10 @@ class Experiment:
             "ml_bound": self.ml_bound,
             "soft": self.soft,
             "has_prior": self.has_prior,
-        } | (
-            {"own channel": channel_fingerprint(channel)} if isinstance(channel, Calibrated) else {}
-        )
+        }
+        if isinstance(channel, Calibrated):
+            settings["own channel"] = _channel_fingerprint(channel)
+        return settings
 
     def correlations(self) -> dict[str, list[float | None]]:
         """A Kronecker channel's ρ at each end, for labels. Its settings hold only digests."""
@@ -260,7 +181,7 @@ class Experiment:
         """By series: the formula's α for a channel of average strength, where it is in use."""
         points, sites = self.constellation, self.real_shape.dimensions
         half_step, energy = float(points.least_distance) / 2, float(points.energy)
-        gain = self.rx / self.tx * half_step**2 * (1 + self.noise_is_complex) / energy
+        gain = self.rx / self.tx * half_step**2 * (2 if self.noise_is_complex else 1) / energy
         own_db = snr_db + 10 * math.log10(gain / (1 + self.csi_error * 10 ** (snr_db / 10)))
         alphas: list[float | None] = []
         for entry in self.entries:
@@ -271,6 +192,68 @@ class Experiment:
                 alpha = float(f"{value:.5g}")
             alphas += [alpha] * len(entry.series())
         return alphas
+
+
+def _checked_entries(detectors: Any, experiment: Experiment) -> list[Entry]:
+    if isinstance(detectors, str | Detector) or callable(detectors):
+        detectors = [detectors]
+    if not isinstance(detectors, Mapping | list | tuple) or not detectors:
+        raise ValueError(f"detectors must be a non-empty list or dict; got {detectors!r}")
+    if isinstance(detectors, Mapping):
+        entries = [_entry(str(label), given, experiment) for label, given in detectors.items()]
+    else:
+        entries = [_entry(None, given, experiment) for given in detectors]
+
+    curves = collections.Counter(tuple(curve.values()) for e in entries for curve in e.series())
+    (label, *_), copies = curves.most_common(1)[0]
+    if copies > 1:
+        raise ValueError(
+            f"two rows of the results would both read {label!r} with the same alpha and sweeps; "
+            "drop one, or name each in a dict of detectors"
+        )
+    return entries
+
+
+def _entry(label: str | None, given: Any, experiment: Experiment) -> Entry:
+    if is_function(given):
+        return _function_entry(FunctionDetector(given, label), experiment.example())
+    points, tx, soft = experiment.constellation, experiment.tx, experiment.soft
+    detector = given if isinstance(given, Detector) else by_name(given, tx, points, soft)
+    if label is None:
+        label = given.lower() if isinstance(given, str) else name_of(detector)
+    if detector.split_start()[1] is not None:
+        raise ValueError(f"{label} has a given init, but simulate draws its own problems")
+    has_stages = checked_plan(detector, experiment.real_shape, soft).has_stages
+    trace = own_trace(detector, experiment.example()) if own_modules(detector) else None
+    return Entry(label, detector, trace, has_stages=has_stages)
+
+
+def _function_entry(detector: FunctionDetector, example: Inputs) -> Entry:
+    """Trace it on the shapes of `example`, which refuses an answer that does not fit them."""
+    points = example.constellation
+    answer = jax.jit(lambda own, seed, arrays: tuple(own.answer(points, seed=seed, **arrays)))
+    seed = np.zeros(2, np.uint32) if detector.as_its_key else None
+    lowered = answer.lower(detector, seed, example.arrays)
+    _, llr, history, *_ = lowered.out_info
+    records = 0 if history is None else history.symbols.shape[1]
+    trace, calls_lapack = detector.trace(example), "@lapack_" in lowered.as_text()
+    return Entry(detector.name, detector, trace, llr is not None, calls_lapack, records=records)
+
+
+def _fingerprint(own: PyTree, trace: Trace) -> dict[str, Any]:
+    """The digests of its arrays and of its trace, which a run stores."""
+    # A trace changes with the libraries, so it counts only against one from the same.
+    versions = library_versions()
+    setting = [f"{name} {versions[name]}" for name in ("jaxmcmc", "jax", "equinox")]
+    name = f"traced by {', '.join(setting)}, on {platform.default_device().platform}"
+    code = {name: trace.digest} if trace.is_whole else {}
+    return {"weights": digest_of(jax.tree.leaves(Parted.of(own))), "code": code}
+
+
+def _channel_fingerprint(channel: Calibrated) -> dict[str, Any]:
+    """A closed form of its power is its code too."""
+    power = np.round(channel.gram, 5) + 0 if has_closed_form(channel.own) else None
+    return _fingerprint((channel.own, power), channel.trace)
 
 
 def _exponent(root: Any) -> float | None:
@@ -286,7 +269,7 @@ def _describe_entry(entry: Entry) -> dict[str, Any]:
         options, own = {"type": "function"}, detector.weights
     else:
         options, own = _describe(detector), tuple(own_modules(detector))
-    return {"name": entry.label} | options | (fingerprint(own, entry.trace) if entry.trace else {})
+    return {"name": entry.label} | options | (_fingerprint(own, entry.trace) if entry.trace else {})
 
 
 def _describe(value: Any) -> Any:

@@ -41,7 +41,7 @@ def gather(array: np.ndarray) -> np.ndarray:
         )
         everyone = np.asarray(_to_all(mesh)(rows).addressable_data(0))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        advice = _LOOPBACK_ADVICE * ("remote=[127.0.1.1]" in str(error))
+        advice = _LOOPBACK_ADVICE if "remote=[127.0.1.1]" in str(error) else ""
         text = f"could not reach the other processes of this run{advice}: {error}"
         raise LostPeerError(text) from error
     ranks = everyone[:, : rank.nbytes].copy().view(np.int32)[:, 0]

@@ -15,73 +15,23 @@ from jaxtyping import Bool, Float
 from ..support.arrays import as_key
 
 
-def sionnas_config() -> Any:
-    """It is None unless the caller has imported Sionna."""
-    return getattr(sys.modules.get("sionna.phy"), "config", None)
-
-
-class Seeds(NamedTuple):
-    """One batch's integers. Several libraries have the same generator, so no two may share one."""
-
-    model: int  # for its parameter `seed`
-    sionna: int
-    torch: int
-    numpy: int
-    python: int
-    key: int  # for an integer `key` beside a `seed`
-
-    @staticmethod
-    def of(words: list[int], is_seed_taken: bool) -> "Seeds":
-        """Stored runs depend on the first, which goes to Sionna if no model takes a seed."""
-        first = words[2] >> 1
-        second, *others = (np.random.SeedSequence(words).generate_state(5) >> 1).tolist()
-        return Seeds(*((first, second) if is_seed_taken else (second, first)), *others)
-
-
-def seed_globals(seeds: Seeds) -> None:
-    random.seed(seeds.python)
-    np.random.seed(seeds.numpy)
-    if config := sionnas_config():
-        config.seed = seeds.sionna  # it seeds PyTorch's generators too, so those come after it
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(seeds.torch)
-
-
-@contextlib.contextmanager
-def globals_restored() -> Iterator[None]:
-    """The caller's own random numbers go on afterwards as if no run had been."""
-    with contextlib.ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        if torch := sys.modules.get("torch"):
-            used = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-            stack.enter_context(torch.random.fork_rng(used))
-        if hasattr(config := sionnas_config(), "torch_rng"):
-            stack.enter_context(_sionnas_restored(config))
-        yield
-
-
-@contextlib.contextmanager
-def _sionnas_restored(config: Any) -> Iterator[None]:
-    seed, python, numpy = config.seed, config.py_rng.getstate(), config.np_rng.bit_generator.state
-    states = {device: config.torch_rng(device).get_state() for device in config.available_devices}
-    try:
-        yield
-    finally:
-        config.seed = seed
-        config.py_rng.setstate(python)
-        config.np_rng.bit_generator.state = numpy
-        for device, state in states.items():
-            config.torch_rng(device).set_state(state)
-
-
-class Batch(NamedTuple):
+class LinkBatch(NamedTuple):
     bits: Bool[np.ndarray, "*sent"]
     is_wrong: Bool[np.ndarray, "series batch blocks bits"]
+
+    def tally(self) -> Float[np.ndarray, "series 6"]:
+        """As in `BLOCKS.counts`."""
+        is_wrong, columns = self.is_wrong, []
+        for unit in (is_wrong.reshape(*is_wrong.shape[:2], -1), is_wrong.any(-1)):
+            errors = np.count_nonzero(unit, -1).astype(float)
+            columns += [np.full(len(unit), unit[0].size), errors.sum(1), (errors**2).sum(1)]
+        return np.stack(columns, 1)
 
 
 @dataclasses.dataclass
 class Model:
+    """A link's function, as `simulate_link` describes it."""
+
     name: str
     function: Callable[..., Any]
     passes: int | None = None
@@ -96,7 +46,7 @@ class Model:
     def takes_seed(self) -> bool:
         return "seed" in self._parameters or self._has_integer_key
 
-    def batch(self, batch_size: int, ebn0_db: float, words: list[int]) -> Batch:
+    def batch(self, batch_size: int, ebn0_db: float, words: list[int]) -> LinkBatch:
         """The three `words` seed it."""
         where, libraries = f"model {self.name!r} at Eb/N0 = {ebn0_db:g} dB", _libraries()
         try:
@@ -120,31 +70,33 @@ class Model:
                 f"bits; got {decided.shape}"
             )
         shape = self.passes or 1, batch_size, -1, bits.shape[-1]
-        return Batch(bits, (bits != decided).reshape(shape))
+        return LinkBatch(bits, (bits != decided).reshape(shape))
 
     def _call(self, batch_size: int, ebn0_db: float, words: list[int]) -> Any:
         parameters, torch = self._parameters, sys.modules.get("torch")
-        seeds = Seeds.of(words, self.is_seed_taken)
+        seeds = _Seeds.of(words, self.is_seed_taken)
         options: dict[str, Any] = {"seed": seeds.model} if "seed" in parameters else {}
         if self._has_integer_key:
             options["key"] = seeds.key if options else seeds.model
         elif "key" in parameters:
             options["key"] = as_key(np.array(words[:2], np.uint32))
+
+        def call(level: Any) -> Any:
+            _seed_globals(seeds)
+            if {"batch_size", "ebno_db"} <= parameters.keys():  # as `sim_ber` names them
+                return self.function(batch_size=batch_size, ebno_db=level, **options)
+            return self.function(batch_size, level, **options)
+
+        *likelier, last = self._levels(ebn0_db)
         with torch.no_grad() if torch else contextlib.nullcontext():
-            for level in (levels := self._levels(ebn0_db)):
-                seed_globals(seeds)
-                try:
-                    if {"batch_size", "ebno_db"} <= parameters.keys():  # as `sim_ber` names them
-                        return self.function(batch_size=batch_size, ebno_db=level, **options)
-                    return self.function(batch_size, level, **options)
-                except (TypeError, AttributeError):
-                    if level is levels[-1]:
-                        raise
-        raise AssertionError
+            for level in likelier:
+                with contextlib.suppress(TypeError, AttributeError):
+                    return call(level)
+            return call(last)
 
     def _levels(self, ebn0_db: float) -> list[Any]:
         """Sionna's `sim_ber` gives a tensor, and NumPy wants a float. The likelier comes first."""
-        config, torch = sionnas_config(), sys.modules.get("torch")
+        config, torch = _sionnas_config(), sys.modules.get("torch")
         if not (torch and hasattr(config, "torch_rng")):
             return [ebn0_db]
         both = [torch.tensor(ebn0_db, dtype=config.dtype, device=config.device), ebn0_db]
@@ -159,8 +111,8 @@ class Model:
         """A Sionna block has them on `call`, and a PyTorch module on `forward`."""
         function, torch = self.function, sys.modules.get("torch")
         if torch and isinstance(function, torch.nn.Module):
-            own = [function.forward, getattr(function, "call", function.forward)]
-            function = own["kwargs" in inspect.signature(function.forward).parameters]
+            is_block = "kwargs" in inspect.signature(function.forward).parameters
+            function = function.call if is_block and hasattr(function, "call") else function.forward
         try:
             return inspect.signature(function).parameters
         except (TypeError, ValueError):
@@ -181,13 +133,64 @@ def checked_models(given: Any, passes: int | None) -> list[Model]:
     return [dataclasses.replace(model, is_seed_taken=is_seed_taken) for model in models]
 
 
-def tally(is_wrong: Bool[np.ndarray, "series batch blocks bits"]) -> Float[np.ndarray, "series 6"]:
-    """As in `BLOCKS.counts`."""
-    columns = []
-    for unit in (is_wrong.reshape(*is_wrong.shape[:2], -1), is_wrong.any(-1)):
-        errors = np.count_nonzero(unit, -1).astype(float)
-        columns += [np.full(len(unit), unit[0].size), errors.sum(1), (errors**2).sum(1)]
-    return np.stack(columns, 1)
+def _sionnas_config() -> Any:
+    """It is None unless the caller has imported Sionna."""
+    return getattr(sys.modules.get("sionna.phy"), "config", None)
+
+
+class _Seeds(NamedTuple):
+    """One batch's integers. Several libraries have the same generator, so no two may share one."""
+
+    model: int  # for its parameter `seed`
+    sionna: int
+    torch: int
+    numpy: int
+    python: int
+    key: int  # for an integer `key` beside a `seed`
+
+    @staticmethod
+    def of(words: list[int], is_seed_taken: bool) -> "_Seeds":
+        """The integer that stored runs were drawn from goes to a `seed`, or else to Sionna."""
+        first = words[2] >> 1
+        second, *others = (np.random.SeedSequence(words).generate_state(5) >> 1).tolist()
+        return _Seeds(*((first, second) if is_seed_taken else (second, first)), *others)
+
+
+def _seed_globals(seeds: _Seeds) -> None:
+    random.seed(seeds.python)
+    np.random.seed(seeds.numpy)
+    if config := _sionnas_config():
+        config.seed = seeds.sionna  # it seeds PyTorch's generators too, so those come after it
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seeds.torch)
+
+
+@contextlib.contextmanager
+def globals_restored() -> Iterator[None]:
+    """The caller's own random numbers go on afterwards as if no run had been."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())
+        if torch := sys.modules.get("torch"):
+            used = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+            stack.enter_context(torch.random.fork_rng(used))
+        if hasattr(config := _sionnas_config(), "torch_rng"):
+            stack.enter_context(_sionnas_restored(config))
+        yield
+
+
+@contextlib.contextmanager
+def _sionnas_restored(config: Any) -> Iterator[None]:
+    seed, python, numpy = config.seed, config.py_rng.getstate(), config.np_rng.bit_generator.state
+    states = {device: config.torch_rng(device).get_state() for device in config.available_devices}
+    try:
+        yield
+    finally:
+        config.seed = seed
+        config.py_rng.setstate(python)
+        config.np_rng.bit_generator.state = numpy
+        for device, state in states.items():
+            config.torch_rng(device).set_state(state)
 
 
 def _libraries() -> list[str]:
@@ -211,8 +214,7 @@ def _as_bits(given: Any, where: str, name: str) -> Bool[np.ndarray, "*shape"]:
     if values.dtype.kind not in "biufV":
         raise ValueError(f"{where} must return {name} as an array of 0 and 1; got {given!r:.60}")
     if (others := values[(values != 0) & (values != 1)]).size:
-        hint = ". If these are LLRs, return llr > 0" * bool(
-            name == "decided" and others[0] == others[0]
-        )
+        may_be_llrs = name == "decided" and not np.isnan(float(others[0]))
+        hint = ". If these are LLRs, return llr > 0" if may_be_llrs else ""
         raise ValueError(f"{where} must return {name} of 0 and 1 only; got {others[0]:g}{hint}")
     return values == 1

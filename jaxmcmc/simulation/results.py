@@ -1,182 +1,25 @@
-"""What a run measured, as users see it: rows of rates and intervals, and their table."""
+"""What a run measured, as users see it: its rows, its table, and its system in words."""
 
+import collections
 import dataclasses
+import hashlib
 import html
+import json
+from collections.abc import Iterator
 from typing import Any
 
 from ..support import tables
 from ..support.checks import fraction
-from ..support.intervals import ber_interval, information_interval
 from ..support.names import STATS
 from ..support.tables import RATES, level_axis
-from . import system
-from .checkpoint import BLOCKS, Checkpoint, Point, kind_of
+from .checkpoint import Checkpoint, Point, Row, kind_of
 from .crossing import crossings
-from .system import options_by_series, system_columns
 
-Row = dict[str, Any]
-# They came after the first columns, whose order programs may rely on.
-_LATER = ("prior_information", "ser_low", "ser_high", "ver", "ver_low", "ver_high")
-
-
-def rows_of(run: Checkpoint) -> list[Row]:
-    """As users get them, with the system's columns."""
-    system = system_columns(run.settings)
-    return [
-        {name: value for name, value in row.items() if name != "entry"}
-        | {name: value for name, value in system.items() if name not in row or name == "entry"}
-        for row in measured_rows(run)
-    ]
-
-
-def measured_rows(run: Checkpoint) -> list[Row]:
-    """For tables and curves, where a link's own settings could pass for our columns.
-
-    Each has its detector's options in "entry".
-    """
-    points = [point for point in run.points if point.trials]
-    points.sort(key=lambda point: (point.snr_db, point.prior_information or 0))
-    counted = [x for x in STATS if any(x in work for point in points for work in point.work)]
-    has_steps = any("steps" in series for series in run.series)
-    options = options_by_series(run.settings, run.series)
-
-    def whole(index: int, point: Point) -> Row:
-        row = row_of(run, index, point)
-        is_early = run.settings.get("ml_bound")
-        later = {x: row.pop(x) for x in _LATER if x in row and not (x == "ver" and is_early)}
-        row |= {"steps": run.series[index].get("steps")} if has_steps else {}
-        row |= {name: point.mean_work(index, name) for name in counted} | later
-        return row | {"entry": options[index]}
-
-    return [whole(index, point) for index in range(len(run.series)) for point in points]
-
-
-def row_of(run: Checkpoint, index: int, point: Point) -> Row:
-    return (_of_blocks if kind_of(run.settings) is BLOCKS else _of_vectors)(run, index, point)
-
-
-def _of_vectors(run: Checkpoint, index: int, point: Point) -> Row:
-    series, trials, settings = run.series[index], point.trials, run.settings
-    errors, squares, symbol_errors, vector_errors, doubtful, *ml = point.counts[index]
-    tx, bits = settings["tx"], settings["bits_per_vector"]
-    # The squares of a vector's s wrong symbols are not counted. Two bounds hold for them, as
-    # 1 ≤ s ≤ tx in a wrong vector, and as s wrong symbols have b ≥ s wrong bits.
-    symbol_squares = min(
-        (tx + 1) * symbol_errors - tx * vector_errors, squares - 3 * (errors - symbol_errors)
-    )
-    optional = {"ebn0_db": point.ebn0_db, "prior_information": point.prior_information}
-    return {
-        "detector": series["detector"],
-        "alpha": series["alpha"] or point.formula_alphas[index],
-        "snr_db": point.snr_db,
-        **{name: value for name, value in optional.items() if value is not None},
-        "trials": trials,
-        "bit_errors": errors,
-        **_rate("ber", trials, bits, errors, squares),
-        **_rate("ser", trials, tx, symbol_errors, symbol_squares),
-        "symbol_errors": symbol_errors,
-        "vector_errors": vector_errors,
-        "doubtful": doubtful,
-        "alpha_rule": series["alpha_rule"],
-        "sweeps": series["sweeps"],
-        **_rate("ver", trials, 1, vector_errors, vector_errors),
-        **({"ml_bound": ml[0] / trials} if ml else {}),
-        **(_information(point, index, bits) if settings["soft"] else {}),
-    }
-
-
-def _of_blocks(run: Checkpoint, index: int, point: Point) -> Row:
-    bits, errors, squares, blocks, block_errors, block_squares = point.counts[index]
-    return {
-        **run.series[index],
-        "ebn0_db": point.ebn0_db,
-        **({"snr_db": point.snr_db} if "ldpc" in run.settings else {}),
-        "blocks": blocks,
-        "block_errors": block_errors,
-        **_rate("bler", point.trials, blocks // point.trials, block_errors, block_squares),
-        "bits": bits,
-        "bit_errors": errors,
-        **_rate("ber", point.trials, bits // point.trials, errors, squares),
-        "trials": point.trials,
-    }
-
-
-def _rate(name: str, trials: int, each: int, errors: int, squares: int) -> dict[str, float]:
-    low, high = ber_interval(trials, each, errors, squares)
-    return {name: errors / (trials * each), f"{name}_low": low, f"{name}_high": high}
-
-
-def _information(point: Point, index: int, bits: int) -> dict[str, float | None]:
-    names = "information", "information_low", "information_high"
-    if not point.losses[index]:
-        return dict.fromkeys(names)
-    loss, squares = point.losses[index]
-    interval = information_interval(point.trials, bits, loss, squares)
-    return dict(zip(names, (1 - loss / (point.trials * bits), *interval), strict=True))
-
-
-def summary(rows: list[Row]) -> list[dict[str, str]]:
-    """Without the columns that are empty in every line."""
-    lines = [_place(row) | (_blocks(row) if "bler" in row else _vectors(row)) for row in rows]
-    return [{k: v for k, v in line.items() if any(x[k] for x in lines)} for line in lines]
-
-
-def _place(row: Row) -> dict[str, str]:
-    is_accepting = row.get("steps") and row.get("acceptance") is not None
-    return {
-        "detector": row["detector"],
-        "alpha": _alpha(row),
-        "sweeps": str(row.get("sweeps") or ""),
-        "steps": str(row.get("steps") or ""),
-        "accepted": f"{row['acceptance']:.1%}" if is_accepting else "",
-        "pass": _shown(row, "passes", "d"),
-        "Eb/N0 dB": _shown(row, "ebn0_db", "g" if "bler" not in row else ".4g"),
-        "SNR dB": _shown(row, "snr_db", ".2f" if "ebn0_db" in row else "g"),
-        "prior": _shown(row, "prior_information", "g"),
-    }
-
-
-def _vectors(row: Row) -> dict[str, str]:
-    information = "{information:.4f} ({information_low:.4f} to {information_high:.4f})"
-    return {
-        "trials": f"{row['trials']:,}",
-        "bit errors": f"{row['bit_errors']:,}",
-        "BER": _rate_cell(row, "ber"),
-        "95% interval": f"{row['ber_low']:.2e} to {row['ber_high']:.2e}",
-        "SER": f"{row['ser']:.3e}",
-        "VER": f"{row['ver']:.3e}" if "ml_bound" in row else "",
-        "ML bound": _shown(row, "ml_bound", ".3e"),
-        "extrinsic information" if "prior_information" in row else "information": ""
-        if row.get("information") is None
-        else information.format(**row),
-        "doubtful": f"{row['doubtful']:,}" if row["doubtful"] else "",
-    }
-
-
-def _blocks(row: Row) -> dict[str, str]:
-    return {
-        "blocks": f"{row['blocks']:,}",
-        "block errors": f"{row['block_errors']:,}",
-        "BLER": _rate_cell(row, "bler"),
-        "95% interval": f"{row['bler_low']:.2e} to {row['bler_high']:.2e}",
-        "BER": _rate_cell(row, "ber"),
-    }
-
-
-def _rate_cell(row: Row, name: str) -> str:
-    return f"{row[name]:.3e}" if row[name] else f"< {row[f'{name}_high']:.1e}"
-
-
-def _shown(row: Row, name: str, form: str) -> str:
-    value: Any = row.get(name)
-    return format(value, form) if isinstance(value, int | float) else ""
-
-
-def _alpha(row: Row) -> str:
-    rule, alpha = row.get("alpha_rule"), row.get("alpha")
-    if not (rule and alpha):
-        return rule or ""
-    return f"{alpha:.3g} (formula)" if rule == "formula" else f"{alpha:.4g}"
+# These columns follow the others, whose positions in results.csv programs may rely on.
+_LAST_COLUMNS = ("prior_information", "ser_low", "ser_high", "ver", "ver_low", "ver_high")
+_SHORT_NAMES = {"k_factor": "K", "rx_correlation": "rx ρ", "tx_correlation": "tx ρ"}
+_SHOWN_ELSEWHERE = ("name", "alpha", "record", "code")  # of a detector's options
+_SHOWN_NUMBERS = 8  # a longer list stands as a digest
 
 
 @dataclasses.dataclass
@@ -193,10 +36,8 @@ class Results:
     settings: dict[str, Any]
     versions: dict[str, str]
     complete: bool
-    _series: list[dict[str, Any]]
-    _points: list[Point]
-    _revisions: dict[str, int] = dataclasses.field(default_factory=dict)
-    notes: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str]
+    _run: Checkpoint
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -213,7 +54,11 @@ class Results:
         `blocks`, `block_errors`, `bits` and `bit_errors`; the rates `bler` and `ber` with their
         intervals; any `passes`; and the `settings` that were given.
         """
-        return rows_of(Checkpoint(*vars(self).values()))
+        system, rows = _system_columns(self.settings), measured(self)
+        for row in rows:
+            del row["entry"]
+            row |= {name: value for name, value in system.items() if name not in row}
+        return rows
 
     def snr_at(
         self,
@@ -280,33 +125,53 @@ class Results:
     @property
     def title(self) -> str:
         """The system, the constellation and the channel, as one line."""
-        return ", ".join(system.title_parts(self.settings).values())
+        return ", ".join(_title_parts(self.settings).values())
 
     def __repr__(self) -> str:
-        return "\n\n".join([tables.text(summary(measured(self))), *self._remarks()])
+        return "\n\n".join([tables.text(_table(measured(self))), *self._remarks()])
 
     def _repr_html_(self) -> str:
         remarks = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
-        return tables.html(summary(measured(self))) + remarks
+        return tables.text(_table(measured(self)), "html") + remarks
 
     def _remarks(self) -> list[str]:
         if not self.complete:
             return [*self.notes, "This run is not complete."]
-        skipped = ", ".join(point.name for point in self._points if not point.trials)
-        floor = self.settings.get("floor")
-        return self.notes + [f"The floor of {floor} left out {skipped}."] * bool(floor and skipped)
+        skipped = ", ".join(point.name for point in self._run.points if not point.trials)
+        if not skipped or not (floor := self.settings.get("floor")):
+            return self.notes
+        return [*self.notes, f"The floor of {floor} left out {skipped}."]
 
 
 def presented(run: Checkpoint) -> Results:
-    return Results(*(value for name, value in vars(run).items() if name != "probe"))
+    return Results(run.settings, run.versions, run.complete, run.notes, run)
 
 
-def measured(results: Results) -> list[dict[str, Any]]:
-    """Its rows as tables and curves read them."""
-    return measured_rows(Checkpoint(*vars(results).values()))
+def measured(results: Results) -> list[Row]:
+    """The rows for tables and curves, which have the detector's options in words under "entry".
+
+    They lack the system's columns, since a link's own settings could pass for columns of ours.
+    """
+    run = results._run
+    points = [point for point in run.points if point.trials]
+    points.sort(key=lambda point: (point.snr_db, point.prior_information or 0))
+    counted = [x for x in STATS if any(x in work for point in points for work in point.work)]
+    has_steps = any("steps" in series for series in run.series)
+    last = [x for x in _LAST_COLUMNS if not (x == "ver" and run.settings.get("ml_bound"))]
+    options = _options_by_series(run)
+
+    def whole(index: int, point: Point) -> Row:
+        row, work = run.row(index, point), point.work[index]
+        row |= {"steps": run.series[index].get("steps")} if has_steps else {}
+        row |= {x: work[x] / point.work_trials if x in work else None for x in counted}
+        moved = {name: row.pop(name) for name in last if name in row}
+        return row | moved | {"entry": options[index]}
+
+    return [whole(index, point) for index in range(len(run.series)) for point in points]
 
 
 def draw(results: Results, ax: Any, x: str | None, y: str | None, name: str = "") -> Any:
+    """`Results.plot`, where a `name` stands for the run in the legend."""
     from .. import plotting  # Matplotlib is slow to import
 
     rows, settings = measured(results), results.settings
@@ -315,6 +180,204 @@ def draw(results: Results, ax: Any, x: str | None, y: str | None, name: str = ""
         x = "prior_information" if is_exit_chart else level_axis(rows)
     if y is None:
         y = "information" if x == "prior_information" else kind_of(settings).rate
-    traits = system.title_parts(settings), system.details(settings)
-    run = plotting.Run(*traits, system.detector_options(settings), f"seed {settings['seed']}", name)
-    return plotting.plot_rows(rows, x, y, ax, run)
+    seed = f"seed {settings['seed']}"
+    caption = plotting.Caption(_title_parts(settings), _details(settings), seed, name)
+    return plotting.plot_rows(rows, x, y, ax, caption)
+
+
+def _table(rows: list[Row]) -> list[dict[str, str]]:
+    """The printed table, without the columns that are empty in every line."""
+    lines = [
+        _place_cells(row) | (_block_cells(row) if "bler" in row else _vector_cells(row))
+        for row in rows
+    ]
+    return [{k: v for k, v in line.items() if any(x[k] for x in lines)} for line in lines]
+
+
+def _place_cells(row: Row) -> dict[str, str]:
+    is_accepting = row.get("steps") and row.get("acceptance") is not None
+    return {
+        "detector": row["detector"],
+        "alpha": _alpha_cell(row),
+        "sweeps": str(row.get("sweeps") or ""),
+        "steps": str(row.get("steps") or ""),
+        "accepted": f"{row['acceptance']:.1%}" if is_accepting else "",
+        "pass": _number_cell(row, "passes", "d"),
+        "Eb/N0 dB": _number_cell(row, "ebn0_db", "g" if "bler" not in row else ".4g"),
+        "SNR dB": _number_cell(row, "snr_db", ".2f" if "ebn0_db" in row else "g"),
+        "prior": _number_cell(row, "prior_information", "g"),
+    }
+
+
+def _vector_cells(row: Row) -> dict[str, str]:
+    information = "{information:.4f} ({information_low:.4f} to {information_high:.4f})"
+    title = "extrinsic information" if "prior_information" in row else "information"
+    return {
+        "trials": f"{row['trials']:,}",
+        "bit errors": f"{row['bit_errors']:,}",
+        "BER": _rate_cell(row, "ber"),
+        "95% interval": f"{row['ber_low']:.2e} to {row['ber_high']:.2e}",
+        "SER": f"{row['ser']:.3e}",
+        "VER": f"{row['ver']:.3e}" if "ml_bound" in row else "",
+        "ML bound": _number_cell(row, "ml_bound", ".3e"),
+        title: "" if row.get("information") is None else information.format(**row),
+        "doubtful": f"{row['doubtful']:,}" if row["doubtful"] else "",
+    }
+
+
+def _block_cells(row: Row) -> dict[str, str]:
+    return {
+        "blocks": f"{row['blocks']:,}",
+        "block errors": f"{row['block_errors']:,}",
+        "BLER": _rate_cell(row, "bler"),
+        "95% interval": f"{row['bler_low']:.2e} to {row['bler_high']:.2e}",
+        "BER": _rate_cell(row, "ber"),
+    }
+
+
+def _rate_cell(row: Row, name: str) -> str:
+    return f"{row[name]:.3e}" if row[name] else f"< {row[f'{name}_high']:.1e}"
+
+
+def _number_cell(row: Row, name: str, form: str) -> str:
+    value: Any = row.get(name)
+    return format(value, form) if isinstance(value, int | float) else ""
+
+
+def _alpha_cell(row: Row) -> str:
+    rule, alpha = row.get("alpha_rule"), row.get("alpha")
+    if not (rule and alpha):
+        return rule or ""
+    return f"{alpha:.3g} (formula)" if rule == "formula" else f"{alpha:.4g}"
+
+
+def _system_columns(settings: dict[str, Any]) -> dict[str, Any]:
+    if "tx" not in settings:  # a user's link
+        own = settings["settings"].items()
+        return {name: json.dumps(x) if isinstance(x, list | dict) else x for name, x in own}
+    parameters = ", ".join(f"{name}={text}" for name, text in _channel(settings).items())
+    columns = {
+        "rx": settings["rx"],
+        "tx": settings["tx"],
+        "constellation": _constellation_name(settings["constellation"]),
+        "channel": f"{settings['channel']['type']}({parameters})",
+        "csi_error": settings["csi_error"],
+    }
+    columns |= {} if settings["code_rate"] is None else {"code_rate": settings["code_rate"]}
+    return columns | settings.get("ldpc", {})
+
+
+def _title_parts(settings: dict[str, Any]) -> dict[str, str]:
+    if "tx" not in settings:
+        return {name: f"{name} = {_text(value)}" for name, value in settings["settings"].items()}
+    parts = {
+        "size": f"{settings['rx']} × {settings['tx']} (rx × tx)",
+        "constellation": _constellation_text(settings["constellation"]),
+        "channel": f"{settings['channel']['type']} channels",
+    }
+    channel = _channel(settings)
+    if channel.get("rx_correlation", 0) == channel.get("tx_correlation"):
+        channel["ρ"], _ = channel.pop("rx_correlation"), channel.pop("tx_correlation")
+    for name, text in channel.items():
+        if name != "complex" and not text.startswith(("#", "[")):
+            parts[name] = f"{_SHORT_NAMES.get(name, name)} = {text}"
+    if settings["csi_error"]:
+        parts["csi_error"] = f"CSI error {settings['csi_error']:g}"
+    if code := settings.get("ldpc"):
+        parts["code"] = f"LDPC {code['k']}/{code['n']}"
+        if code["coherence"] > 1:
+            parts["coherence"] = f"a channel per {code['coherence']} vectors"
+    elif settings["code_rate"] not in (None, 1):
+        parts["code"] = f"code rate {settings['code_rate']:.3g}"
+    return parts
+
+
+def _details(settings: dict[str, Any]) -> dict[str, str]:
+    """What a title leaves out, but runs may differ in."""
+    if "tx" not in settings:
+        return {}
+    channel = _channel(settings)
+    found = {name: f"{name} = {x}" for name, x in channel.items() if x.startswith(("#", "["))}
+    found |= {"field": "real" if channel.get("complex") == "False" else "complex"}
+    if "#" in (name := _constellation_name(settings["constellation"])):
+        found["points"] = f"points {_digest(name)}"
+    if code := settings.get("ldpc"):
+        found["decoder"] = f"{code['decoder_iterations']} decoder iterations"
+    return found | {"precision": settings["precision"]}
+
+
+def _options_by_series(run: Checkpoint) -> list[dict[str, str]]:
+    """The options of the detector behind each series, since several may have one name."""
+    settings = run.settings
+    found: list[dict[str, str]] = []
+    for entry in settings["detectors"]:
+        shown = _flat({name: x for name, x in entry.items() if name not in _SHOWN_ELSEWHERE})
+        own = {name: text if name == "type" else f"{name} = {text}" for name, text in shown}
+        if isinstance(alpha := entry.get("alpha"), dict) and alpha["type"] != "Constant":
+            own["temperature"] = _digest(alpha)
+        if "batch_size" in settings:
+            count = settings["passes"] or 1
+        elif "record" in entry:
+            lengths = {*entry["record"], entry.get("sweeps", entry.get("steps"))}
+            count = len(lengths) * (len(alpha) if isinstance(alpha, list) else 1)
+        else:  # a function's history comes before its answer
+            count = next(k for k, x in enumerate(run.series[len(found) :], 1) if "steps" not in x)
+        found += [own] * count
+    return found
+
+
+def _channel(settings: dict[str, Any]) -> dict[str, str]:
+    """The channel's parameters other than its size. A matrix stands as a digest."""
+    described = dict(settings["channel"])
+    kind = described.pop("type")
+    inner = described.pop({"Kronecker": "white", "Rician": "scattered"}.get(kind, ""), {})
+    if kind == "Kronecker":
+        for end, rho in zip(("rx", "tx"), settings.get("correlations") or [None] * 2, strict=True):
+            root = described.pop(f"{end}_root")
+            described[f"{end}_correlation"] = root if rho is None else rho
+        described["complex"] = inner["complex"]
+    return {k: v for k, v in _flat(described) if k not in ("rx", "tx") and v != "None"}
+
+
+def _flat(described: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in described.items():
+        if isinstance(value, dict) and "type" in value:
+            yield prefix + name, value["type"]
+            yield from _flat({k: v for k, v in value.items() if k != "type"}, f"{prefix}{name}.")
+        else:
+            yield prefix + name, _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list) and len(value) <= _SHOWN_NUMBERS:
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, list | dict):
+        return _digest(value)
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _digest(value: Any) -> str:
+    return "#" + hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:6]
+
+
+def _constellation_name(given: Any) -> str:
+    """As the command takes it, if it has a name."""
+    if isinstance(given, str):
+        return given
+    if isinstance(given, dict) or not isinstance(given[0], str | dict):
+        return f"{_constellation_text(given)} {_digest(given)}"
+    return ",".join(map(_constellation_name, given))
+
+
+def _constellation_text(given: Any) -> str:
+    if isinstance(given, str):
+        return given.upper()
+    if isinstance(given, dict):
+        return f"{len(given['real'])} points"
+    if not isinstance(given[0], str | dict):
+        return f"{len(given)} levels"
+    counts = collections.Counter(map(_constellation_text, given)).items()
+    return " + ".join(
+        name if count == 1 else f"{count} × {name}" if "points" in name else f"{count} {name}"
+        for name, count in counts
+    )

@@ -39,7 +39,8 @@ _REVISIONS = {
     "ZeroForcing of real symbols": _OF_FILTERS,
 }
 _POWER_TOLERANCE = 0.01
-_WITHIN_OLD_TAILS = 2**24  # so many values of the first draws' noise reached as far as they should
+# Revision 1 of the draws cut off the noise's tails, which matters only beyond so many values.
+_WITHIN_OLD_TAILS = 2**24
 
 
 def changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
@@ -59,7 +60,7 @@ def changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
 def series_to_replay(
     run: Checkpoint, experiment: Experiment, settings: dict[str, Any]
 ) -> list[int]:
-    """Those that can show a change in the user's code, where no stored trace can."""
+    """The series whose stored trials must be counted again, since no stored trace matches."""
 
     def is_unknown(old: dict[str, Any], new: dict[str, Any]) -> bool:
         return "code" in new and not {*new["code"].values()} & {*old.get("code", {}).values()}
@@ -67,6 +68,7 @@ def series_to_replay(
     pairs = zip(run.settings["detectors"], settings["detectors"], strict=True)
     chosen = [is_unknown(old, new) for old, new in pairs]
     if is_unknown(run.settings.get("own channel", {}), settings.get("own channel", {})):
+        # Any series shows a changed channel, unless its own random numbers have changed too.
         has_path = [not _has_new_path(run, entry, experiment) for entry in experiment.entries]
         chosen = [a or b or not any(has_path) for a, b in zip(chosen, has_path, strict=True)]
     by_series = [
@@ -91,7 +93,7 @@ def take_over(run: Checkpoint, experiment: Experiment, settings: dict[str, Any])
         pairs.append((run.settings.setdefault("own channel", {}), settings["own channel"]))
     for old, new in pairs:
         code = {"code": old.get("code", {}) | new["code"]} if "code" in new else {}
-        old |= new | old | code  # with a later release's options, so that the next run keeps them
+        old |= new | old | code  # it gains the options that are newer than it
 
 
 def _is_older(run: Checkpoint, kind: str) -> bool:
@@ -110,11 +112,8 @@ def _kinds(experiment: Experiment) -> list[tuple[str | None, str]]:
 
 
 def _kinds_of(entry: Entry, experiment: Experiment) -> Iterator[str]:
-    name = (
-        "function"
-        if isinstance(entry.detector, FunctionDetector)
-        else type(entry.detector).__name__
-    )
+    is_function = isinstance(entry.detector, FunctionDetector)
+    name = "function" if is_function else type(entry.detector).__name__
     # The textbook filters differ from the widely linear ones only for real symbols.
     is_textbook = getattr(entry.detector, "widely_linear", None) is False
     yield f"{name} of real symbols" if is_textbook and experiment.real_shape.real_symbols else name

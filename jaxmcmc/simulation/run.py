@@ -1,6 +1,7 @@
 """`simulate`: error rates of detectors, on vectors that the devices draw."""
 
 import contextlib
+import numbers
 import os
 import warnings
 from collections.abc import Iterator
@@ -21,14 +22,12 @@ from .counter import Counter
 from .driver import drive
 from .experiment import Experiment
 from .results import Results
-from .resuming import first_mismatch
 from .schedule import chunk_size, chunks_per_call
-from .scoring import checked_information
-from .study import Study, Submit, checked_budget, checked_rate, grid
+from .study import Study, Submit, checked_budget, distinct_values, grid
 
-_USUAL_CAUSES = (
-    f"{Status.BUDGET_EXHAUSTED.message}. Above 60 dB, rounding may also have changed which vector "
-    "is the best"
+_OTHER_STATUS = (
+    f"have a status other than OK. Most often, {Status.BUDGET_EXHAUSTED.message}. Above 60 dB, "
+    "rounding may also have changed which vector is the best"
 )
 
 
@@ -109,11 +108,11 @@ def simulate(
         [(0.0, 1000), (10.0, 1000)]
     """
     has_prior = prior_information is not None
-    priors = checked_information(prior_information) if has_prior else [None]
+    priors = distinct_values("prior_information", prior_information, 0, 1) if has_prior else [None]
     experiment = Experiment.checked(
         detectors, channel, rx, tx, constellation, key, csi_error, ml_bound, soft, has_prior
     )
-    code_rate = checked_rate(code_rate, ebn0_db)
+    code_rate = _checked_rate(code_rate, ebn0_db)
     data_bits = (code_rate or 1) * experiment.bits_per_vector
     levels = grid(snr_db, ebn0_db, data_bits, experiment.noise_is_complex)
     places = [Place(*level, prior) for level in levels.items() for prior in priors]
@@ -141,14 +140,11 @@ class _VectorStudy(Study):
         self.settings = experiment.settings() | {"memory": self._memory, "code_rate": code_rate}
         self.budget = budget | experiment.correlations()
         self.devices, self.threads = len(devices), callers(devices)
-
-    def new_run(self) -> Checkpoint:
-        settings = self.settings | {"chunk": chunk_size(self._experiment, self._memory)}
-        return Checkpoint(settings, {}, False, self._experiment.series(), [])
+        self.series, self.chunk = experiment.series(), chunk_size(experiment, self._memory)
 
     def empty_point(self, place: Place) -> Point:
         experiment, (snr_db, ebn0_db, prior) = self._experiment, place
-        counts = [[0] * (len(VECTORS.counts) + experiment.ml_bound) for _ in experiment.series()]
+        counts = [[0] * (len(VECTORS.counts) + experiment.ml_bound) for _ in self.series]
         losses = [[0.0, 0.0] if is_soft else [] for is_soft in experiment.soft_series()]
         alphas = experiment.formula_alphas(snr_db)
         return Point(snr_db, alphas, counts, 0, ebn0_db, losses, prior_information=prior)
@@ -157,8 +153,7 @@ class _VectorStudy(Study):
         if changes := revisions.changed_distributions(run, self._experiment):
             return changes
         doubtful = revisions.series_to_replay(run, self._experiment, self.settings)
-        mismatch = first_mismatch(self, run, doubtful) if doubtful else None
-        return [mismatch] if mismatch else []
+        return self.replay(run, doubtful) if doubtful else []
 
     def take_over(self, run: Checkpoint) -> None:
         revisions.take_over(run, self._experiment, self.settings)
@@ -178,6 +173,18 @@ class _VectorStudy(Study):
             pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _checked_rate(code_rate: Any, ebn0_db: Any) -> float | None:
+    """None for a run by SNR."""
+    if ebn0_db is None:
+        if code_rate is not None:
+            raise ValueError("code_rate only converts ebn0_db; give that in place of snr_db")
+        return None
+    rate = 1 if code_rate is None else code_rate
+    if not (isinstance(rate, numbers.Real) and 1e-6 <= float(rate) <= 1):
+        raise ValueError(f"code_rate must be a number from 1e-6 to 1; got {code_rate!r}")
+    return round(float(rate), 9)
+
+
 def _local_devices(count: int | None) -> list[Any]:
     """All of them, unless the caller has chosen one with `jax.default_device`."""
     first = platform.default_device()
@@ -194,11 +201,11 @@ def _warn_if_doubtful(results: Results, experiment: Experiment) -> None:
     }
     kernels = {entry.label for entry in experiment.entries if entry.trace} - own
     device = platform.default_device()
-    usual = _USUAL_CAUSES + "; enable jax_enable_x64" * (platform.with_float64(device) == device)
+    advice = "; enable jax_enable_x64" if platform.with_float64(device) == device else ""
     causes = {
         "are not finite": labels & own,
         "met a NaN or an impossible move, which jm.kernels.check can locate": labels & kernels,
-        f"have a status other than OK. Most often, {usual}": labels - own - kernels,
+        _OTHER_STATUS + advice: labels - own - kernels,
     }
     for cause, some in causes.items():
         if some:

@@ -1,4 +1,4 @@
-"""Chunks of trials on one device: draw them, detect, and count the errors."""
+"""Chunks of trials on one device: draw them with any priors, detect, and count the errors."""
 
 import dataclasses
 import functools
@@ -24,57 +24,19 @@ from ..engine.random import problem_seeds
 from ..engine.tiles import how_many
 from ..model.inputs import Inputs
 from ..model.modulation import Modulation, own_places
-from ..support.arrays import as_key, as_real, precise
+from ..support.arrays import as_key, precise
 from ..support.names import STATS
 
 _CERTAIN = 16.0  # LLRs with this deviation lack under 1e-14 bit
+_MAX_LOSS = 1e6  # an infinite LLR of the wrong sign would leave no mean, nor a JSON number
+_TALLY_BYTES = 64  # for one trial of one series
+_OTHER_DRAWS = 2**30  # far from the keys of `transmit`
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class WithPrior(Transmission):
+class _WithPrior(Transmission):
     prior: Float[Array, "count tx bits"]
-
-
-def checked_information(given: Any) -> list[float]:
-    values = np.asarray(as_real("prior_information", given), float)
-    if values.ndim > 1 or values.size == 0 or not np.all((values >= 0) & (values <= 1)):
-        raise ValueError(f"prior_information must be one or more numbers from 0 to 1; got {given}")
-    return list(dict.fromkeys((values.ravel().round(9) + 0.0).tolist()))
-
-
-@functools.cache
-def deviation_for(information: float) -> float:
-    """The σ at which LLRs from N(±σ²/2, σ²) carry this information: the inverse of J(σ)."""
-    z = np.linspace(-12, 12, 4801)
-    weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-
-    def excess(sigma: float) -> float:
-        return 1 - weights @ np.logaddexp(0, -sigma * (sigma / 2 + z)) / math.log(2) - information
-
-    return _CERTAIN * information if information in (0, 1) else brentq(excess, 0, _CERTAIN)
-
-
-def with_prior(
-    sent: Transmission, deviation: Any, points: Modulation, key: Key[Array, ""]
-) -> WithPrior:
-    real = sent.noise_var.dtype
-    sigma, noise = jnp.asarray(deviation, real), normal(key, sent.bits.shape, False).astype(real)
-    prior = sigma * (sigma * (sent.bits.astype(real) - 0.5) + noise)
-    return WithPrior(
-        **vars(sent), prior=jnp.where(own_places(points, sent.h.shape[-1])[None], prior, 0)
-    )
-
-
-def prior_of(sent: Transmission) -> dict[str, Float[Array, "count tx bits"]]:
-    """As a keyword argument, if there is one."""
-    return {"prior": sent.prior} if isinstance(sent, WithPrior) else {}
-
-
-# An infinite LLR of the wrong sign would leave no mean, nor a JSON number.
-_MAX_LOSS = 1e6
-_TALLY_BYTES = 64
-_OTHER_DRAWS = 2**30  # far from the keys of `transmit`
 
 
 class Tally(NamedTuple):
@@ -106,7 +68,7 @@ def draw_chunks(
         if csi_error:
             sent = with_estimated_channel(sent, csi_error, points, fold_in(_OTHER_DRAWS))
         if prior_deviation is not None:
-            sent = with_prior(sent, prior_deviation, points, fold_in(_OTHER_DRAWS + 1))
+            sent = _with_prior(sent, prior_deviation, points, fold_in(_OTHER_DRAWS + 1))
         return sent
 
     if len(tickets) == 1:
@@ -168,7 +130,7 @@ def tally_chunk(
 
 def received(sent: Transmission, points: Modulation) -> Inputs:
     """All that a detector sees. What was sent only scores its answer."""
-    arrays = {"y": sent.y, "h": sent.h, "noise_var": sent.noise_var} | prior_of(sent)
+    arrays = {"y": sent.y, "h": sent.h, "noise_var": sent.noise_var} | _prior_of(sent)
     return Inputs(arrays, points, (len(sent.y),)).in_working_precision()
 
 
@@ -176,6 +138,34 @@ def trial_seeds(tickets: UInt32[Array, "chunks 6"], size: int) -> UInt32[Array, 
     place = jnp.arange(size, dtype=jnp.uint32)
     seeds = jax.vmap(lambda key: problem_seeds(as_key(key), place), 0, 1)(tickets[:, 2:4])
     return seeds.reshape(2, -1)
+
+
+@functools.cache
+def deviation_for(information: float) -> float:
+    """The σ at which LLRs from N(±σ²/2, σ²) carry this information: the inverse of J(σ)."""
+    z = np.linspace(-12, 12, 4801)
+    weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
+
+    def excess(sigma: float) -> float:
+        return 1 - weights @ np.logaddexp(0, -sigma * (sigma / 2 + z)) / math.log(2) - information
+
+    return _CERTAIN * information if information in (0, 1) else brentq(excess, 0, _CERTAIN)
+
+
+def _with_prior(
+    sent: Transmission, deviation: Any, points: Modulation, key: Key[Array, ""]
+) -> _WithPrior:
+    """Add Gaussian a-priori LLRs, as for an EXIT chart."""
+    real = sent.noise_var.dtype
+    sigma, noise = jnp.asarray(deviation, real), normal(key, sent.bits.shape, False).astype(real)
+    prior = sigma * (sigma * (sent.bits.astype(real) - 0.5) + noise)
+    is_sent = own_places(points, sent.h.shape[-1])[None]
+    return _WithPrior(**vars(sent), prior=jnp.where(is_sent, prior, 0))
+
+
+def _prior_of(sent: Transmission) -> dict[str, Float[Array, "count tx bits"]]:
+    """As a keyword argument, if there is one."""
+    return {"prior": sent.prior} if isinstance(sent, _WithPrior) else {}
 
 
 def _is_counted(tickets: UInt32[Array, "chunks 6"], size: int) -> Bool[Array, " trials"]:
@@ -228,7 +218,7 @@ def _scorer(
             counts.append((errors > 0) & (cost <= sent_cost[positions][:, :, None]))
         loss = jnp.zeros_like(cost)
         if found.llr is not None:
-            extrinsic = found.llr - sum(prior[positions] for prior in prior_of(sent).values())
+            extrinsic = found.llr - sum(prior[positions] for prior in _prior_of(sent).values())
             loss += _loss(extrinsic, sent.bits[positions], points)[:, :, None]
         tally = Tally(
             jnp.stack([c.astype(jnp.uint32) for c in counts], -1),

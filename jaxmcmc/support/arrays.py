@@ -35,7 +35,8 @@ def float64(enabled: bool = True) -> AbstractContextManager[Any]:
     """Switch float64 on or off for a `with` block, in this thread alone."""
     if hasattr(jax, "enable_x64"):
         return jax.enable_x64(enabled)
-    return importlib.import_module("jax.experimental").enable_x64(enabled)  # JAX 0.7
+    # JAX 0.7 has it only here.
+    return importlib.import_module("jax.experimental").enable_x64(enabled)
 
 
 def has_float64() -> bool:

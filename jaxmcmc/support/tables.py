@@ -27,7 +27,7 @@ def level_axis(rows: Rows) -> str:
 
 
 def natural_axis(rows: Rows) -> str:
-    """What the rows vary most naturally in."""
+    """The column to plot against: the prior, a chain's length or α at one SNR, or the SNR."""
     if len({row.get("prior_information") for row in rows}) > 1:
         return "prior_information"
     if len({row[level_axis(rows[:1])] for row in rows}) == 1:
@@ -48,7 +48,7 @@ def curves(rows: Rows, x: str) -> dict[str, list[Mapping[str, Any]]]:
     identities, names = [*map(dict, found)], _names([curve[0] for curve in found.values()], rows, x)
 
     def distinct(place: int) -> str:
-        """With what tells it from the others of its name."""
+        """The curve's name, with whatever differs from other curves of that name."""
         own, twins = identities[place], [k for k, name in enumerate(names) if name == names[place]]
         differing = [key for key in own if any(identities[k].get(key) != own[key] for k in twins)]
         return ", ".join([names[place], *(own[key] for key in differing)])
@@ -57,7 +57,7 @@ def curves(rows: Rows, x: str) -> dict[str, list[Mapping[str, Any]]]:
 
 
 def _identity(row: Mapping[str, Any], x: str, level: str) -> dict[str, str]:
-    """All that is the same along its curve."""
+    """In words, all that stays the same along the row's curve."""
     free = {x, *(EFFORTS if x in EFFORTS and row[x] is not None else ())}
     free |= set(LEVELS) if x in LEVELS else set()
     # The formula's α follows the SNR, and the acceptance follows α.
@@ -100,12 +100,8 @@ def _names(firsts: Rows, rows: Rows, x: str) -> list[str]:
 
 
 def text(rows: Rows, style: str = "simple") -> str:
+    """In one of tabulate's styles. That of "html" escapes its cells."""
     return str(tabulate(rows, "keys", style, disable_numparse=True))
-
-
-def html(rows: Rows) -> str:
-    """Cells are escaped."""
-    return text(rows, "html")
 
 
 def write_csv(path: Path, rows: Rows) -> None:

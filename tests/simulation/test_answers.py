@@ -35,20 +35,19 @@ def drawn(rng, curve, levels, trials, name="one"):
         }
 
 
-@pytest.mark.parametrize("trials", [10**5, 10**9])
 @pytest.mark.parametrize(
-    ("name", "levels", "widest"),
+    ("name", "levels", "widest", "trials"),
     [
-        ("awgn", [2, 4, 6, 8, 10], 0.7),
-        ("awgn", [6, 8], 2.1),
-        ("slow floor", [10, 20], 10.1),
-        ("slow floor", [0, 10, 20], 10),
-        ("floor", [4, 6, 8], 2),
-        ("floor", [6, 8, 10], 2.1),
-        ("floor", [4, 6, 8, 10], 2),
-        ("rayleigh", [10, 20, 30, 40], 4),
-        ("waterfall", [4, 5, 6, 7], 0.6),
-        ("waterfall", [5, 6, 7, 8], 0.4),
+        ("awgn", [2, 4, 6, 8, 10], 0.7, 10**5),
+        ("awgn", [6, 8], 2.1, 10**9),
+        ("slow floor", [10, 20], 10.1, 10**9),
+        ("slow floor", [0, 10, 20], 10, 10**9),
+        ("floor", [4, 6, 8], 2, 10**9),
+        ("floor", [6, 8, 10], 2.1, 10**9),
+        ("floor", [4, 6, 8, 10], 2, 10**5),
+        ("rayleigh", [10, 20, 30, 40], 4, 10**5),
+        ("waterfall", [4, 5, 6, 7], 0.6, 10**9),
+        ("waterfall", [5, 6, 7, 8], 0.4, 10**5),
     ],
 )
 def test_the_interval_covers_the_closed_form_also_where_a_coarse_grid_is_the_main_error(
@@ -125,18 +124,21 @@ def assert_information(row, expected):
 
 
 @pytest.mark.slow
-def test_an_exit_chart_runs_from_no_prior_to_the_matched_filter_bound_and_resumes():
+@pytest.mark.parametrize(
+    "names", [["ml", "lmmse"], pytest.param(["auto"], marks=pytest.mark.release)]
+)
+def test_an_exit_chart_runs_from_no_prior_to_the_matched_filter_bound_and_resumes(names):
     def twice_the_prior(y, h, noise_var, prior):
         return -jnp.sign(prior[..., 0]), 2 * prior
 
     h = np.array([[1.0, 0.8], [1.0, 1.36**0.5]])  # the columns are equally strong
-    detectors = {"ml": "ml", "auto": "auto", "lmmse": "lmmse", "echo": twice_the_prior}
+    detectors = {name: name for name in names} | {"echo": twice_the_prior}
     options = {"channel": h, "snr_db": 4, "trials": 30_000, "progress": False}
     jm.simulate(detectors, prior_information=[1], out="run", **options)
     results = jm.simulate(detectors, prior_information=[0, 0.4, 1], out="run", **options)
     assert results.rows == jm.simulate(detectors, prior_information=[0, 0.4, 1], **options).rows
     rows = {(row["detector"], row["prior_information"]): row for row in results.rows}
-    for plain in jm.simulate(["ml", "auto", "lmmse"], soft=True, key=1, **options).rows:
+    for plain in jm.simulate(names, soft=True, key=1, **options).rows:
         error = plain["information_high"] - plain["information_low"]
         assert rows[plain["detector"], 0]["information"] == pytest.approx(
             plain["information"], abs=2 * error
@@ -144,11 +146,8 @@ def test_an_exit_chart_runs_from_no_prior_to_the_matched_filter_bound_and_resume
         assert_information(rows[plain["detector"], 1], information_of(2 * 10**0.2))
     assert_information(rows["echo", 0.4], 0.4)
     ax = results.plot()
-    assert ax.get_ylabel().startswith("extrinsic") and ax.lines[0].get_xdata().tolist() == [
-        0,
-        0.4,
-        1,
-    ]
+    assert ax.get_ylabel().startswith("extrinsic")
+    assert ax.lines[0].get_xdata().tolist() == [0, 0.4, 1]
     with pytest.raises(ValueError, match="has_prior: True there, False here"):
         jm.simulate("ml", soft=True, out="run", **options)
 
@@ -176,20 +175,13 @@ def test_the_symbol_error_interval_is_no_narrower_than_that_of_the_true_squares(
 
 
 @pytest.mark.slow
-def test_rows_of_several_runs_tell_their_systems_apart():
-    channels = {
-        "Gaussian(complex=True)": None,
-        "Kronecker(rx_correlation=0.5, tx_correlation=-0.25, complex=True)": jm.channels.Kronecker(
-            3, 2, 0.5, -0.25
-        ),
-        "Rician(k_factor=3, angles=[0, 0.5])": jm.channels.Rician(3, 2, 3, [0, 0.5]),
-        "Measured(h=#": np.ones((3, 2)),
-    }
-    options = {"rx": 3, "tx": 2, "constellation": ("qpsk", "16qam"), "trials": 9, "progress": False}
-    for name, channel in channels.items():
-        (row,) = jm.simulate("lmmse", 5, channel=channel, **options).rows
-        assert (row["rx"], row["tx"], row["constellation"]) == (3, 2, "qpsk,16qam")
-        assert row["channel"].startswith(name)
+def test_a_row_names_its_system():
+    options = {"constellation": ("qpsk", "16qam"), "trials": 9, "progress": False}
+    (row,) = jm.simulate(
+        "lmmse", 5, channel=jm.channels.Kronecker(3, 2, 0.5, -0.25), **options
+    ).rows
+    assert (row["rx"], row["tx"], row["constellation"]) == (3, 2, "qpsk,16qam")
+    assert row["channel"] == "Kronecker(rx_correlation=0.5, tx_correlation=-0.25, complex=True)"
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def run(model=awgn, ebn0_db=(0, 4), batch_size=50, **options):
 @pytest.fixture(autouse=True)
 def _without_figures(request, monkeypatch):
     if "files" not in request.node.name:
-        monkeypatch.setattr(store.Folder, "export", lambda *_: None)
+        monkeypatch.setattr(store, "save_figure", lambda *_: None)
 
 
 @pytest.mark.core
@@ -207,10 +207,20 @@ def reseeding(batch_size, ebn0_db):
     return zero_word(batch_size, ebn0_db, np.random.randint(99))
 
 
-@pytest.mark.parametrize("batch_size", [1, 100])
-@pytest.mark.parametrize("ebn0_db", [0, 8, 14])
+def with_a_fixed_seed(batch_size, ebn0_db, seed):
+    return zero_word(batch_size, ebn0_db, 1)
+
+
 @pytest.mark.parametrize(
-    "model", [lambda size, level, seed: zero_word(size, level, 1), reseeding], ids=["own", "global"]
+    ("model", "ebn0_db", "batch_size"),
+    [
+        (with_a_fixed_seed, 0, 1),
+        (with_a_fixed_seed, 8, 100),
+        (with_a_fixed_seed, 14, 1),
+        (reseeding, 0, 100),
+        (reseeding, 8, 1),
+        (reseeding, 14, 100),
+    ],
 )
 def test_batches_that_repeat_are_refused_however_few_errors_they_have(model, ebn0_db, batch_size):
     with pytest.raises(ValueError, match="same batch for every seed"):
@@ -277,27 +287,26 @@ def test_a_stored_link_opens_and_resumes_with_its_own_model_alone(version):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fails", [False, True])
-def test_two_processes_share_the_work_and_stop_together(fails):
+def test_two_processes_share_the_work_and_stop_together():
     script = f"""if True:
         import sys, jax, jaxmcmc as jm
         sys.path[:0] = {sys.path!r}
         from {__name__} import awgn
         jax.distributed.initialize(sys.argv[1], 2, rank := int(sys.argv[2]))
-        calls = []
-        def model(size, level, seed):
-            calls.append(1 / (not ({fails} and rank and level)))
-            return awgn(size, level, seed)
-        jm.simulate_link({{"awgn": model}}, [0, 4], 50, blocks=600, out="run", progress=False)
-        print(len(calls), "calls")
+        for out in ("whole", "failed"):
+            calls = []
+            def model(size, level, seed):
+                calls.append(1 / (not (out == "failed" and rank and level)))
+                return awgn(size, level, seed)
+            jm.simulate_link({{"awgn": model}}, [0, 4], 50, blocks=600, out=out, progress=False)
+            print(len(calls), "calls")
     """
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     both = [subprocess.Popen([sys.executable, "-c", script, address, k], **options) for k in "01"]
     first, second = (process.communicate(timeout=200)[0] for process in both)
-    assert jm.load_results("run").rows == run(ebn0_db=[0] if fails else [0, 4]).rows
-    if fails:
-        assert "process 1 failed" in first and "ZeroDivisionError" in second
-    else:
-        assert "8 calls" in first and "4 calls" in second  # the first makes the trial batches too
+    assert jm.load_results("whole").rows == run().rows
+    assert "8 calls" in first and "4 calls" in second  # the first makes the trial batches too
+    assert jm.load_results("failed").rows == run(ebn0_db=0).rows
+    assert "process 1 failed" in first and "ZeroDivisionError" in second

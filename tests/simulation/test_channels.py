@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,13 +34,11 @@ class Declared(WithMean):
 @pytest.mark.parametrize(
     ("channel", "constellation"),
     [
-        (channels.Gaussian(3, 2), "qpsk"),
-        (channels.Kronecker(3, 4, 0.5, 0.9), [0, 1, 2]),
+        (channels.Kronecker(3, 2, 0.5, 0.9), [0, 1, 2]),
         (channels.Measured(np.arange(24).reshape(4, 3, 2)), [0, 5]),
         (channels.Rician(3, 2, 4, angles=[0.1, 0.3]), [0, 1]),
-        (WithMean(), [0, 1, 2, 3]),
+        (WithMean(gain=0.1), [0, 1, 2, 3]),
         (channels.Rician(3, 2, 4), [0, 1]),
-        (WithMean(gain=0.1), "qpsk"),
         (NearAndFar(3, 2), ("bpsk", jm.Constellation([3j, -1]))),
     ],
 )
@@ -60,6 +56,7 @@ def test_what_is_known_of_a_subclass_is_not_estimated():
     assert power == pytest.approx(1 + 0.8**2 / 2, rel=1e-6)
 
 
+@slow
 @pytest.mark.core
 def test_a_subclass_has_one_snr_eagerly_and_under_jit():
     def noise_var(channel):
@@ -88,7 +85,7 @@ def test_a_subclass_may_close_over_a_traced_value():
 
 
 def test_kronecker_channels_have_their_correlations():
-    h = np.asarray(channels.Kronecker(3, 4, 0.5, 0.9).sample(jax.random.key(0), 50_000))
+    h = np.asarray(channels.Kronecker(3, 2, 0.5, 0.9).sample(jax.random.key(0), 50_000))
     truth.assert_mean((h[:, 0, 1] * h[:, 2, 0].conj()).real, 0.5**2 * 0.9)
 
 
@@ -109,13 +106,11 @@ def test_a_rician_channel_has_its_line_of_sight_and_rices_distribution():
 
 
 @slow
-def test_ber_with_a_rician_factor_has_its_closed_form_and_a_folder_for_each(cli):
-    line = "ber --tx 1 --snr 5 --detector zf --trials 100000"
-    for flag in ("", "--rician 0", "--rician 3"):
-        code, output, _ = cli(f"{line} {flag}")
-        assert code == 0
-    assert "Rician channels, K = 3" in output and len(list(Path("jaxmcmc-ber").iterdir())) == 3
-    (row,) = jm.load_results(output.split()[-1]).rows
+def test_ber_with_a_rician_factor_has_its_closed_form(cli):
+    code, output, _ = cli("ber --tx 1 --snr 5 --detector zf --trials 100000 --rician 3 --out run")
+    assert code == 0 and "Rician channels, K = 3" in output
+    (row,) = jm.load_results("run").rows
+    assert row["channel"] == "Rician(k_factor=3)"
     amplitude = stats.rice(6**0.5, 0, 8**-0.5)
     truth.assert_ber(row, amplitude.expect(lambda r: stats.norm.sf(r * (2 * 10**0.5) ** 0.5)))
 

@@ -74,7 +74,7 @@ def test_with_an_estimate_errors_never_rise_with_the_snr_and_match_the_manuals_r
 
 @pytest.mark.slow
 def test_only_a_chains_last_sweep_has_information():
-    results = run(jm.Gibbs([1, 2], 6, record=[1, 3]), snr_db=6, tx=3, soft=True, out="run")
+    results = run(jm.Gibbs([1, 2], 6, record=[1, 3]), snr_db=6, tx=2, soft=True, out="run")
     assert [row["information"] is not None for row in results.rows] == [False, False, True] * 2
 
 

@@ -1,85 +1,92 @@
+"""One live run to a folder, on a mount without `flock`."""
+
 import errno
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxmcmc as jm
-from jaxmcmc.support import locking
+from jaxmcmc.simulation import store
 
 fcntl = pytest.importorskip("fcntl")
 pytestmark = pytest.mark.core
 
-HOLDER = """if True:
-    import fcntl, pathlib, sys
-    from jaxmcmc.support import locking
-    def refuse(*args):
-        raise OSError(38, "no flock")
-    fcntl.flock, locking._BEAT_SECONDS = refuse, 0.02
+SECONDS = 1.0
+HOLDER = f"""if True:
+    import socket, sys, filelock
     if sys.argv[1] == "far":
-        locking._machine = lambda: "another host"
-    lock = locking.FolderLock(pathlib.Path("run"))
-    lock.acquire()
-    print(flush=True)
-    input()
+        socket.gethostname = lambda: "another-host"
+    with filelock.SoftFileLease("run/.lease", lease_duration={SECONDS}, heartbeat_interval=0.05):
+        print(flush=True)
+        input()
 """
 
 
-def run(trials=300):
-    return jm.simulate("ml", 0, tx=2, trials=trials, memory=2**13, out="run", progress=False)
+def coin(batch_size, ebn0_db, seed):
+    return np.zeros((batch_size, 8)), np.random.default_rng(seed).integers(2, size=(batch_size, 8))
 
 
-@pytest.fixture
-def without_flock(monkeypatch):
-    def fail_with(number):
-        def refuse(*args):
-            raise OSError(number, os.strerror(number))
-
-        monkeypatch.setattr(fcntl, "flock", refuse)
-
-    monkeypatch.setattr(locking, "_BEAT_SECONDS", 0.02)
-    Path("run").mkdir()
-    return fail_with
+def run(model=coin, blocks=64):
+    return jm.simulate_link({"coin": model}, 0, 64, blocks=blocks, out="run", progress=False)
 
 
-@pytest.mark.parametrize("number", [None, errno.ENOSYS, errno.ENOLCK, 524])
-def test_a_folder_in_use_is_refused_and_then_runs(without_flock, number):
-    if number:
-        without_flock(number)
-    holder = locking.FolderLock(Path("run"))
-    holder.acquire()
-    with pytest.raises(ValueError, match="in use by another run"):
-        run()
-    holder.confirm()
-    holder.release()
-    assert run().complete and not list(Path("run").glob(".lease*"))
+def hold(where):
+    """Another process, once it has the folder."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    holder = subprocess.Popen([sys.executable, "-c", HOLDER, where], **pipes)
+    holder.stdout.readline()
+    return holder
+
+
+@pytest.fixture(autouse=True)
+def _a_short_lease_and_no_flock(monkeypatch):
+    def refuse(*args):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    monkeypatch.setattr(store, "_LEASE_SECONDS", SECONDS)
+    monkeypatch.setattr(store, "save_figure", lambda *_: None)
+
+
+def test_a_second_run_is_refused_while_the_first_goes_on():
+    refusals = []
+
+    def intruding(batch_size, ebn0_db, seed):
+        if not refusals:
+            refusals.append(pytest.raises(ValueError, run))
+        return coin(batch_size, ebn0_db, seed)
+
+    assert run(intruding).complete and refusals[0].match("in use by another run")
+    assert not list(Path("run").glob(".*"))
 
 
 @pytest.mark.parametrize("where", ["near", "far"])
-def test_a_killed_holder_does_not_block_the_resume(without_flock, monkeypatch, where):
+def test_a_killed_holder_does_not_block_the_resume(monkeypatch, where):
     run()
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", HOLDER, where], **pipes) as holder:
-        holder.stdout.readline()
+    Path("run/.lock").touch()  # earlier releases left this behind
+    with hold(where) as holder:
         with pytest.raises(ValueError, match="in use by another run"):
-            run(400)  # a host that has flock respects a lease too
+            run(blocks=128)
         holder.kill()
-    without_flock(errno.ENOLCK)
-    monkeypatch.setattr(locking, "_SILENCE_SECONDS", 0.3 if where == "far" else 1e9)
-    assert run(400).rows[0]["trials"] == 400
+    if where == "near":  # there is no wait
+        monkeypatch.setattr(store, "_LEASE_SECONDS", 1000.0)
+    assert run(blocks=128).rows[0]["blocks"] == 128
 
 
-def test_a_holder_that_was_paused_too_long_may_not_write(without_flock, monkeypatch):
-    without_flock(errno.ENOSYS)
-    monkeypatch.setattr(locking, "_BEAT_SECONDS", 1e3)
-    monkeypatch.setattr(locking, "_SILENCE_SECONDS", -1)
-    paused, heir = locking.FolderLock(Path("run")), locking.FolderLock(Path("run"))
-    paused.acquire()
-    heir.acquire()
-    with pytest.raises(ValueError, match="another run took over"):
-        paused.confirm()
-    paused.release()
-    heir.confirm()
-    heir.release()
+def test_a_run_that_has_lost_its_lease_writes_nothing():
+    heirs = []
+
+    def paused(batch_size, ebn0_db, seed):
+        if not heirs:
+            Path("run/.lease").unlink()
+            heirs.append(hold("near"))
+        return coin(batch_size, ebn0_db, seed)
+
+    with pytest.raises(ValueError, match="no longer holds"):
+        run(paused)
+    assert [path.name for path in Path("run").iterdir()] == [".lease"]
+    heirs[0].communicate(b"\n")

@@ -11,12 +11,17 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.simulation import experiment
+from jaxmcmc.simulation import experiment, store
 
 
 def run(detectors, trials=300, **options):
     options = {"tx": 2, "constellation": "qpsk", "memory": 2**15, "progress": False} | options
     return jm.simulate(detectors, 8, trials=trials, **options)
+
+
+@pytest.fixture(autouse=True)
+def _without_figures(monkeypatch):
+    monkeypatch.setattr(store, "save_figure", lambda *_: None)
 
 
 def zero_forcing(y, h, noise_var):
@@ -65,6 +70,7 @@ def test_its_llrs_are_weighed_and_an_answer_that_is_not_finite_is_in_doubt():
     assert (fair["doubtful"], broken["doubtful"]) == (0, 4000)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_it_resumes_unless_its_weights_or_code_changed():
     flipped = False
@@ -122,19 +128,20 @@ def test_mistakes_are_named_before_anything_is_written(function, message):
     assert not Path("run").exists()
 
 
+def by_lapack(trials, out):
+    def mine(y, h, noise_var):
+        q, r = jnp.linalg.qr(h)
+        return jnp.linalg.solve(r, q.mT @ y[..., None])[..., 0]
+
+    return jm.simulate(mine, 30, tx=48, trials=trials, out=out, progress=False)
+
+
 @pytest.mark.slow
 def test_it_resumes_in_a_new_process_on_other_devices_and_lapack_does_not_hang():
-    script = """if True:
-        import sys, jax.numpy as jnp, jaxmcmc as jm
-        def mine(y, h, noise_var):
-            q, r = jnp.linalg.qr(h)
-            return jnp.linalg.solve(r, q.mT @ y[..., None])[..., 0]
-        options = {"tx": 48, "trials": int(sys.argv[1]), "out": sys.argv[2], "progress": False}
-        jm.simulate(mine, 30, **options)
-    """
-    for devices, trials, out in [(1, 3000, "cut"), (2, 9000, "cut"), (1, 9000, "whole")]:
-        env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-        command = [sys.executable, "-c", script, str(trials), out]
-        subprocess.run(command, env=env, check=True, timeout=120)
-    cut, whole = jm.load_results("cut"), jm.load_results("whole")
-    assert cut.rows == whole.rows and not cut.notes
+    by_lapack(3000, "cut")
+    script = f"import sys; sys.path[:0] = {sys.path!r}; from {__name__} import by_lapack"
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", f"{script}; by_lapack(9000, 'cut')"]
+    subprocess.run(command, env=env, check=True, timeout=120)
+    cut = jm.load_results("cut")
+    assert cut.rows == by_lapack(9000, None).rows and not cut.notes

@@ -11,6 +11,7 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc.files.points import read_points
+from jaxmcmc.simulation.experiment import Experiment
 
 POINTS = np.array([1 + 0.5j, -1.25, 0.25j, 2 - 1j])
 TEXTS = {
@@ -90,13 +91,11 @@ def test_on_off_keying_has_its_closed_form_on_a_rayleigh_channel():
     truth.assert_ber(row, (1 - (5 / 6) ** 0.5) / 2)
 
 
-@pytest.mark.slow
 def test_the_formulas_alpha_follows_the_least_distance():
     """QPSK turned by 45° is the same problem, and crowding two points is a lower SNR."""
 
     def alpha(points):
-        options = {"constellation": points, "tx": 4, "trials": 1, "progress": False}
-        return jm.simulate(jm.Gibbs(sweeps=1), 20, **options).rows[0]["alpha"]
+        return Experiment.checked(jm.Gibbs(), None, 4, 4, points, 0).formula_alphas(20)[0]
 
     assert alpha([1, 1j, -1, -1j]) == pytest.approx(float(jm.theory.alpha(8, 20)), 1e-4)
     crowded = jm.theory.alpha(8, 20 + 10 * np.log10(2 * np.sin(0.25) ** 2))

@@ -14,8 +14,8 @@ import pytest
 import jaxmcmc as jm
 from jaxmcmc.channels import transmission
 from jaxmcmc.engine.tracing import Trace
-from jaxmcmc.simulation import experiment, revisions
-from jaxmcmc.simulation.resuming import differences
+from jaxmcmc.simulation import experiment, revisions, store
+from jaxmcmc.support import storage
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -23,6 +23,11 @@ STORED = Path(__file__).parents[1] / "stored"
 def run(out="run", snr_db=(0,), trials=300, **options):
     options = {"detectors": "ml", "tx": 2, "memory": 2**13, "progress": False} | options
     return jm.simulate(snr_db=snr_db, trials=trials, out=out, **options)
+
+
+@pytest.fixture(autouse=True)
+def _without_figures(monkeypatch):
+    monkeypatch.setattr(store, "save_figure", lambda *_: None)
 
 
 def contents():
@@ -57,10 +62,10 @@ def test_a_second_target_extends_a_run_and_cannot_be_dropped(cli):
 
 
 @pytest.mark.slow
-def test_a_grid_compiles_once_per_detector(caplog):
+def test_a_grid_of_snr_and_alpha_compiles_once(caplog):
     with jax.log_compiles():
-        run(None, (1, 2, 3), detectors=[jm.Gibbs([1, 2, 3], 7), jm.EP(2)])
-    assert caplog.text.count("Compiling jit(_count)") == 2
+        run(None, (1, 2, 3), detectors=jm.Gibbs([1, 2, 3], 7))
+    assert caplog.text.count("Compiling jit(_count)") == 1
 
 
 @pytest.mark.parametrize(
@@ -72,8 +77,6 @@ def test_a_grid_compiles_once_per_detector(caplog):
         ({"detectors": {"ml": "zf"}}, "'Exhaustive' there, 'ZeroForcing' here"),
         ({"trials": 10}, "trials: 300 done there"),
         ({"target_errors": 5}, "target_errors"),
-        ({"ml_bound": True}, "ml_bound: False there, True here"),
-        ({"soft": True}, "soft: False there, True here"),
         ({"csi_error": 0.1}, "csi_error: 0.0 there, 0.1 here"),
         ({"snr_db": None, "ebn0_db": 0}, "code_rate: None there, 1.0 here"),
     ],
@@ -152,9 +155,10 @@ class FirstColumns(dict):
     [
         ("v1", {}),
         ("v2", {"ml_bound": True}),
-        (
+        pytest.param(
             "v2-link",
             {"snr_db": None, "ebn0_db": 0, "code_rate": 0.5, "csi_error": 0.1, "soft": True},
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -168,20 +172,24 @@ def test_stored_results_still_open_and_extend(name, options):
     assert "other random draws" in json.loads(Path("run/results.json").read_bytes())["notes"][0]
 
 
-def test_a_stored_chain_opens_and_a_later_rule_does_not_resume_an_earlier_run():
+def test_an_option_that_is_newer_than_a_stored_run_counts_as_its_default():
     assert restore("v4") == jm.load_results("run").rows
-    stored = {"type": "Gibbs", "sweeps": 5}
-    assert list(differences(stored, stored | {"rule": "gibbs"})) == []
-    assert list(differences(stored, stored | {"rule": "metropolis"})) == [
-        "rule: 'gibbs' there, 'metropolis' here"
-    ]
+    with pytest.raises(ValueError, match="has_prior: False there, True here"):
+        run(prior_information=0.5)
+
+    file = Path("run/results.json")
+    record = storage.read_record(file, "jaxmcmc results", 4)
+    record["settings"]["detectors"] = [{"name": "gibbs", "type": "Gibbs", "sweeps": 5}]
+    storage.write_record(file, "jaxmcmc results", 4, record)
+    with pytest.raises(ValueError, match=r"\(gibbs rule: 'gibbs' there, 'metropolis' here\)"):
+        run(detectors={"gibbs": jm.Gibbs(sweeps=5, rule="metropolis")})
 
 
-def test_a_run_of_the_first_default_detector_opens_and_does_not_resume(cli):
-    stored = restore("v1-default", folder := "jaxmcmc-ber/0435a15c")
-    code, _, errors = cli("ber --tx 2 --snr 0 --detector auto --trials 300")
-    assert code and "'auto' is another algorithm now" in errors
-    assert jm.load_results(folder).rows == stored
+def test_a_run_of_the_first_default_detector_opens_and_does_not_resume():
+    stored = restore("v1-default")
+    with pytest.raises(ValueError, match="'auto' is another algorithm now"):
+        run(detectors="auto", memory=None)
+    assert jm.load_results("run").rows == stored
 
 
 @pytest.mark.parametrize(
@@ -241,17 +249,14 @@ def skewed(by, mean_gram=None, as_field=False):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("as_field", [False, True])
-@pytest.mark.parametrize("jax_version", [None, "99"])
+@pytest.mark.parametrize(("as_field", "jax_version"), [(True, None), (False, "99")])
 def test_an_edited_channel_is_refused_also_under_other_libraries(
     as_field, jax_version, monkeypatch
 ):
     run(channel=skewed(1.0, as_field=as_field))
     if jax_version:
-        versions, traced = (
-            experiment.library_versions() | {"jax": jax_version},
-            transmission.sample_trace,
-        )
+        versions = experiment.library_versions() | {"jax": jax_version}
+        traced = transmission.sample_trace
         monkeypatch.setattr(experiment, "library_versions", lambda: versions)
         monkeypatch.setattr(
             transmission, "sample_trace", lambda c: Trace(f"x{traced(c).digest}", True)

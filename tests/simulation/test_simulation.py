@@ -51,6 +51,7 @@ def test_the_references_at_10x10():
         ),
     ],
 )
+@slow
 @pytest.mark.core
 def test_sequential_gibbs_at_10x10(snr_db, alphas, after_10, after_100):
     rows = run(jm.Gibbs(alphas, record=[10]), snr_db, trials=32_000)
@@ -88,6 +89,7 @@ def test_gibbs_at_50x50():
 def test_16qam_on_an_identity_channel_has_its_closed_form_ber():
     rows = run("ml", [6, 14], constellation="16qam", channel=1e-4 * np.eye(2), trials=50_000)
     for row in rows.values():
+        assert row["channel"].startswith("Measured(h=#")
         step = np.sqrt(10 ** (row["snr_db"] / 10) / 5)
         truth.assert_ber(row, (3 * norm.sf(step) + 2 * norm.sf(3 * step) - norm.sf(5 * step)) / 4)
 
@@ -101,7 +103,8 @@ def test_counts_are_exact_past_32_bits():
 
 def test_labels_stay_text_in_files_plots_and_notebooks():
     label = r"=$\bad$<b>"
-    results = jm.simulate({label: "ml"}, [0, 60], tx=2, trials=99, out="run", progress=False)
+    options = {"tx": 2, "trials": 99, "memory": 2**13, "out": "run", "progress": False}
+    results = jm.simulate({label: "ml"}, [0, 60], **options)
     rows = list(csv.DictReader(Path("run/results.csv").read_text().splitlines()))
     assert [(row["detector"], row["trials"]) for row in rows] == [("'" + label, "99")] * 2
     assert float(rows[1]["ber"]) == 0 < float(rows[1]["ber_high"])
