@@ -57,7 +57,9 @@ def test_a_second_run_is_refused_while_the_first_goes_on():
 
     def intruding(batch_size, ebn0_db, seed):
         if not refusals:
-            refusals.append(pytest.raises(ValueError, run))
+            with pytest.raises(ValueError) as refusal:
+                run()
+            refusals.append(refusal)
         return coin(batch_size, ebn0_db, seed)
 
     assert run(intruding).complete and refusals[0].match("in use by another run")
