@@ -1,4 +1,7 @@
-"""The trace of a user's kernels and temperatures, as they are now."""
+"""The trace of a user's kernels and temperatures, by which programs are reused or compiled anew.
+
+It shows a change in a global that their code reads, which their fields alone would not.
+"""
 
 from typing import Any
 
@@ -19,7 +22,7 @@ from .temperature import Temperature
 
 
 def own_trace(tree: PyTree, inputs: Inputs) -> Trace | None:
-    """For those in `tree`, on a problem of this kind. It is None if all are built in."""
+    """That of the modules in `tree`, on a problem of this kind, or None if all are built in."""
     modules = [x for x in jax.tree.leaves(tree, _is_part) if _is_part(x) and own_modules(x)]
     if not modules:
         return None

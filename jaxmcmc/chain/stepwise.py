@@ -27,9 +27,7 @@ from .sweep import sweep
 from .temperature import formula
 
 
-class _Sweeping(eqx.Module):
-    """Gibbs chains."""
-
+class _GibbsChains(eqx.Module):
     model: Model
     state: State
     variance: Float[Array, "*#lanes"]
@@ -44,10 +42,8 @@ class _Sweeping(eqx.Module):
         return self.model.levels.nearest(x[: self.model.sites])
 
 
-class _Proposing(eqx.Module):
-    """A kernel's chains."""
-
-    sampler: Parted  # a kernel may hold what a scan cannot carry
+class _KernelChains(eqx.Module):
+    sampler: Parted  # a kernel may hold other things than arrays, which no scan can carry
     walkers: Walker
     seeds: UInt32[Array, "2 batch 1"]
     levels: int = eqx.field(static=True)
@@ -75,7 +71,7 @@ class ChainState(eqx.Module):
 
     status: Int[Array, "*batch"]
     _inputs: Inputs
-    _chains: _Sweeping | _Proposing
+    _chains: _GibbsChains | _KernelChains
     _default_alpha: Float[Array, "*#lanes"]
     _steps: Int[Array, ""]
 
@@ -211,14 +207,14 @@ def _init(inputs: Inputs, key: Array, scheme: Scheme, kernel: Kernel | None) -> 
         start = random_start(problem, seed) if problem.start is None else problem.start
         x = jnp.broadcast_to(start, (problem.sites, *tiling.lanes))
         alpha, status = jnp.exp(formula(problem, scheme.energy)[0]), tiling.join(status[None])
-        chains: _Sweeping | _Proposing
+        chains: _GibbsChains | _KernelChains
         if kernel is None:
-            chains = _Sweeping(*begin(problem, x, seed, scheme), problem.variance)
+            chains = _GibbsChains(*begin(problem, x, seed, scheme), problem.variance)
         else:
             sampler = Sampler.of(kernel, targets(problem, alpha))
             walkers = sampler.begin(as_states(problem, x[:, None]), keeps_alpha=False)
-            own = seed.reshape(2, -1, 1), len(problem.levels), tiling.lanes
-            chains = _Proposing(Parted.of(sampler), walkers, *own)
+            layout = seed.reshape(2, -1, 1), len(problem.levels), tiling.lanes
+            chains = _KernelChains(Parted.of(sampler), walkers, *layout)
         return ChainState(status, inputs, chains, alpha, jnp.int32(0))
 
     return varying(platform.for_each(build))
@@ -234,7 +230,7 @@ def _step(chain: ChainState, alpha: Float[Array, "*batch"] | None) -> ChainState
     else:
         alpha = alpha.ravel()[tiling.positions(tiling.coordinates(jnp.int32(0)))]
     chains = platform.for_each(lambda: chain._chains.advanced(alpha, index))
-    if isinstance(chains, _Proposing):
+    if isinstance(chains, _KernelChains):
         is_sound = tiling.join(batch_last(chains.walkers.is_sound[:, 0], tiling.lanes)[None])
         status = jnp.where(is_sound | (status != 0), status, Status.NONFINITE_INPUT.value)
     return dataclasses.replace(chain, status=status, _chains=chains, _steps=index + 1)

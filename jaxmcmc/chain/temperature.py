@@ -21,6 +21,7 @@ from .kernel import Target, batch_last, targets
 from .state import inverse_temperature
 
 MAX_KNOTS = 256
+_FEATURES = 9  # the inputs of a `Policy`
 
 
 class Temperature(eqx.Module):
@@ -148,6 +149,12 @@ def checked_temperature(alpha: Any) -> Temperature | None:
     return alpha
 
 
+def as_temperature(alpha: Any) -> Temperature | None:
+    """A number becomes a `Constant`. None stays, and stands for the formula."""
+    is_number = alpha is not None and not isinstance(alpha, eqx.Module)
+    return Constant(alpha) if is_number else checked_temperature(alpha)
+
+
 def formula(problem: Problem, energy: str) -> Float[Array, "1 *#lanes"]:
     """ln α by the paper's rule for this energy, at each problem's own SNR."""
     snr_db = 10 * jnp.log10(problem.snr)
@@ -159,7 +166,7 @@ def formula(problem: Problem, energy: str) -> Float[Array, "1 *#lanes"]:
 def log_alpha_knots(
     alpha: Any, problem: Problem, sweeps: int, energy: str
 ) -> Float[Array, "knots *#lanes"]:
-    """The knots of a `Temperature`, of a number or one a lane, or of the formula for None."""
+    """The knots of a `Temperature`, of one α or one for each lane, or of the formula for None."""
     if alpha is None:
         return formula(problem, energy)
     if isinstance(alpha, Temperature):
@@ -197,11 +204,8 @@ def held_at(beta: Float[Array, "*#lanes"]) -> Partial:
     return Partial(lambda beta, index: beta, beta)
 
 
-_FEATURES = 9
-
-
 def _features(problem: Problem, sweeps: int) -> Float[Array, "*lanes features"]:
-    """Each is of order one. Saved policies depend on this list, so a change needs a new format."""
+    """A policy's inputs, each of order one. Saved policies depend on them, so they are frozen."""
     rows, sites = problem.rows, problem.dimensions
     gram, norms = adjoint_matmul(problem.h, problem.h), costs.norms(problem)
     coupling = (total(squared_norm(gram)) - squared_norm(norms)) / problem.sites

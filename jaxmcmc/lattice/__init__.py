@@ -4,8 +4,8 @@ The leading axes of all arrays broadcast. These functions compute in float64 wha
 setting and return NumPy arrays, so they are not for use under `jit`.
 """
 
+from .basis import Reduction, reduce
 from .closest_points import Closest, closest
-from .reduction import Reduction, reduce
 from .success import Rate, SuccessRate, success_rate
 
 __all__ = ["Closest", "Rate", "Reduction", "SuccessRate", "closest", "reduce", "success_rate"]

@@ -16,76 +16,8 @@ from .inputs import warn_about
 from .nearest import SAMPLE, Group, Neighbours, Solve, babai, nearest, neighbours_for, run_blocks
 from .precision import SPLIT_ERROR, compensated_residual, lost_by_float64, split_product
 
-_PASSES = 8  # each gains the digits that the condition number leaves
+_PASSES = 8  # of iterative refinement. Each gains the digits that the condition number leaves
 _TOLERANCE = 1e-10  # of a residual, over the least pivot
-
-
-class Centred(NamedTuple):
-    """x = centre + unimodular @ step has the cost unit²·(‖z − upper @ step‖² + misfit)."""
-
-    centre: Float[np.ndarray, "matrices uses n"]
-    z: Float[np.ndarray, "matrices uses n"]  # zero for a bad problem
-    misfit: Float[np.ndarray, "matrices uses"]
-    status: Int[np.ndarray, "matrices uses"]
-
-    def moved(
-        self, basis: Basis, steps: Float[np.ndarray, "matrices uses k integers"]
-    ) -> Float[np.ndarray, "matrices uses k n"]:
-        """x after these steps of the integers, with the other unknowns fitted to them."""
-        matrices, uses, k, integers = steps.shape
-        reals, flat = self.z.shape[2] - integers, steps.reshape(matrices, uses * k, integers)
-        if reals:
-            left = np.repeat(self.z[..., :reals], k, 1) - flat @ basis.upper[:, :reals, reals:].mT
-            flat = np.concatenate([babai(basis.upper[:, :reals, :reals], left, reals), flat], 2)
-        return self.centre[:, :, None] + (flat @ basis.unimodular.mT).reshape(matrices, uses, k, -1)
-
-
-def centred(
-    basis: Basis,
-    y: Float[np.ndarray, "matrices uses rx"],
-    y_lost: Float[np.ndarray, "matrices uses rx"] | None,
-    reals: int,
-) -> Centred:
-    """Babai's point for y + y_lost, by iterative refinement from accurate residuals."""
-    h, upper = basis.h, basis.upper
-    status = np.where(np.isfinite(y).all(2), basis.status[:, None], Status.NONFINITE_INPUT)
-
-    def whitened(residual: np.ndarray) -> np.ndarray:
-        white = residual if basis.whitener is None else residual @ basis.whitener.mT
-        return white / basis.unit[:, None, None]
-
-    centre = np.round(y) if h is None else np.zeros((*y.shape[:2], upper.shape[2]))
-    step = babai(upper, whitened(y - centre if h is None else y) @ basis.q, reals)
-    for _ in range(_PASSES):
-        centre += step @ basis.unimodular.mT
-        residual = y - centre if h is None else _residual(basis, h, y, centre)
-        white = whitened(residual if y_lost is None else residual + y_lost)
-        z = white @ basis.q
-        step = babai(upper, z, reals)
-        is_near = (np.abs(step[..., reals:]) <= 2).all(2)
-        is_near &= (np.abs(centre[..., reals:]) < LARGEST_INTEGER).all(2)
-        if (is_near | (status != Status.OK)).all():
-            break
-        step[is_near] = 0  # so that an answer does not depend on how long the others take
-
-    status[(status == Status.OK) & ~is_near] = Status.INSUFFICIENT_PRECISION
-    z[status != Status.OK] = 0
-    outside = white - z @ basis.q.mT if y.shape[2] > z.shape[2] else z[..., :0]
-    return Centred(centre, z, np.vecdot(outside, outside), status)
-
-
-def _residual(basis: Basis, h: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """y − h @ x. Only a huge x or a very fine lattice needs the slower, compensated sum."""
-    exact, rest = split_product(x, h.mT)
-    residual = y - exact - rest
-    gain = 1 if basis.whitener is None else np.abs(basis.whitener).sum(2).max(1)
-    allowed = _TOLERANCE * basis.unit * np.abs(np.linalg.diagonal(basis.upper)).min(1)
-    most = allowed / (SPLIT_ERROR * gain * np.abs(h).sum(2).max(1))
-    matrix, use = np.nonzero(np.abs(x) @ np.ones(x.shape[2]) > most[:, None])
-    for each in np.unique(matrix):
-        due = each, use[matrix == each]
-        residual[due] = compensated_residual(y[due], h[each], x[due])
-    return residual
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,8 +105,8 @@ def closest(
         vectors = np.ascontiguousarray(y, kind).reshape(-1, rx).view(float)
         if (lost := lost_by_float64(y)) is not None:
             lost = np.ascontiguousarray(lost, kind).reshape(-1, rx).view(float)
-        job = _Job(vectors, lost, np.broadcast_to(rows, batch).ravel(), found, max_nodes)
-        groups = _groups(job, h, covariance, batch)
+        problems = _Problems(vectors, lost, np.broadcast_to(rows, batch).ravel(), found, max_nodes)
+        groups = _groups(problems, h, covariance, batch)
         run_blocks(
             groups, parts**2 * rx * (n if covariance is None else rx), parts * max(k * n, rx)
         )
@@ -206,7 +138,7 @@ def _checked(y: Any, h: Any, noise_cov: Any) -> tuple[np.ndarray, Any, Any, tupl
 
 
 @dataclasses.dataclass(frozen=True)
-class _Job:
+class _Problems:
     """A call's problems as real vectors, and the flat result that its blocks fill in."""
 
     y: Float[np.ndarray, "vectors rx"]
@@ -234,10 +166,10 @@ class _Job:
         neighbours = neighbours_for(upper, sample, k, uses)
         return lambda uses: self._solve(basis, neighbours, members[:, uses])
 
-    def _centred(self, basis: Basis, members: np.ndarray) -> Centred:
+    def _centred(self, basis: Basis, members: np.ndarray) -> "_Centred":
         rows = self.row[members]
         lost = None if self.y_lost is None else self.y_lost[rows]
-        return centred(basis, self.y[rows], lost, self.reals)
+        return _centre(basis, self.y[rows], lost, self.reals)
 
     def _solve(self, basis: Basis, neighbours: Neighbours, members: np.ndarray) -> None:
         reals, found, k = self.reals, self.found, self.found.cost.shape[1]
@@ -254,7 +186,7 @@ class _Job:
         found.status[members] = np.where(is_bad | is_proved, near.status, Status.BUDGET_EXHAUSTED)
 
 
-def _groups(job: _Job, h: Any, covariance: Any, batch: tuple[int, ...]) -> list[Group]:
+def _groups(problems: _Problems, h: Any, covariance: Any, batch: tuple[int, ...]) -> list[Group]:
     """The problems by their distinct pair of matrices, and those by their number of problems."""
     (hs, which_h), (covariances, which_covariance) = (
         (None, np.array(0)) if x is None else inputs.distinct(x) for x in (h, covariance)
@@ -267,14 +199,85 @@ def _groups(job: _Job, h: Any, covariance: Any, batch: tuple[int, ...]) -> list[
     def prepare(own: np.ndarray, count: int, matrices: slice) -> Solve:
         places = divmod(pairs[own[matrices]], span)
         own_h, own_covariance = (
-            None if x is None else inputs.real_matrices(x[place], job.is_complex)
+            None if x is None else inputs.real_matrices(x[place], problems.is_complex)
             for x, place in zip((hs, covariances), places, strict=True)
         )
         members = by_pair[first[own[matrices], None] + np.arange(count)]
-        basis = reduced_basis(own_h, own_covariance, job.reals)
+        basis = reduced_basis(own_h, own_covariance, problems.reals)
         if hs is not None:
             basis.status[inputs.is_rounded(hs[places[0]])] = Status.INSUFFICIENT_PRECISION
-        return job.solver(basis, members)
+        return problems.solver(basis, members)
 
     owners = {int(count): np.flatnonzero(uses == count) for count in np.unique(uses)}
     return [Group(len(own), n, functools.partial(prepare, own, n)) for n, own in owners.items()]
+
+
+class _Centred(NamedTuple):
+    """Problems moved next to the origin, where their numbers are small and keep their digits.
+
+    x = centre + unimodular @ step has the cost unit²·(‖z − upper @ step‖² + misfit).
+    """
+
+    centre: Float[np.ndarray, "matrices uses n"]
+    z: Float[np.ndarray, "matrices uses n"]  # zero for a bad problem
+    misfit: Float[np.ndarray, "matrices uses"]
+    status: Int[np.ndarray, "matrices uses"]
+
+    def moved(
+        self, basis: Basis, steps: Float[np.ndarray, "matrices uses k integers"]
+    ) -> Float[np.ndarray, "matrices uses k n"]:
+        """x after these steps of the integers, with the other unknowns fitted to them."""
+        matrices, uses, k, integers = steps.shape
+        reals, flat = self.z.shape[2] - integers, steps.reshape(matrices, uses * k, integers)
+        if reals:
+            left = np.repeat(self.z[..., :reals], k, 1) - flat @ basis.upper[:, :reals, reals:].mT
+            flat = np.concatenate([babai(basis.upper[:, :reals, :reals], left, reals), flat], 2)
+        return self.centre[:, :, None] + (flat @ basis.unimodular.mT).reshape(matrices, uses, k, -1)
+
+
+def _centre(
+    basis: Basis,
+    y: Float[np.ndarray, "matrices uses rx"],
+    y_lost: Float[np.ndarray, "matrices uses rx"] | None,
+    reals: int,
+) -> _Centred:
+    """Babai's point for y + y_lost, by iterative refinement from accurate residuals."""
+    h, upper = basis.h, basis.upper
+    status = np.where(np.isfinite(y).all(2), basis.status[:, None], Status.NONFINITE_INPUT)
+
+    def whitened(residual: np.ndarray) -> np.ndarray:
+        white = residual if basis.whitener is None else residual @ basis.whitener.mT
+        return white / basis.unit[:, None, None]
+
+    centre = np.round(y) if h is None else np.zeros((*y.shape[:2], upper.shape[2]))
+    step = babai(upper, whitened(y - centre if h is None else y) @ basis.q, reals)
+    for _ in range(_PASSES):
+        centre += step @ basis.unimodular.mT
+        residual = y - centre if h is None else _residual(basis, h, y, centre)
+        white = whitened(residual if y_lost is None else residual + y_lost)
+        z = white @ basis.q
+        step = babai(upper, z, reals)
+        is_near = (np.abs(step[..., reals:]) <= 2).all(2)
+        is_near &= (np.abs(centre[..., reals:]) < LARGEST_INTEGER).all(2)
+        if (is_near | (status != Status.OK)).all():
+            break
+        step[is_near] = 0  # so that an answer does not depend on how long the others take
+
+    status[(status == Status.OK) & ~is_near] = Status.INSUFFICIENT_PRECISION
+    z[status != Status.OK] = 0
+    outside = white - z @ basis.q.mT if y.shape[2] > z.shape[2] else z[..., :0]
+    return _Centred(centre, z, np.vecdot(outside, outside), status)
+
+
+def _residual(basis: Basis, h: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """y − h @ x. Only a huge x or a very fine lattice needs the slower, compensated sum."""
+    exact, rest = split_product(x, h.mT)
+    residual = y - exact - rest
+    gain = 1 if basis.whitener is None else np.abs(basis.whitener).sum(2).max(1)
+    allowed = _TOLERANCE * basis.unit * np.abs(np.linalg.diagonal(basis.upper)).min(1)
+    most = allowed / (SPLIT_ERROR * gain * np.abs(h).sum(2).max(1))
+    matrix, use = np.nonzero(np.abs(x) @ np.ones(x.shape[2]) > most[:, None])
+    for each in np.unique(matrix):
+        due = each, use[matrix == each]
+        residual[due] = compensated_residual(y[due], h[each], x[due])
+    return residual

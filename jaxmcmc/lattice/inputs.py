@@ -15,6 +15,20 @@ MAX_UNKNOWNS = 256  # real ones; a complex one counts twice
 MAX_ROWS = 4096
 MAX_CANDIDATES = 512
 MAX_NODES = 10**7
+_ADVICE = {
+    Status.NONFINITE_INPUT: "y or h holds a NaN or an infinity; mend the input",
+    Status.INVALID_NOISE: (
+        "noise_cov is not Hermitian positive definite, to within rounding; mend the input"
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "the search ran out of nodes, so its candidates are not proved the best; raise max_nodes"
+    ),
+    Status.INSUFFICIENT_PRECISION: (
+        "the precision of float64 does not suffice, as h or the answer needs integers beyond 2⁵², "
+        "or the rows of h differ too much in size; subtract h @ guess from y, or mark the unknowns "
+        "with very short columns or huge variances as real"
+    ),
+}
 
 
 def concrete(name: str, value: Any, rank: int, shape: str) -> np.ndarray:
@@ -65,8 +79,8 @@ def check_size(rx: int, n: int, is_complex: bool) -> None:
             f"h has {n} columns and only {rx} rows, so it is no basis of a lattice; add rows that "
             "say what is known of the unknowns, or give detect their levels"
         )
-    if (1 + is_complex) * n > MAX_UNKNOWNS:
-        kind, limit = ("complex " * is_complex, MAX_UNKNOWNS // (1 + is_complex))
+    kind, limit = ("complex ", MAX_UNKNOWNS // 2) if is_complex else ("", MAX_UNKNOWNS)
+    if n > limit:
         raise ValueError(f"there are {n:,} {kind}unknowns; the limit is {limit}")
     if rx > MAX_ROWS:
         raise ValueError(f"h has {rx:,} rows; the limit is {MAX_ROWS:,}")
@@ -113,22 +127,6 @@ def real_matrices(
     a, (count, rows, columns) = a.astype(complex, copy=False), a.shape
     blocks = np.stack([np.stack([a.real, -a.imag], -1), np.stack([a.imag, a.real], -1)], 2)
     return blocks.reshape(count, 2 * rows, 2 * columns)
-
-
-_ADVICE = {
-    Status.NONFINITE_INPUT: "y or h holds a NaN or an infinity; mend the input",
-    Status.INVALID_NOISE: (
-        "noise_cov is not Hermitian positive definite, to within rounding; mend the input"
-    ),
-    Status.BUDGET_EXHAUSTED: (
-        "the search ran out of nodes, so its candidates are not proved the best; raise max_nodes"
-    ),
-    Status.INSUFFICIENT_PRECISION: (
-        "the precision of float64 does not suffice, as h or the answer needs integers beyond 2⁵², "
-        "or the rows of h differ too much in size; subtract h @ guess from y, or mark the unknowns "
-        "with very short columns or huge variances as real"
-    ),
-}
 
 
 def warn_about(status: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""The best few integer vectors for reduced bases: the compiled programs, in bounded memory.
+"""The best few integer vectors for reduced bases, in bounded memory and on all cores.
 
 Babai's point and its neighbours are the first candidates. Every other lattice point is at least the
 neighbours' *reach* from Babai's, so the triangle inequality may prove them the best. The problems
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from scipy.special import gammaln
 
 from ..engine import platform
+from ..engine.chunks import fill_in_chunks
 from ..engine.dispatch import host_threads, in_threads
 from ..engine.lanes import materialized
 from ..engine.loops import while_loop
@@ -26,88 +27,18 @@ from ..search.lll import lll
 from ..support.progress import progress_bar
 from .inputs import MAX_CANDIDATES
 
-_FEW = 8  # fewer bases go one at a time
-
-
-def unimodular_for(upper: Inexact[np.ndarray, "count n n"]) -> Inexact[np.ndarray, "count n n"]:
-    """The matrices that reduce these triangular bases."""
-    count, target = len(upper), platform.for_float64()
-    fitting = how_many(target.cache // 64, upper[0].nbytes)  # two matrices, and their copies
-    lanes = 1 if count < _FEW else min(max(fitting, VECTOR // 2), target.widest // 8)
-    lanes, result = _without_much_padding(lanes, count, target), np.empty_like(upper)
-    with platform.with_true_float64():
-        for first in range(0, count, lanes):
-            tile = upper[np.minimum(first + np.arange(lanes), count - 1)]
-            result[first : first + lanes] = np.asarray(compiled(_reduce, target)(tile))[
-                : count - first
-            ]
-    return result
-
-
-def _without_much_padding(size: int, count: int, target: platform.Platform) -> int:
-    """A CPU's tiles are small, so there one program serves every count."""
-    return size if target.is_serial else min(size, how_many(2 * count - 1, 1))
-
-
-def _reduce(upper: Inexact[Array, "lanes n n"]) -> Inexact[Array, "lanes n n"]:
-    return jnp.moveaxis(lll(materialized(jnp.moveaxis(upper, 0, -1))), -1, 0)
-
-
-def search(
-    upper: Float[np.ndarray, "matrices n n"],
-    matrix: Int[np.ndarray, " count"],
-    z: Float[np.ndarray, "count n"],
-    x: Float[np.ndarray, "count k n"],
-    cost: Float[np.ndarray, "count k"],
-    max_nodes: int,
-    slack: float = np.inf,
-) -> tuple[
-    Float[np.ndarray, "count k n"], Float[np.ndarray, "count k"], Bool[np.ndarray, " count"]
-]:
-    """The k integer vectors with the least ‖z − upper[matrix] @ x‖², in rising order, given k
-    to beat; and whether the search ended. Those that trail the best by `slack` may be left out.
-    """
-    (count, k, n), target = x.shape, platform.for_float64()
-    pool = min(how_many(8 * target.paths, k * n), how_many(target.memory, 64 * n * n))
-    # With a slack, it is a search for one lattice's short vectors.
-    pool = _without_much_padding(pool, count, target) if slack == np.inf else 1
-    width = min(target.paths // 8, how_many(target.memory, 16 * n * n))
-    program = compiled(_search, target, width)
-    x, cost, has_ended = x.copy(), cost.copy(), np.empty(count, bool)
-    with platform.with_true_float64():
-        for first in range(0, count, pool):
-            at, due = np.minimum(first + np.arange(pool), count - 1), min(pool, count - first)
-            limits = np.int32(due), np.int32(max_nodes), np.float64(slack)
-            found = program(upper[matrix[at]], z[at], x[at], cost[at], *limits)
-            for whole, part in zip((x, cost, has_ended), found, strict=True):
-                whole[first : first + due] = np.asarray(part)[:due]
-    order = np.argsort(cost, 1, stable=True)
-    return np.take_along_axis(x, order[..., None], 1), np.take_along_axis(cost, order, 1), has_ended
-
-
-def _search(
-    width: int,
-    upper: Array,
-    z: Array,
-    x: Array,
-    cost: Array,
-    due: Array,
-    budget: Array,
-    slack: Array,
-) -> tuple[Array, Array, Array]:
-    lower = upper[:, ::-1, ::-1]  # the last unknown is the first to be decided
-    columns, pivots = jnp.triu(lower.mT, 1), jnp.diagonal(lower, axis1=1, axis2=2)
-    trees = depth_first.Trees(
-        z[:, ::-1], materialized(columns), materialized(pivots), Integers(), slack
-    )
-    first = depth_first.begin(trees, depth_first.Leaves(x[..., ::-1], cost), due, budget, width)
-    last = while_loop(lambda s: s.goes_on, functools.partial(depth_first.step, width, trees), first)
-    return last.best.x[..., ::-1], last.best.cost, last.budget >= 0
-
-
-MANY_USES = 1000  # of one matrix. They repay a search for its short vectors
-SAMPLE = 256
+SAMPLE = 256  # of a matrix's uses, which set how far its neighbours should reach
+_MANY_USES = 1000  # of one matrix. They repay a search for its short vectors
 _MARGIN = 1 + 1e-8  # for rounding
+_FEW = 8  # fewer bases are reduced one at a time
+_NUMBERS = 2**18  # in a block's largest array
+_MOST_USES = 2**11  # that a thread takes at once
+
+# The vectors, their costs in rising order, and whether the search has proved them the best.
+Candidates = tuple[
+    Float[np.ndarray, "*batch k n"], Float[np.ndarray, "*batch k"], Bool[np.ndarray, "*batch"]
+]
+Solve = Callable[[slice], None]
 
 
 class Neighbours(NamedTuple):
@@ -115,12 +46,6 @@ class Neighbours(NamedTuple):
 
     steps: Float[np.ndarray, "count n"]  # in the reduced basis
     reach: Float[np.ndarray, " matrices"]
-
-
-class Candidates(NamedTuple):
-    x: Float[np.ndarray, "matrices uses k n"]
-    cost: Float[np.ndarray, "matrices uses k"]  # in rising order
-    is_proved: Bool[np.ndarray, "matrices uses"]
 
 
 def babai(
@@ -149,19 +74,19 @@ def neighbours_for(
     """
     n = upper.shape[1]
     along_axes = Neighbours(_along_axes(n, k), np.abs(np.linalg.diagonal(upper)).min(1))
-    if uses < MANY_USES or len(upper) > 1:
+    if uses < _MANY_USES or len(upper) > 1:
         return along_axes
     z = sample()
     miss = z - babai(upper, z) @ upper.mT
     needed = _needed_reach(miss, _cheapest(upper, miss, along_axes.steps, k)[1])
-    room = min(max(8 * n, 2 * k), MAX_CANDIDATES)
-    reach = min(1.02 * needed.max(), _radius_holding(room, upper[0]))
+    capacity = min(max(8 * n, 2 * k), MAX_CANDIDATES)
+    reach = min(1.02 * needed.max(), _radius_holding(capacity, upper[0]))
     if reach <= along_axes.reach[0] or np.mean(needed < reach) < 0.25:
         return along_axes
-    steps, lengths = np.zeros((1, room, n)), np.full((1, room), np.inf)
+    steps, lengths = np.zeros((1, capacity, n)), np.full((1, capacity), np.inf)
     lengths[0, 0], budget = 0, min(16 * n * uses, 2**30)
     origin = np.zeros(1, int), steps[:, 0]
-    steps, lengths, has_ended = search(upper, *origin, steps, lengths, budget, reach**2)
+    steps, lengths, has_ended = _searched(upper, *origin, steps, lengths, budget, reach**2)
     if not has_ended[0] or lengths[0, k - 1] == np.inf:
         return along_axes
     return Neighbours(steps[np.isfinite(lengths)], np.minimum(np.sqrt(lengths[:, -1]), reach))
@@ -175,16 +100,16 @@ def nearest(
     max_nodes: int,
     is_wanted: Bool[np.ndarray, "matrices #uses"],
 ) -> Candidates:
-    """The k integer vectors with the least ‖z − upper @ x‖²."""
+    """The k integer vectors with the least ‖z − upper @ x‖², and whether they are proved so."""
     centre = babai(upper, z)
     miss = z - centre @ upper.mT
     x, cost = _cheapest(upper, miss, neighbours.steps, k)
     is_proved = _needed_reach(miss, cost) < neighbours.reach[:, None]
     due = np.nonzero(is_wanted & ~is_proved)
-    x[due], cost[due], is_proved[due] = search(
+    x[due], cost[due], is_proved[due] = _searched(
         upper, due[0], miss[due], x[due], cost[due], max_nodes
     )
-    return Candidates(centre[:, :, None] + x, cost, is_proved)
+    return centre[:, :, None] + x, cost, is_proved
 
 
 def _along_axes(n: int, k: int) -> Float[np.ndarray, "count n"]:
@@ -222,10 +147,75 @@ def _radius_holding(points: int, upper: Float[np.ndarray, "n n"]) -> float:
     return float(np.exp((np.log(points) + log_cell + gammaln(n / 2 + 1)) / n) / np.sqrt(np.pi))
 
 
-_NUMBERS = 2**18  # in a block's largest array
-_MOST_USES = 2**11
+def unimodular_for(upper: Inexact[np.ndarray, "count n n"]) -> Inexact[np.ndarray, "count n n"]:
+    """The matrices that reduce these triangular bases."""
+    count, target = len(upper), platform.for_float64()
+    fitting = how_many(target.cache // 64, upper[0].nbytes)  # two matrices, and their copies
+    lanes = 1 if count < _FEW else min(max(fitting, VECTOR // 2), target.widest // 8)
+    lanes, result = _without_much_padding(lanes, count, target), np.empty_like(upper)
+    program = compiled(_reduce, target)
+    with platform.with_true_float64():
+        fill_in_chunks(result, np.arange(count), lanes, lambda at, _: program(upper[at]))
+    return result
 
-Solve = Callable[[slice], None]
+
+def _without_much_padding(size: int, count: int, target: platform.Platform) -> int:
+    """An accelerator's wide tile shrinks to fit few problems. A CPU keeps one program for all."""
+    return size if target.is_serial else min(size, how_many(2 * count - 1, 1))
+
+
+def _reduce(upper: Inexact[Array, "lanes n n"]) -> Inexact[Array, "lanes n n"]:
+    return jnp.moveaxis(lll(materialized(jnp.moveaxis(upper, 0, -1))), -1, 0)
+
+
+def _searched(
+    upper: Float[np.ndarray, "matrices n n"],
+    matrix: Int[np.ndarray, " count"],
+    z: Float[np.ndarray, "count n"],
+    x: Float[np.ndarray, "count k n"],
+    cost: Float[np.ndarray, "count k"],
+    max_nodes: int,
+    slack: float = np.inf,
+) -> Candidates:
+    """The k integer vectors with the least ‖z − upper[matrix] @ x‖², in rising order, given k
+    to beat; and whether the search ended. Those that trail the best by `slack` may be left out.
+    """
+    (count, k, n), target = x.shape, platform.for_float64()
+    pool = min(how_many(8 * target.paths, k * n), how_many(target.memory, 64 * n * n))
+    # With a slack, it is a search for one lattice's short vectors.
+    pool = _without_much_padding(pool, count, target) if slack == np.inf else 1
+    width = min(target.paths // 8, how_many(target.memory, 16 * n * n))
+    program = compiled(_search, target, width)
+    x, cost, has_ended = x.copy(), cost.copy(), np.empty(count, bool)
+
+    def run(at: np.ndarray, due: int) -> tuple[Array, Array, Array]:
+        limits = np.int32(due), np.int32(max_nodes), np.float64(slack)
+        return program(upper[matrix[at]], z[at], x[at], cost[at], *limits)
+
+    with platform.with_true_float64():
+        fill_in_chunks((x, cost, has_ended), np.arange(count), pool, run)
+    order = np.argsort(cost, 1, stable=True)
+    return np.take_along_axis(x, order[..., None], 1), np.take_along_axis(cost, order, 1), has_ended
+
+
+def _search(
+    width: int,
+    upper: Array,
+    z: Array,
+    x: Array,
+    cost: Array,
+    due: Array,
+    budget: Array,
+    slack: Array,
+) -> tuple[Array, Array, Array]:
+    lower = upper[:, ::-1, ::-1]  # the last unknown is the first to be decided
+    columns, pivots = jnp.triu(lower.mT, 1), jnp.diagonal(lower, axis1=1, axis2=2)
+    trees = depth_first.Trees(
+        z[:, ::-1], materialized(columns), materialized(pivots), Integers(), slack
+    )
+    first = depth_first.begin(trees, depth_first.Leaves(x[..., ::-1], cost), due, budget, width)
+    last = while_loop(lambda s: s.goes_on, functools.partial(depth_first.step, width, trees), first)
+    return last.best.x[..., ::-1], last.best.cost, last.budget >= 0
 
 
 class Group(NamedTuple):
@@ -237,12 +227,15 @@ class Group(NamedTuple):
 
 
 def run_blocks(groups: list[Group], per_matrix: int, per_use: int) -> None:
-    """The sizes are counts of numbers. A problem's bad values make no floating-point warnings."""
+    """Prepare and solve the groups in threads, in blocks of bounded memory.
+
+    The sizes count numbers. A problem's bad values make no floating-point warnings.
+    """
     step = min(how_many(_NUMBERS, per_use), _MOST_USES)
     blocks = []
     for group in groups:
         size = (
-            how_many(_NUMBERS, per_matrix + group.uses * per_use) if group.uses < MANY_USES else 1
+            how_many(_NUMBERS, per_matrix + group.uses * per_use) if group.uses < _MANY_USES else 1
         )
         blocks += [(group, span) for span in _spans(group.matrices, size)]
     inner_threads = max(host_threads() // max(len(blocks), 1), 1)

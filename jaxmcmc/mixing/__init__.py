@@ -7,11 +7,20 @@ single-site updates for the random scan, sweeps for the sequential scan, and pro
 They return NumPy arrays, so they are not for use under `jit`; `jm.tuning` has the differentiable
 objectives. The exact ones compute in float64 whatever the caller's setting. A problem with a bad
 value gives NaN, or a count of −1.
+
+The `**options` of these functions, and of the exact objectives in `jm.tuning`, choose the chain:
+
+- `constellation`: As for `jm.detect`. The default is BPSK.
+- `prior`: The bits' prior LLRs, `[..., tx, bits]`. By default there are none.
+- `energy`: "squared", the default, or "norm2" for the norm-2 sampler.
+- `scan`: "random", the default, or "sequential", whose step is a whole sweep.
+- `rule`: "gibbs", the default, or "metropolis", as for `jm.Gibbs`.
+- `kernel`: A kernel as for `jm.MCMC`, in place of the Gibbs updates and the three options above.
 """
 
 from .bottleneck import bottleneck_ratio, bottleneck_upper_bound, cheeger_bounds
 from .coupled import Coupled, couple
-from .gaps import relaxation_time, spectral_gap, spectral_gap_bounds
+from .meetings import TimeToSolution, time_to_solution
 from .minima import (
     LocalMinima,
     barrier_gap_bound,
@@ -23,8 +32,10 @@ from .minima import (
     many_minima_problem,
     mixing_time_lower_bound,
 )
-from .solution import TimeToSolution, time_to_solution
 from .spectral import (
+    relaxation_time,
+    spectral_gap,
+    spectral_gap_bounds,
     spectrum,
     states,
     stationary_distribution,

@@ -1,33 +1,20 @@
 """The bottleneck ratio Φ: the least of Q(S, Sᶜ)/π(S) over sets of states with π(S) ≤ ½."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..chain.hastings import Dynamics
-from ..chain.kernel import Kernel
-from . import green
-from .batching import MATRICES, Given, Size, analyse, checked, in_states
-from .exact import Chain, Space
+from .analysis import MATRICES, ChainOptions, Size, analyse, exact_analysis
+from .exact import Chain, Space, visits_before_mode
 
 MAX_EXACT = 16  # states
 
 
 def bottleneck_ratio(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "..."]:
     """The bottleneck ratio, by trying every set S of states, for up to 16 states.
 
@@ -36,32 +23,17 @@ def bottleneck_ratio(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         Φ, the least Q(S, Sᶜ)/π(S) over sets with π(S) ≤ ½, `[...]`.
     """
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return _exact_ratio(given, Dynamics(energy, scan, rule, kernel))
+    analysis = exact_analysis(y, h, noise_var, alpha, options)
+    return analyse(_over_all_sets, _all_sets_of(analysis.space), analysis)
 
 
 def bottleneck_upper_bound(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "..."]:
     """An upper bound on the bottleneck ratio Φ, for up to 8,192 states.
 
@@ -72,32 +44,16 @@ def bottleneck_upper_bound(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         The bound, `[...]`. A reversible chain's spectral gap is at most twice that.
     """
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return analyse(_over_slow_sets, MATRICES, given, Dynamics(energy, scan, rule, kernel))
+    return analyse(_over_slow_sets, MATRICES, exact_analysis(y, h, noise_var, alpha, options))
 
 
 def cheeger_bounds(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
     """Cheeger's bounds on the spectral gap, from the bottleneck ratio Φ, for up to 16 states.
 
@@ -106,32 +62,25 @@ def cheeger_bounds(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random". The bounds do not hold for the sequential scan.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, with the random scan; see `help(jm.mixing)`.
 
     Returns:
         The lower bound Φ²/2 and the upper bound 2Φ, each `[...]`.
     """
-    dynamics = Dynamics(energy, scan, rule, kernel)
-    if dynamics.is_sequential:
+    analysis = exact_analysis(y, h, noise_var, alpha, options)
+    if analysis.dynamics.is_sequential:
         raise ValueError("scan must be 'random', as Cheeger's bounds are for reversible chains")
-    ratio = _exact_ratio(checked(y, h, noise_var, alpha, constellation, prior), dynamics)
+    ratio = analyse(_over_all_sets, _all_sets_of(analysis.space), analysis)
     return ratio**2 / 2, 2 * ratio
 
 
-def _exact_ratio(given: Given, dynamics: Dynamics) -> Float[np.ndarray, "..."]:
-    if given.space.size > MAX_EXACT:
-        count = in_states(given.space)
+def _all_sets_of(space: Space) -> Size:
+    if space.size > MAX_EXACT:
         raise ValueError(
-            f"the exact ratio would need all 2^({count}) sets of states; its limit is "
+            f"the exact ratio would need all 2^({space.written_size}) sets of states; its limit is "
             f"{MAX_EXACT} states, which is N = 4 for BPSK. Use bottleneck_upper_bound"
         )
-    size = Size(axes=2, copies=2**given.space.size // 4 + 1, limit=MAX_EXACT)
-    return analyse(_over_all_sets, size, given, dynamics, stacklevel=5)
+    return Size(axes=2, copies=2**space.size // 4 + 1, limit=MAX_EXACT)
 
 
 def _over_all_sets(chain: Chain) -> Array:
@@ -140,7 +89,7 @@ def _over_all_sets(chain: Chain) -> Array:
 
 
 def _over_slow_sets(chain: Chain) -> Array:
-    rank = jnp.argsort(jnp.argsort(-green.visits_before_mode(chain).sum(2)))
+    rank = jnp.argsort(jnp.argsort(-visits_before_mode(chain).sum(2)))
     slowest = rank[:, None] < jnp.arange(1, chain.space.size)[None, :, None]
     single = jnp.where(chain.stationary <= 0.5, chain.escape(), 1).min(1)
     return jnp.minimum(single, _least_ratio(chain, slowest))

@@ -10,24 +10,21 @@ vector that a detector finds, set the lag.
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..chain.hastings import Dynamics
-from ..chain.kernel import Kernel
 from ..detectors.beam_gibbs import BeamGibbs
 from ..detectors.detect import detect_quietly
-from ..detectors.diagnostics import with_constellation
 from ..detectors.exhaustive import Exhaustive
 from ..kernels.checking import refuse_false_density
 from ..support.arrays import as_real
-from ..support.checks import check_result, fraction
+from ..support.checks import check_result, fraction, whole_number
 from ..support.intervals import mean_count_interval
-from .batching import refuse_traced
-from .meetings import Race, checked_pairs
+from .analysis import ChainOptions, checked_chain, refuse_traced
+from .meetings import MAX_PAIRS, Race
 
 _LOW, _ESTIMATE, _HIGH = range(3)
 _TRIAL_PAIRS = 32
@@ -108,7 +105,7 @@ class Coupled:
 
     def _known(self) -> Float[np.ndarray, "... pairs"]:
         """The meeting times, with NaN for every problem that has no bound."""
-        times = self.meeting_times
+        times = self.meeting_times.astype(float)
         if np.any(self.lag == 0):
             raise ValueError("lag = 0 gives meeting times and no bound; call couple with a lag")
         unmet = np.isinf(times).sum(-1) + np.isinf(self._trials).sum(-1)
@@ -120,21 +117,23 @@ class Coupled:
                 RuntimeWarning,
                 stacklevel=3,
             )
-        return np.where(is_open[..., None], np.nan, times)
+        times[is_open] = np.nan
+        return times
 
     @property
     def _trials(self) -> Float[np.ndarray, "... trials"]:
-        """Without any, one that met at once stands in."""
+        """The `trial_times`, or else those of one pair that met at once."""
         none = np.zeros((*self.meeting_times.shape[:-1], 1))
         return none if self.trial_times is None else self.trial_times
 
     def _bound(self, times: np.ndarray, step: Any) -> Float[np.ndarray, "3 ..."]:
-        """With the ends of its interval on either side."""
-        lags = np.ceil((times - np.asarray(step)[..., None]) / np.asarray(self.lag)[..., None])
-        low, high = mean_count_interval(lags := np.maximum(lags, 0))
+        """The bound after `step` steps, between the ends of its interval."""
+        step, lag = np.expand_dims(step, -1), np.expand_dims(self.lag, -1)
+        lags = np.ceil((times - step) / lag).clip(min=0)
+        low, high = mean_count_interval(lags)
         # A lag that the caller chose too short cannot see the trial pairs that outlast it.
-        unseen = np.mean(self._trials > np.asarray(step + self.lag)[..., None], -1)
-        return np.clip([low, lags.mean(-1), high], unseen, 1)
+        is_unseen = self._trials > step + lag
+        return np.clip([low, lags.mean(-1), high], is_unseen.mean(-1), 1)
 
     def _at(self, steps: Any, times: np.ndarray) -> Float[np.ndarray, "3 ... steps"]:
         steps = np.asarray(as_real("steps", steps))
@@ -147,19 +146,21 @@ class Coupled:
         return bounds
 
     def _first_below(self, epsilon: float, times: np.ndarray, end: int) -> Any:
-        """By bisection, as the bound never rises."""
-        last = times.max(-1)
-        late = np.nan_to_num(np.maximum(last, self._trials.max(-1) - self.lag), posinf=0)
+        """The least step at which that `end` of `_bound` is at most ε, by bisection."""
+
+        def is_mixed(step: Any) -> Any:
+            return self._bound(times, step)[end] <= epsilon
+
+        last, last_trial = times.max(-1), self._trials.max(-1) - self.lag
+        late: Any = np.maximum(last, last_trial)
+        late = np.nan_to_num(late, posinf=0)
         early = np.full_like(late, -1)
         while (late - early > 1).any():
             middle = np.ceil((early + late) / 2)
-            is_mixed = self._bound(times, middle)[end] <= epsilon
-            early, late = (
-                np.where(is_mixed, early, np.minimum(middle, late - 1)),
-                np.where(is_mixed, middle, late),
-            )
-        late = np.where(self._bound(times, late)[end] <= epsilon, late, np.inf)
-        return np.where(np.isnan(last), np.nan, np.abs(late))[()]  # never −0
+            is_late, before = is_mixed(middle), np.minimum(middle, late - 1)
+            early, late = np.where(is_late, early, before), np.where(is_late, middle, late)
+        first = np.where(is_mixed(late), abs(late), np.inf)  # never −0
+        return np.where(np.isnan(last), np.nan, first)[()]
 
 
 def couple(
@@ -172,12 +173,7 @@ def couple(
     key: Any = 0,
     lag: int | None = None,
     max_steps: int | None = None,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    **options: Unpack[ChainOptions],
 ) -> Coupled:
     """Run pairs of coupled chains until they meet, which bounds the mixing time at any size.
 
@@ -193,12 +189,7 @@ def couple(
             `Coupled.trial_times`, for each problem. 0 gives plain meeting times, and no bound.
         max_steps: The steps after which a pair is given up. The default is 5,000 sweeps or
             proposals.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         A `Coupled`, with the meeting times and the bounds that follow from them.
@@ -212,18 +203,20 @@ def couple(
         >>> coupled.meeting_times.shape, bool(coupled.mixing_time(0.25) < 10)
         ((256,), True)
     """
-    dynamics = Dynamics(energy, scan, rule, kernel)
-    refuse_traced(y, h, noise_var, alpha, constellation, prior, dynamics, key)
-    inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
-    race = Race.of(inputs, alpha, dynamics, key, checked_pairs("pairs", pairs), max_steps)
+    refuse_traced(y, h, noise_var, alpha, options, key)
+    inputs, dynamics = checked_chain(y, h, noise_var, options)
+    pairs = whole_number("pairs", pairs, 1, MAX_PAIRS)
+    race = Race.of(inputs, dynamics, alpha, key, pairs, max_steps)
     lag = None if lag is None else race.checked_steps("lag", lag, 0)
-    refuse_false_density(kernel, inputs, race.alphas)
+    refuse_false_density(dynamics.kernel, inputs, race.alphas)
     trials = None if lag == 0 else _trial_times(race)
     if lag is None and trials is not None:
         lags = np.where(np.isfinite(trials), trials, 0).max(-1).clip(min=1).astype(int)
     else:
-        lags = np.full(race.alphas.shape + inputs.batch_shape, lag)[()]
-    return Coupled(race.run(lags), lags, race.max_steps, dynamics.unit, trials)
+        lags = np.full(race.shape, lag)[()]
+    times, status = race.run(lags)
+    race.warn_about(status)
+    return Coupled(times, lags, race.max_steps, dynamics.unit, trials)
 
 
 def _trial_times(race: Race) -> Float[np.ndarray, "... trials"]:
@@ -233,4 +226,4 @@ def _trial_times(race: Race) -> Float[np.ndarray, "... trials"]:
     from_best = dataclasses.replace(inputs, arrays=inputs.arrays | {"init": best})
     key, pairs = jax.random.fold_in(race.key, 1), max(race.pairs, _TRIAL_PAIRS)
     trial = dataclasses.replace(race, inputs=from_best, key=key, pairs=pairs)
-    return trial.run(0, _TRIAL_PAIRS, warns=False)
+    return trial.run(0, _TRIAL_PAIRS)[0]

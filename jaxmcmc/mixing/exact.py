@@ -1,4 +1,8 @@
-"""A chain written out over all states, from the same rule or kernel that the sampler runs."""
+"""A chain written out over all states, from the same rule or kernel that the sampler runs.
+
+An array's last axis is the state, as `Space` numbers it. `jm.mixing` and `jm.tuning` both compute
+from a `Chain`, and from its expected visits before absorption.
+"""
 
 import abc
 import dataclasses
@@ -12,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int, Shaped
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Shaped
 
 from ..chain.hastings import Dynamics, Sampler, log_proposal
 from ..chain.kernel import Kernel, Target, level_offsets, targets
@@ -23,6 +27,10 @@ from ..engine.tracing import over_batch, own_modules
 from ..model.alphabet import Shape
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
+
+_BLOCK = 2**12  # states whose residuals are in memory at once
+_ROUNDING = 2e-3  # in the sum of a kernel's chances
+_MOST_ELIMINATED = 256  # states. A larger matrix is inverted by halves
 
 
 @jax.tree_util.register_static
@@ -40,6 +48,10 @@ class Space:
         return math.prod(self.choices)
 
     @property
+    def written_size(self) -> str:
+        return f"2^{math.log2(self.size):.4g}"
+
+    @property
     def sites(self) -> int:
         return len(self.choices)
 
@@ -54,7 +66,7 @@ class Space:
         return states[:, None] // strides_and_counts[0] % strides_and_counts[1]
 
     def indices(self, states: Int[Array, " k"]) -> Int[Array, "k sites"]:
-        """Those of each site's level."""
+        """The index of each site's level, in each of these states."""
         highest = Shape(0, self.choices).lowest + self.choices - 1
         return highest[None].astype(np.int32) - self.digits(states).astype(jnp.int32)
 
@@ -70,11 +82,8 @@ class Space:
         return (self.shifted(x, *edge) for edge in self.edges)
 
 
-_BLOCK = 2**12  # states
-
-
 def costs(problem: Problem) -> Float[Array, "batch states"]:
-    """With any prior. Each is from its own residual, so that small costs keep their precision."""
+    """Every state's, with any prior. Each is from its own residual, so small ones stay precise."""
     space = Space(problem.choices)
     split = next(k for k in range(space.sites) if math.prod(space.choices[k:]) <= _BLOCK)
     inner = math.prod(space.choices[split:])
@@ -100,14 +109,6 @@ def _share(
     return signal, problem.penalty[indices, jnp.arange(problem.sites)[None]][:, sites].sum(1)
 
 
-def potential_of(
-    cost: Float[Array, "batch states"], beta: Float[Array, " batch"], energy: str
-) -> Array:
-    """−ln π, less its minimum."""
-    energies = cost if energy == "squared" else jnp.sqrt(jnp.maximum(cost, 1e-36))
-    return beta[:, None] * (energies - energies.min(1, keepdims=True))
-
-
 def is_optimal(cost: Float[Array, "batch states"]) -> Array:
     return cost <= cost.min(1, keepdims=True) + tie_tolerance(cost)
 
@@ -117,11 +118,8 @@ def tie_tolerance(cost: Float[Array, "batch states"]) -> Float[Array, "batch 1"]
     return 8 * float(jnp.finfo(cost.dtype).eps) * cost.max(1, keepdims=True)
 
 
-_ROUNDING = 2e-3
-
-
 class Chain(eqx.Module):
-    """One for each problem of a batch."""
+    """A Markov chain on all states, for each problem of a batch."""
 
     cost: Float[Array, "batch states"]  # in the units of `Problem`
     potential: Float[Array, "batch states"]  # −ln π, less its minimum
@@ -198,12 +196,15 @@ class SiteChain(Chain):
 
 
 class KernelChain(Chain):
+    """A step is one proposal, and its Metropolis–Hastings test."""
+
     log_proposals: Float[Array, "#batch #states states"]  # from a row's state to a column's
 
     def moves(self) -> Float[Array, "batch states states"]:
-        there, back = self.log_proposals, self.log_proposals.mT
+        log_q_forward, log_q_reverse = self.log_proposals, self.log_proposals.mT
         drop = self.potential[..., None] - self.potential[:, None]
-        accepted = jnp.exp(jnp.minimum(there, back + drop))  # q · min(1, Hastings's ratio)
+        # q · min(1, Hastings's ratio)
+        accepted = jnp.exp(jnp.minimum(log_q_forward, log_q_reverse + drop))
         return jnp.where(jnp.eye(self.space.size, dtype=bool)[None], 0, accepted)
 
     def matrix(self) -> Float[Array, "batch states states"]:
@@ -215,7 +216,9 @@ def enumerated(
 ) -> Chain:
     """`cost` is `costs(problem)`, which every α shares."""
     energy, space = dynamics.scheme.energy, Space(problem.choices)
-    potential = potential_of(cost, inverse_temperature(alpha, problem.variance, energy), energy)
+    beta = inverse_temperature(alpha, problem.variance, energy)
+    energies = cost if energy == "squared" else jnp.sqrt(jnp.maximum(cost, 1e-36))
+    potential = beta[:, None] * (energies - energies.min(1, keepdims=True))
     if dynamics.kernel is None:
         return SiteChain(cost, potential, space, dynamics.scheme, unit=problem.unit)
     log_proposals = _log_proposals(problem, dynamics.kernel, alpha)
@@ -241,3 +244,87 @@ def _log_proposals(problem: Problem, kernel: Kernel, alpha: Array) -> Array:
     is_all = len(sampler.target.levels[0]) ** problem.sites == space.size
     is_density = (sums < 1 + _ROUNDING) & (sums > is_all - _ROUNDING)
     return log_proposals + jnp.where(is_density, 0, jnp.nan).astype(sums.dtype)
+
+
+def expected_visits(
+    moves: Float[Array, "batch s s"], is_goal: Bool[Array, "batch s"]
+) -> Float[Array, "batch s s"]:
+    """Entry (i, j): the steps spent in j, from i, before any goal. `moves` has no diagonal.
+
+    A slow chain's interesting numbers are tiny differences if they come from I − P. Grassmann,
+    Taksar and Heyman's remedy is to recover each pivot as the sum of what leaves its state. All
+    terms are then positive, and every entry of the inverse has a small relative error.
+    """
+    touches_goal = is_goal[:, :, None] | is_goal[:, None]
+    leak = jnp.where(is_goal, 1, jnp.sum(jnp.where(is_goal[:, None], moves, 0), -1))
+    return jnp.where(touches_goal, 0, _invert(jnp.where(touches_goal, 0, moves), leak))
+
+
+def visits_before_mode(chain: Chain) -> Float[Array, "batch s s"]:
+    """With the likeliest state as the goal, `projected_inverse` cancels at most a factor s."""
+    mode = jax.nn.one_hot(chain.potential.argmin(1), chain.space.size, dtype=bool)
+    return expected_visits(chain.moves(), mode)
+
+
+def projected_inverse(chain: Chain) -> Float[Array, "batch s s"]:
+    """A matrix with the eigenvalues 1/(1 − λ), and zero in place of the stationary one.
+
+    For a reversible chain it is the symmetric generator's pseudo-inverse, and otherwise the group
+    inverse of I − P.
+    """
+    visits, stationary = visits_before_mode(chain), chain.stationary
+    if chain.is_reversible:  # then this is π^½ · visits · π^−½, with no division by a tiny π
+        visits, left, right = _root(visits) * _root(visits.mT), _root(stationary), _root(stationary)
+    else:
+        left, right = stationary, jnp.ones_like(stationary)
+    visits -= right[..., None] * jnp.vecmat(left, visits)[:, None]
+    return visits - jnp.matvec(visits, right)[..., None] * left[:, None]
+
+
+def modulus_times(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1/(1 − |λ|) from μ = 1/(1 − λ), in a form that keeps its accuracy as μ grows."""
+    size = jnp.abs(values)
+    return size * ((size + jnp.abs(values - 1)) / jnp.maximum(2 * values.real - 1, 0))
+
+
+def slowest(values: Complex[Array, "batch s"]) -> Int[Array, "batch 1"]:
+    """Which eigenvalue of `projected_inverse` belongs to the λ of the second largest modulus."""
+    size, eps = jnp.abs(values), float(jnp.finfo(values.dtype).eps)
+    # A true one is at least ½, and those far below the largest are lost in its rounding.
+    is_trusted = size >= jnp.maximum(0.4, eps**0.5 * size.max(1, keepdims=True))
+    return jnp.where(is_trusted, modulus_times(values), 0).argmax(1, keepdims=True)
+
+
+def _root(x: Array) -> Array:
+    """A square root whose gradient at zero is finite."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def _invert(moves: Array, leak: Array) -> Array:
+    """Halve the states until few are left, so that most of the work is matrix products."""
+    half = moves.shape[-1] // 2
+    if 2 * half <= _MOST_ELIMINATED:
+        return _eliminate(moves, leak)
+    across, back = moves[:, :half, half:], moves[:, half:, :half]
+    first = _invert(moves[:, :half, :half], leak[:, :half] + across.sum(-1))
+    exits, entries = first @ across, back @ first
+    second = _invert(
+        moves[:, half:, half:] + back @ exits, leak[:, half:] + jnp.matvec(entries, leak[:, :half])
+    )
+    upper = exits @ second
+    return jnp.block([[first + upper @ entries, upper], [second @ entries, second]])
+
+
+def _eliminate(moves: Array, leak: Array) -> Array:
+    """Gauss–Jordan in place, one state at a time."""
+    states = jnp.arange(moves.shape[-1])[None]
+
+    def pivot(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, leak = carry
+        row, column, is_pivot = matrix[:, k], matrix[:, :, k], states == k
+        leaving = leak[:, k, None] + jnp.sum(jnp.where(states > k, row, 0), 1, keepdims=True)
+        row, column = jnp.where(is_pivot, 1, row) / leaving, jnp.where(is_pivot, 1, column)
+        kept = jnp.where(is_pivot[..., None] | is_pivot[:, None], 0, matrix)
+        return kept + column[..., None] * row[:, None], leak + column * (leak[:, k, None] / leaving)
+
+    return lax.fori_loop(0, moves.shape[-1], pivot, (moves, leak))[0]

@@ -6,23 +6,22 @@ site makes strictly worse. Its barrier is the least that such a change adds to i
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ..chain.hastings import Dynamics
-from ..chain.kernel import Kernel
 from ..chain.site import RULES, log_rates
 from ..detectors.diagnostics import UNKNOWN
 from ..engine import platform
+from ..engine.chunks import fill_in_chunks
 from ..model.inputs import check_inputs
-from ..model.status import warn_about
 from ..support.arrays import as_numbers
 from ..support.checks import fraction, positive, whole_number
 from . import exact
-from .batching import MATRICES, VECTORS, Given, analyse, bar_for, checked, chunks
+from .analysis import MATRICES, MOVES, VECTORS, Analysis, ChainOptions, analyse, exact_analysis
 from .exact import Chain, SiteChain, Space
 
 
@@ -62,7 +61,7 @@ def count_local_minima(
         >>> int(count_local_minima(*many_minima_problem(6)))
         7
     """
-    return analyse(_count, VECTORS, _landscape(y, h, noise_var, constellation, prior), Dynamics())
+    return analyse(_count, VECTORS, _landscape(y, h, noise_var, constellation, prior))
 
 
 def local_minima(
@@ -80,22 +79,24 @@ def local_minima(
     Returns:
         A `LocalMinima`, with one row for each minimum of each problem.
     """
-    given = _landscape(y, h, noise_var, constellation, prior)
-    VECTORS.check(given.space)
-    with platform.with_true_float64():
-        inputs, space = given.inputs, given.space
-        status = np.zeros(inputs.size, np.int32)
-        found: list[tuple[np.ndarray, ...]] = [
-            (np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
-        ]
-        with bar_for(VECTORS, given) as bar:
-            for at, table, status[at] in chunks(_costs_and_barriers, VECTORS, given, Dynamics()):
-                problem, state = np.nonzero(table[:, 1])
-                found.append((problem + at.start, state, *table[problem, :, state].T))
-                bar.update(len(table))
+    analysis = _landscape(y, h, noise_var, constellation, prior)
+    inputs, space = analysis.inputs, analysis.space
+    VECTORS.check(space)
+    status = np.zeros(inputs.size, np.int32)
+    found: list[tuple] = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))]
+
+    def list_minima(places: np.ndarray, count: int) -> Array:
+        table, own_status = jax.device_get(analysis.apply(_costs_and_barriers, 0, places))
+        problem, state = table[:count, 1].nonzero()
+        found.append((places[problem], state, *table[problem, :, state].T))
+        bar.update(count)
+        return own_status
+
+    with platform.with_true_float64(), VECTORS.progress_bar(analysis) as bar:
+        fill_in_chunks(status, np.arange(inputs.size), VECTORS.chunk(analysis), list_minima)
         problem, state, cost, barrier = map(np.concatenate, zip(*found, strict=True))
         symbols = np.asarray(inputs.constellation.symbols(space.indices(jnp.asarray(state)), float))
-    warn_about(status)
+    analysis.warn_about(status)
     symbols = symbols.astype(int) if constellation is None else symbols
     return LocalMinima(problem, symbols, cost, barrier)
 
@@ -144,44 +145,8 @@ def many_minima_problem(
     return -h.sum(1), h
 
 
-def _landscape(y: Any, h: Any, noise_var: Any, constellation: Any, prior: Any) -> Given:
-    if prior is not None and noise_var is None:
-        raise ValueError("prior needs noise_var, which weighs it against the residual")
-    noise_var = UNKNOWN if noise_var is None else noise_var
-    return checked(y, h, noise_var, 1.0, constellation, prior, stacklevel=5)
-
-
-def least_rise(space: Space, height: Float[Array, "batch states"]) -> Array:
-    return functools.reduce(jnp.minimum, space.neighbours(height)) - height
-
-
-def is_local_minimum(chain: Chain) -> Bool[Array, "batch states"]:
-    is_lowest = least_rise(chain.space, chain.cost) > exact.tie_tolerance(chain.cost)
-    return is_lowest & ~exact.is_optimal(chain.cost)
-
-
-def _count(chain: Chain) -> Array:
-    return is_local_minimum(chain).sum(1)
-
-
-def _costs_and_barriers(chain: Chain) -> Array:
-    """In the caller's units."""
-    assert chain.unit is not None
-    barrier = jnp.where(is_local_minimum(chain), least_rise(chain.space, chain.cost), 0)
-    return jnp.stack([chain.cost, barrier], 1) * chain.unit[:, None, None] ** 2
-
-
 def gap_upper_bound(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "..."]:
     """The paper's upper bound γ on the spectral gap (its Section VII), for up to 2²⁶ states.
 
@@ -190,31 +155,19 @@ def gap_upper_bound(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords but `scan`, which is random; see `help(jm.mixing)`.
 
     Returns:
         Twice the least chance of leaving a local minimum in one step of the random scan or the
         kernel, `[...]`. It is 1 if there is no local minimum. With a kernel, the limit is 8,192
         states.
     """
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return _from_minima(given, Dynamics(energy, "random", rule, kernel))
+    analysis = exact_analysis(y, h, noise_var, alpha, options, without=("scan",))
+    return _gap_upper_bound(analysis)
 
 
 def barrier_gap_bound(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    rule: str = "gibbs",
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "..."]:
     """A looser bound on the gap, from the highest barrier alone, for up to 2²⁶ states.
 
@@ -223,17 +176,14 @@ def barrier_gap_bound(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        options: The chain's keywords but `scan` and `kernel`; see `help(jm.mixing)`.
 
     Returns:
         Twice the chance that an update leaves a level if all others lie that much higher, `[...]`.
         For BPSK and Gibbs's rule, that is 2/(1 + exp(barrier/2α²σ²)). It is at most 1.
     """
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return analyse(_barrier_bound, VECTORS, given, Dynamics(energy, rule=rule))
+    analysis = exact_analysis(y, h, noise_var, alpha, options, without=("scan", "kernel"))
+    return analyse(_barrier_bound, VECTORS, analysis)
 
 
 def mixing_time_lower_bound(
@@ -242,12 +192,7 @@ def mixing_time_lower_bound(
     noise_var: Any,
     alpha: Any,
     epsilon: float = 0.25,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    **options: Unpack[ChainOptions],
 ) -> Float[np.ndarray, "..."]:
     """The lower bound that local minima put on the mixing time, for ε < ½.
 
@@ -257,31 +202,19 @@ def mixing_time_lower_bound(
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         epsilon: The total variation distance that counts as mixed.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords but `scan`, which is random; see `help(jm.mixing)`.
 
     Returns:
         (1/γ − 1)·ln(1/2ε) steps, where γ is `gap_upper_bound`, `[...]`.
     """
     epsilon = fraction("epsilon", epsilon, most=0.5)
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    bound = _from_minima(given, Dynamics(energy, "random", rule, kernel))
+    bound = _gap_upper_bound(exact_analysis(y, h, noise_var, alpha, options, without=("scan",)))
     with np.errstate(divide="ignore"):
         return (1 / bound - 1) * -np.log(2 * epsilon)
 
 
 def fast_mixing_alpha(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    c: float = 1.0,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
+    y: Any, h: Any, noise_var: Any, c: float = 1.0, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "..."]:
     """The α of the paper's criterion for fast mixing (its Section IX), for up to 2²⁶ states.
 
@@ -290,28 +223,55 @@ def fast_mixing_alpha(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         c: The largest barrier/2α²σ² that is allowed.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        options: `constellation`, `prior` and `energy`, which `help(jm.mixing)` describes.
 
     Returns:
         The least such α, `[...]`. It is 0 if there is no local minimum.
     """
-    c, given = positive("c", c), checked(y, h, noise_var, 1.0, constellation, prior)
-    return np.sqrt(analyse(_highest_barrier, VECTORS, given, Dynamics(energy)) / c)
+    c, analysis = positive("c", c), exact_analysis(y, h, noise_var, 1.0, options, without=MOVES)
+    return np.sqrt(analyse(_highest_barrier, VECTORS, analysis) / c)
 
 
-def _from_minima(given: Given, dynamics: Dynamics) -> Float[np.ndarray, "..."]:
-    size = VECTORS if dynamics.kernel is None else MATRICES
-    return analyse(_gap_bound, size, given, dynamics, stacklevel=5)
+def _landscape(y: Any, h: Any, noise_var: Any, constellation: Any, prior: Any) -> Analysis:
+    """For what depends on the costs alone, and so neither on α nor on the chain's moves."""
+    if prior is not None and noise_var is None:
+        raise ValueError("prior needs noise_var, which weighs it against the residual")
+    noise_var = UNKNOWN if noise_var is None else noise_var
+    options = {"constellation": constellation, "prior": prior}
+    return exact_analysis(y, h, noise_var, 1.0, options, stacklevel=6)
+
+
+def _gap_upper_bound(analysis: Analysis) -> Float[np.ndarray, "..."]:
+    size = VECTORS if analysis.dynamics.kernel is None else MATRICES
+    return analyse(_gap_bound, size, analysis, stacklevel=6)
+
+
+def _least_rise(space: Space, height: Float[Array, "batch states"]) -> Array:
+    return functools.reduce(jnp.minimum, space.neighbours(height)) - height
+
+
+def _is_local_minimum(chain: Chain) -> Bool[Array, "batch states"]:
+    is_lowest = _least_rise(chain.space, chain.cost) > exact.tie_tolerance(chain.cost)
+    return is_lowest & ~exact.is_optimal(chain.cost)
+
+
+def _count(chain: Chain) -> Array:
+    return _is_local_minimum(chain).sum(1)
+
+
+def _costs_and_barriers(chain: Chain) -> Array:
+    """In the caller's units. A state that is no local minimum has a barrier of zero."""
+    assert chain.unit is not None
+    barrier = jnp.where(_is_local_minimum(chain), _least_rise(chain.space, chain.cost), 0)
+    return jnp.stack([chain.cost, barrier], 1) * chain.unit[:, None, None] ** 2
 
 
 def _gap_bound(chain: Chain) -> Array:
-    return jnp.where(is_local_minimum(chain), 2 * chain.escape(), 1).min(1)
+    return jnp.where(_is_local_minimum(chain), 2 * chain.escape(), 1).min(1)
 
 
 def _highest_barrier(chain: Chain) -> Array:
-    return jnp.where(is_local_minimum(chain), least_rise(chain.space, chain.potential), 0).max(1)
+    return jnp.where(_is_local_minimum(chain), _least_rise(chain.space, chain.potential), 0).max(1)
 
 
 def _barrier_bound(chain: SiteChain) -> Array:

@@ -1,7 +1,7 @@
 """How long the chain takes to mix, and to find the optimum."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..chain.hastings import Dynamics
-from ..chain.kernel import Kernel
 from ..engine.regroup import per_matrix
 from ..support.checks import fraction, whole_number
-from . import exact, green
-from .batching import MATRICES, Size, analyse, checked
-from .exact import Chain
+from .analysis import MATRICES, ChainOptions, Size, analyse, exact_analysis
+from .exact import Chain, expected_visits, is_optimal
 
 _KEPT_POWERS = 21
 _MAX_DOUBLINGS = 1000
@@ -23,18 +20,7 @@ POWERS = Size(axes=2, copies=_KEPT_POWERS + 6, limit=2**12)
 
 
 def total_variation(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    steps: int,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, steps: int, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "... time"]:
     """The distance from the stationary distribution after each step, for up to 8,192 states.
 
@@ -44,21 +30,14 @@ def total_variation(
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         steps: The number of the chain's steps.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         d(t), the greatest ‖Pᵗ(x, ·) − π‖_TV over all starts x, `[..., steps + 1]` from t = 0.
     """
     steps = whole_number("steps", steps, 0, 10**7)
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return analyse(
-        _total_variation, MATRICES, given, Dynamics(energy, scan, rule, kernel), (steps,)
-    )
+    analysis = exact_analysis(y, h, noise_var, alpha, options)
+    return analyse(_total_variation, MATRICES, analysis, steps)
 
 
 def mixing_time(
@@ -67,13 +46,7 @@ def mixing_time(
     noise_var: Any,
     alpha: Any,
     epsilon: float = 0.25,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    **options: Unpack[ChainOptions],
 ) -> Float[np.ndarray, "..."]:
     """The mixing time from the worst start, for up to 4,096 states.
 
@@ -83,34 +56,19 @@ def mixing_time(
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
         epsilon: The total variation distance that counts as mixed.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         The least number of steps t with d(t) ≤ ε, `[...]`. It is exact up to 2²¹, has six digits
         beyond, and is infinite past 1e300.
     """
-    options = (np.array(fraction("epsilon", epsilon, least=1e-12)),)
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return analyse(_mixing_time, POWERS, given, Dynamics(energy, scan, rule, kernel), options)
+    epsilon = fraction("epsilon", epsilon, least=1e-12)
+    analysis = exact_analysis(y, h, noise_var, alpha, options)
+    return analyse(_mixing_time, POWERS, analysis, np.array(epsilon))
 
 
 def hitting_time(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[np.ndarray, "..."]:
     """How long the chain takes to reach an optimum from a random start, for up to 8,192 states.
 
@@ -119,23 +77,17 @@ def hitting_time(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature. A 1-D array adds a leading axis to the result.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         The expected number of steps, `[...]`. Only the state at the end of a step counts, so a
         detector, which also sees those within a sweep and refused proposals, may be sooner.
     """
-    given = checked(y, h, noise_var, alpha, constellation, prior)
-    return analyse(_hitting_time, MATRICES, given, Dynamics(energy, scan, rule, kernel))
+    return analyse(_hitting_time, MATRICES, exact_analysis(y, h, noise_var, alpha, options))
 
 
 def _hitting_time(chain: Chain) -> Array:
-    time = green.expected_visits(chain.moves(), exact.is_optimal(chain.cost)).sum(2).mean(1)
+    time = expected_visits(chain.moves(), is_optimal(chain.cost)).sum(2).mean(1)
     return jnp.where(jnp.isfinite(time), time, jnp.inf)
 
 

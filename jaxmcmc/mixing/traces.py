@@ -1,24 +1,20 @@
 """Chains' paths in the layout that ArviZ takes, for R-hat and effective sample sizes."""
 
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..chain import stepwise
-from ..chain.hastings import Dynamics
-from ..chain.kernel import Kernel
 from ..chain.own_code import own_trace
-from ..detectors.diagnostics import with_constellation
 from ..engine import random
 from ..engine.loops import loop
 from ..engine.programs import for_own_code, program
-from ..model.status import warn_about
 from ..support.arrays import as_alpha, as_numbers
 from ..support.checks import check_result, whole_number
-from .batching import BROKEN_KERNEL, refuse_traced
+from .analysis import Analysis, ChainOptions, checked_chain, refuse_traced
 
 
 def trace(
@@ -31,12 +27,7 @@ def trace(
     draws: int = 1000,
     warmup: int = 100,
     key: Any = 0,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    **options: Unpack[ChainOptions],
 ) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
     """The states of independent chains from uniform starts, as ArviZ takes them.
 
@@ -50,12 +41,7 @@ def trace(
             every proposal of a kernel.
         warmup: The sweeps or proposals to drop before those.
         key: A JAX key or an integer seed.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random" or "sequential".
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         A dict of real arrays. "cost" is ‖y − h @ symbols‖², `[chain, draw, ...]`. "real" and, for
@@ -66,27 +52,28 @@ def trace(
         >>> trace([0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]], 0.1, alpha=3, draws=50)["real"].shape
         (4, 50, 2)
     """
-    dynamics, alpha = Dynamics(energy, scan, rule, kernel), as_alpha(alpha, max_rank=0)
-    refuse_traced(y, h, noise_var, alpha, constellation, prior, dynamics, key)
-    inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
+    refuse_traced(y, h, noise_var, alpha, options, key)
+    inputs, dynamics = checked_chain(y, h, noise_var, options)
+    alpha = np.asarray(as_alpha(alpha, max_rank=0))
     chains, draws = whole_number("chains", chains, 1, 2**16), whole_number("draws", draws)
     warmup = whole_number("warmup", warmup, 0, random.MAX_UPDATES - draws)
     (rx, tx), count = inputs.arrays["h"].shape[-2:], chains * inputs.size
     check_result(16 * count * (draws * (tx + 1) + rx * tx), "chains, draws or problems")
 
-    each = np.broadcast_to(np.asarray(as_numbers("y", y)), (chains, *inputs.batch_shape, rx))
-    options: dict[str, Any] = {"constellation": inputs.constellation, "key": key, "prior": prior}
-    options |= (
-        {"kernel": kernel} if kernel is not None else {"scan": scan, "energy": energy, "rule": rule}
-    )
-    first = stepwise.init(each, h, noise_var, **options)
-    with for_own_code(own_trace(kernel, inputs)):
+    y = np.asarray(as_numbers("y", y))
+    each = np.broadcast_to(y, (chains, *inputs.batch_shape, rx))
+    # `init` has other defaults, and takes a kernel only with its own default scan.
+    scan = dynamics.scheme.scan if dynamics.kernel is None else "sequential"
+    chain: dict[str, Any] = {**options, "constellation": inputs.constellation, "scan": scan}
+    first = stepwise.init(each, h, noise_var, key=key, **chain)
+    with for_own_code(own_trace(dynamics, inputs)):
         symbols, cost, status = map(np.array, _walk(first, alpha, warmup, draws))
     status = status.max(0)
-    warn_about(status, advice=None if kernel is None else BROKEN_KERNEL)
+    Analysis(inputs, dynamics, alpha).warn_about(status)
     _warn_if_still(symbols[:, :, status == 0])
     parts = {"cost": cost, "real": symbols.real}
-    parts |= {"imag": symbols.imag} if np.iscomplexobj(symbols) else {}
+    if np.iscomplexobj(symbols):
+        parts["imag"] = symbols.imag
     for part in parts.values():
         part[:, :, status != 0] = np.nan
     return {name: np.ascontiguousarray(part.swapaxes(0, 1)) for name, part in parts.items()}

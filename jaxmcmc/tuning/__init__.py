@@ -5,7 +5,7 @@ The objectives return one value per problem and work under `jax.grad`, `jit` and
 """
 
 from ..chain.temperature import Constant, Policy, Schedule, Temperature
-from .exact import hit_probability, optimum_probability, relaxation_time
+from .objectives import hit_probability, optimum_probability, relaxation_time
 from .report import Tuned
 from .sampled import sampled_loss
 from .saving import load, save

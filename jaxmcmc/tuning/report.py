@@ -45,11 +45,9 @@ class Tuned:
     @property
     def helped(self) -> bool:
         """Whether it makes fewer errors than the start or the formula, beyond sampling error."""
-        (tuned, above), (formula, below) = (
-            self._ber("tuned", "ber_high"),
-            self._ber(self._rival, "ber_low"),
-        )
-        return formula - tuned > math.hypot(above, below)
+        tuned, above = self._ber("tuned", "ber_high")
+        rival, below = self._ber(self._rival, "ber_low")
+        return rival - tuned > math.hypot(above, below)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the comparison, with the detector of `tune` or the temperature of `tune_alpha`.
@@ -108,15 +106,15 @@ class Tuned:
         return self.comparison.rows[-1]["detector"]
 
     def _ber(self, label: str, end: str) -> tuple[float, float]:
-        """The sum over SNRs, and its distance from this end of the interval."""
+        """The BER summed over the SNRs, and its distance from an end of its interval."""
         rows = [row for row in self.comparison.rows if row["detector"] == label]
         rows = rows[-len(self.comparison.settings["snr_db"]) :]  # not those of earlier records
         return sum(r["ber"] for r in rows), math.hypot(*(r[end] - r["ber"] for r in rows))
 
     def _verdict(self) -> str:
-        tuned, formula = (self._ber(label, "ber")[0] for label in ("tuned", self._rival))
+        tuned, rival = (self._ber(label, "ber")[0] for label in ("tuned", self._rival))
         if self.helped:
-            gain = 1 - tuned / formula
+            gain = 1 - tuned / rival
             verdict = f"Tuning helped: {gain:.0%} fewer bit errors than the {self._rival}."
         else:
             verdict = (

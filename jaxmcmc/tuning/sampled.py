@@ -17,7 +17,7 @@ from ..chain.hastings import Move, Walker, log_chance_of_move, log_chance_of_pro
 from ..chain.kernel import Kernel, as_indices, batch_first, batch_last
 from ..chain.state import begin
 from ..chain.sweep import scored_sweep
-from ..chain.temperature import cooling, knot_weights, log_alpha_knots
+from ..chain.temperature import as_temperature, cooling, knot_weights, log_alpha_knots
 from ..detectors.chains import ChainDetector
 from ..detectors.detect import footprint
 from ..detectors.gibbs import Gibbs
@@ -27,20 +27,164 @@ from ..engine.autodiff import rematerialized, saved_for_backward
 from ..engine.loops import loop, scan
 from ..engine.regroup import with_chains
 from ..engine.tiles import Tiling
-from ..model.inputs import Inputs
+from ..model.inputs import Inputs, check_inputs
 from ..model.problem import Problem
 from ..support.arrays import as_key, as_positive, as_real
-from ..support.checks import whole_number
-from .objective import as_temperature, evaluate, inputs_for_loss
+from ..support.checks import one_of, whole_number
+from .objectives import evaluate
+
+_LOSSES = "cost", "bit_errors", "vector_errors"
 
 Loss = Callable[[Int[Array, "sites replicas *lanes"]], Float[Array, "replicas *lanes"]]
 Knots = Float[Array, "knots *#lanes"]
 
 
-def of_sweeps(
+def sampled_loss(
+    y: Any,
+    h: Any,
+    noise_var: Any,
+    alpha: Any,
+    *,
+    sweeps: int | None = None,
+    key: Any,
+    loss: str = "cost",
+    sent: Any = None,
+    constellation: Any = "bpsk",
+    replicas: int = 8,
+    scan: str = "sequential",
+    energy: str = "squared",
+    init: Any = "random",
+    chains: int = 1,
+    rule: str = "gibbs",
+    kernel: Kernel | None = None,
+    steps: int | None = None,
+) -> Float[Array, "*batch"]:
+    """The loss of `Gibbs` or `MCMC`, with an unbiased gradient in α and in the kernel's arrays.
+
+    The gradient is E[(loss − baseline)·∂ ln P(path)], with the other replicas' mean loss as the
+    baseline. For `Gibbs` it needs no memory per sweep. No gradient reaches y or h.
+
+    Args:
+        y: Received vectors, `[..., rx]`.
+        h: Channels, `[..., rx, tx]`.
+        noise_var: E|n|² per receive antenna, a scalar or `[...]`.
+        alpha: The temperature: a number, an array `[...]` with one for each problem, a
+            `Temperature`, or None for the formula.
+        sweeps: The length of a Gibbs chain.
+        key: A JAX key or an integer seed.
+        loss: "cost" for the least ‖y − hx‖² seen, or the decision's "bit_errors" or
+            "vector_errors".
+        sent: The transmitted symbols `[..., tx]`, to count errors against. The chain never sees
+            them.
+        constellation: As for `jm.detect`.
+        replicas: The independent runs for each problem, at least 2.
+        scan: "sequential", or "random" for the paper's Algorithm 1.
+        energy: "squared", or "norm2" for the norm-2 sampler.
+        init: The first state, as for `jm.Gibbs`.
+        chains: The chains of each run, of which the best decides.
+        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
+        kernel: A kernel as for `jm.MCMC`, in place of `sweeps`, `scan`, `energy` and `rule`.
+        steps: The proposals of each of the kernel's chains.
+
+    Returns:
+        Each problem's mean loss over its replicas, `[...]`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxmcmc as jm
+        >>> y, h = [0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]]
+        >>> loss = lambda alpha: jm.tuning.sampled_loss(y, h, 0.1, alpha, sweeps=2, key=0)
+        >>> jax.grad(loss)(jm.tuning.Schedule([5, 3])).log_alpha.shape
+        (2,)
+    """
+    each = None if alpha is None or isinstance(alpha, eqx.Module) else as_real("alpha", alpha)
+    if each is not None and each.ndim:
+        alpha, each = None, as_positive("alpha", each, each.shape)
+    else:
+        alpha, each = as_temperature(alpha), None
+    has_gibbs_options = (sweeps, scan, energy, rule) != (None, "sequential", "squared", "gibbs")
+    detector: ChainDetector
+    if kernel is None and steps is None and sweeps is not None:
+        detector = Gibbs(alpha, sweeps, chains, scan, energy, init, rule=rule)
+    elif kernel is not None and steps is not None and not has_gibbs_options:
+        detector = MCMC(kernel, alpha, steps, chains, init)
+    else:
+        raise ValueError(
+            "give sweeps for Gibbs, or else kernel and steps, which take no scan, energy or rule"
+        )
+    loss = one_of("loss", loss, _LOSSES)
+    if (loss == "cost") != (sent is None):
+        raise ValueError(
+            "sent, the transmitted symbols, goes with loss 'bit_errors' or 'vector_errors' and "
+            f"with no other; got loss {loss!r} {'without' if sent is None else 'with'} it"
+        )
+    detector, start = detector.split_start()
+    inputs = check_inputs(y, h, noise_var, constellation, sent=sent, init=start, alpha=each)
+    return loss_of_detector(detector, inputs, as_key(key), loss, replicas)
+
+
+def loss_of_detector(
+    detector: ChainDetector, inputs: Inputs, key: Array, loss: str, replicas: int
+) -> Float[Array, "*batch"]:
+    replicas = whole_number("replicas", replicas, 2, 2**16)
+    whole_number("chains × replicas", detector.chains * replicas, 2, 2**16)
+    arrays = {n: x if n == "alpha" else lax.stop_gradient(x) for n, x in inputs.arrays.items()}
+    inputs = Inputs(arrays, lax.stop_gradient(inputs.constellation), inputs.batch_shape)
+    return evaluate(_surrogate, inputs, detector, key, loss, replicas)
+
+
+def _surrogate(
+    problem: Problem, inputs: Inputs, detector: Gibbs | MCMC, key: Array, loss: str, replicas: int
+) -> Float[Array, " batch"]:
+    alpha = inputs.arrays.get("alpha", detector.alpha)
+    estimate: Any = _of_sweeps if isinstance(detector, Gibbs) else _of_proposals
+
+    def run() -> Array:
+        knots = log_alpha_knots(alpha, problem, detector.length, detector.energy)
+        needs = footprint(_as_costly(detector, replicas), inputs, False)
+        tiling = Tiling.whole(inputs.batch_shape, (0,)).within(needs, platform.current())
+
+        @rematerialized
+        def tile(index: Array) -> Array:
+            (at,) = coordinates = tiling.coordinates(index)
+            part, own = jax.tree.map(
+                lambda x: x[..., at] if x.shape[-1] > 1 else x[..., None], (problem, knots)
+            )
+
+            def loss_of(indices: Int[Array, "sites replicas *lanes"]) -> Array:
+                given = inputs.without("alpha").at(coordinates, tiling.lanes)
+                return saved_for_backward(_loss(given, jnp.moveaxis(indices, 0, -1), loss))
+
+            return estimate(detector, part, random.problem_seeds(key, at), own, replicas, loss_of)
+
+        return tiling.map(tile)
+
+    return platform.for_each(run)
+
+
+def _as_costly(detector: Gibbs | MCMC, replicas: int) -> ChainDetector:
+    """A detector that needs the memory of all replicas. A kernel's keep their whole paths."""
+    chains = detector.chains * replicas
+    if isinstance(detector, MCMC):
+        return MCMC(detector.kernel, steps=detector.steps, chains=chains, samples=True)
+    return Gibbs(sweeps=detector.sweeps, chains=chains)
+
+
+def _loss(
+    inputs: Inputs, indices: Int[Array, "chains *lanes sites"], loss: str
+) -> Float[Array, "chains *lanes"]:
+    points, dtype = inputs.constellation, inputs.arrays["noise_var"].dtype
+    if loss == "cost":
+        return inputs.cost(points.symbols(indices, dtype))
+    sent = points.bits(points.indices(inputs.arrays["sent"]))
+    errors = jnp.sum(points.bits(indices) != sent[None], (-2, -1))
+    return (errors if loss == "bit_errors" else errors > 0).astype(dtype)
+
+
+def _of_sweeps(
     gibbs: Gibbs, problem: Problem, seed: Array, knots: Knots, replicas: int, loss_of: Loss
 ) -> Float[Array, "*lanes"]:
-    """A sweep adds up its own score in α, so nothing is stored for a backward pass."""
+    """The replicas' mean loss. A sweep adds up its score in α, so no backward pass is needed."""
 
     def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
         problem, knots = shared
@@ -71,10 +215,10 @@ def of_sweeps(
     return losses.mean(0) + _only_its_gradient(jnp.sum(knots * slope, 0))
 
 
-def of_proposals(
+def _of_proposals(
     mcmc: MCMC, problem: Problem, seed: Array, knots: Knots, replicas: int, loss_of: Loss
 ) -> Float[Array, "*lanes"]:
-    """The chains run first. The chance of their moves is then differentiated."""
+    """The replicas' mean loss. The chains run, and then their moves' chance is differentiated."""
     starts = mcmc.starts(problem, seed, mcmc.chains * replicas)
     run = mcmc.begin(problem, knots, *starts)
     arrays, rest = eqx.partition(run, eqx.is_array)
@@ -141,141 +285,3 @@ def _advantage(losses: Float[Array, "replicas *rest"]) -> Float[Array, "replicas
 
 def _only_its_gradient(x: Array) -> Array:
     return x - lax.stop_gradient(x)
-
-
-_UNUSED = None, "sequential", "squared", "gibbs"
-
-
-def sampled_loss(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    sweeps: int | None = None,
-    key: Any,
-    loss: str = "cost",
-    sent: Any = None,
-    constellation: Any = "bpsk",
-    replicas: int = 8,
-    scan: str = "sequential",
-    energy: str = "squared",
-    init: Any = "random",
-    chains: int = 1,
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
-    steps: int | None = None,
-) -> Float[Array, "*batch"]:
-    """The loss of `Gibbs` or `MCMC`, with an unbiased gradient in α and in the kernel's arrays.
-
-    The gradient is E[(loss − baseline)·∂ ln P(path)], with the other replicas' mean loss as the
-    baseline. For `Gibbs` it needs no memory per sweep. No gradient reaches y or h.
-
-    Args:
-        y: Received vectors, `[..., rx]`.
-        h: Channels, `[..., rx, tx]`.
-        noise_var: E|n|² per receive antenna, a scalar or `[...]`.
-        alpha: The temperature: a number, an array `[...]` with one for each problem, a
-            `Temperature`, or None for the formula.
-        sweeps: The length of a Gibbs chain.
-        key: A JAX key or an integer seed.
-        loss: "cost" for the least ‖y − hx‖² seen, or the decision's "bit_errors" or
-            "vector_errors".
-        sent: The transmitted symbols `[..., tx]`, to count errors against. The chain never sees
-            them.
-        constellation: As for `jm.detect`.
-        replicas: The independent runs for each problem, at least 2.
-        scan: "sequential", or "random" for the paper's Algorithm 1.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        init: The first state, as for `jm.Gibbs`.
-        chains: The chains of each run, of which the best decides.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of `sweeps`, `scan`, `energy` and `rule`.
-        steps: The proposals of each of the kernel's chains.
-
-    Returns:
-        Each problem's mean loss over its replicas, `[...]`.
-
-    Examples:
-        >>> import jax
-        >>> import jaxmcmc as jm
-        >>> y, h = [0.4, -1.6], [[1.0, 0.5], [0.2, 2.0]]
-        >>> loss = lambda alpha: jm.tuning.sampled_loss(y, h, 0.1, alpha, sweeps=2, key=0)
-        >>> jax.grad(loss)(jm.tuning.Schedule([5, 3])).log_alpha.shape
-        (2,)
-    """
-    each = None if alpha is None or isinstance(alpha, eqx.Module) else as_real("alpha", alpha)
-    if each is not None and each.ndim:
-        alpha, each = None, as_positive("alpha", each, each.shape)
-    else:
-        alpha, each = as_temperature(alpha), None
-    detector: ChainDetector
-    if kernel is None and steps is None and sweeps is not None:
-        detector = Gibbs(alpha, sweeps, chains, scan, energy, init, rule=rule)
-    elif kernel is not None and steps is not None and (sweeps, scan, energy, rule) == _UNUSED:
-        detector = MCMC(kernel, alpha, steps, chains, init)
-    else:
-        raise ValueError(
-            "give sweeps for Gibbs, or else kernel and steps, which take no scan, energy or rule"
-        )
-    detector, start = detector.split_start()
-    inputs = inputs_for_loss(y, h, noise_var, constellation, loss, sent, init=start, alpha=each)
-    return loss_of_detector(detector, inputs, as_key(key), loss.lower(), replicas)
-
-
-def loss_of_detector(
-    detector: ChainDetector, inputs: Inputs, key: Array, loss: str, replicas: int
-) -> Float[Array, "*batch"]:
-    replicas = whole_number("replicas", replicas, 2, 2**16)
-    whole_number("chains × replicas", detector.chains * replicas, 2, 2**16)
-    arrays = {n: x if n == "alpha" else lax.stop_gradient(x) for n, x in inputs.arrays.items()}
-    inputs = Inputs(arrays, lax.stop_gradient(inputs.constellation), inputs.batch_shape)
-    return evaluate(_surrogate, inputs, detector, key, loss, replicas)
-
-
-def _surrogate(
-    problem: Problem, inputs: Inputs, detector: Gibbs | MCMC, key: Array, loss: str, replicas: int
-) -> Float[Array, " batch"]:
-    alpha = inputs.arrays.get("alpha", detector.alpha)
-    estimate: Any = of_sweeps if isinstance(detector, Gibbs) else of_proposals
-
-    def run() -> Array:
-        knots = log_alpha_knots(alpha, problem, detector.length, detector.energy)
-        needs = footprint(_as_costly(detector, replicas), inputs, False)
-        tiling = Tiling.whole(inputs.batch_shape, (0,)).within(needs, platform.current())
-
-        @rematerialized
-        def tile(index: Array) -> Array:
-            (at,) = coordinates = tiling.coordinates(index)
-            part, own = jax.tree.map(
-                lambda x: x[..., at] if x.shape[-1] > 1 else x[..., None], (problem, knots)
-            )
-
-            def loss_of(indices: Int[Array, "sites replicas *lanes"]) -> Array:
-                given = inputs.without("alpha").at(coordinates, tiling.lanes)
-                return saved_for_backward(_loss(given, jnp.moveaxis(indices, 0, -1), loss))
-
-            return estimate(detector, part, random.problem_seeds(key, at), own, replicas, loss_of)
-
-        return tiling.map(tile)
-
-    return platform.for_each(run)
-
-
-def _as_costly(detector: Gibbs | MCMC, replicas: int) -> ChainDetector:
-    """A detector that needs the memory of all replicas. A kernel's keep their whole paths."""
-    chains = detector.chains * replicas
-    if isinstance(detector, MCMC):
-        return MCMC(detector.kernel, steps=detector.steps, chains=chains, samples=True)
-    return Gibbs(sweeps=detector.sweeps, chains=chains)
-
-
-def _loss(
-    inputs: Inputs, indices: Int[Array, "chains *lanes sites"], loss: str
-) -> Float[Array, "chains *lanes"]:
-    points, dtype = inputs.constellation, inputs.arrays["noise_var"].dtype
-    if loss == "cost":
-        return inputs.cost(points.symbols(indices, dtype))
-    sent = points.bits(points.indices(inputs.arrays["sent"]))
-    errors = jnp.sum(points.bits(indices) != sent[None], (-2, -1))
-    return (errors if loss == "bit_errors" else errors > 0).astype(dtype)

@@ -19,11 +19,10 @@ from ..engine.tracing import own_modules
 from ..kernels import Klein, Langevin, Metropolis, Mix
 from ..support import storage
 
-# Version 1 holds a built-in temperature, and is still written for one. Version 2 holds the others.
 _FORMAT, _VERSION = "jaxmcmc temperature", 2
-_TEMPERATURES = Constant, Schedule, Policy
 _CLASSES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_TEMPERATURES, Klein, Langevin, Metropolis, Mix, Gibbs, MCMC)
+    kind.__name__: kind
+    for kind in (Constant, Schedule, Policy, Klein, Langevin, Metropolis, Mix, Gibbs, MCMC)
 }
 
 
@@ -54,17 +53,17 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
     file = file / "tuned.json" if file.is_dir() else file
     record = storage.read_record(file, _FORMAT, _VERSION)
     if record["version"] == 1:
-        record = _from_version_1(record)
+        record = _version_1_to_2(record)
     if like is None and record["own_classes"]:
         raise ValueError(
             f"{file} holds the arrays of your own {', '.join(record['own_classes'])}; pass the "
             f"{record['kind']} that you started from as like="
         )
     like = _built(record["recipe"]) if like is None else like
-    there, here = (record["kind"], record["own_classes"]), (type(like).__name__, _own_names(like))
-    if there != here:
+    held, given = (record["kind"], record["own_classes"]), (type(like).__name__, _own_names(like))
+    if held != given:
         raise ValueError(
-            f"like must be of the classes that {file} holds, {_named(*there)}; got {_named(*here)}"
+            f"like must be of the classes that {file} holds, {_named(*held)}; got {_named(*given)}"
         )
     stored, expected = record["arrays"], _arrays(like)
     shapes = {name: tuple(array["shape"]) for name, array in stored.items()}
@@ -84,18 +83,24 @@ def write(module: Any, path: Path, overwrite: bool, notes: dict[str, Any]) -> No
             f"only a temperature, a kernel, a Gibbs or an MCMC can be saved; got {module!r:.60}"
         )
     storage.claim([path := path.expanduser()], overwrite)
-    version, arrays, kind = _VERSION, _arrays(module), type(module).__name__
-    body: dict[str, Any]
-    if type(module) in _TEMPERATURES:
-        parameters = {name[1:]: np.asarray(x).tolist() for name, x in arrays.items()}
-        version, body = 1, {"kind": kind.lower(), "parameters": parameters}
-    else:
-        own = _own_names(module)
-        body = {"kind": kind, "own_classes": own, "recipe": None if own else _recipe(module)}
-        body["arrays"] = {name: _encoded(x) for name, x in arrays.items()}
-    storage.write_record(
-        path, _FORMAT, version, body | {"versions": storage.library_versions()} | notes
-    )
+    own = _own_names(module)
+    body = {
+        "kind": type(module).__name__,
+        "own_classes": own,
+        "recipe": None if own else _recipe(module),
+        "arrays": {name: _encoded(x) for name, x in _arrays(module).items()},
+        "versions": storage.library_versions(),
+    }
+    storage.write_record(path, _FORMAT, _VERSION, body | notes)
+
+
+def _version_1_to_2(record: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 holds only a built-in temperature, as its kind in lower case and its parameters."""
+    kind = record["kind"].title()
+    given = {name: np.array(values) for name, values in record["parameters"].items()}
+    arrays = {f".{name}": _encoded(x) for name, x in given.items()}
+    recipe = _temperature_recipe(kind, given)
+    return {"kind": kind, "own_classes": [], "recipe": recipe, "arrays": arrays}
 
 
 def _own_names(module: Any) -> list[str]:
@@ -106,13 +111,6 @@ def _named(kind: str, own: list[str]) -> str:
     return kind if own in ([], [kind]) else f"{kind} with {', '.join(own)}"
 
 
-def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    given = {name: np.array(values) for name, values in record["parameters"].items()}
-    recipe = _temperature_recipe(record["kind"].title(), given)
-    arrays = {f".{name}": _encoded(x) for name, x in given.items()}
-    return {"kind": recipe["class"], "own_classes": [], "recipe": recipe, "arrays": arrays}
-
-
 def _recipe(value: Any) -> Any:
     """The calls that build it, but for the values of its arrays."""
     if isinstance(value, tuple):
@@ -121,10 +119,8 @@ def _recipe(value: Any) -> Any:
         return np.ones(value.shape).tolist() if jnp.isrealobj(value) else {"complex": value.shape}
     if not isinstance(value, eqx.Module):
         return value
-    kind, fields = (
-        type(value).__name__,
-        {f.name: getattr(value, f.name) for f in dataclasses.fields(value)},
-    )
+    kind = type(value).__name__
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Temperature):
         return _temperature_recipe(kind, fields)
     options = {name: _recipe(x) for name, x in fields.items() if not name.startswith("log_")}
@@ -132,12 +128,10 @@ def _recipe(value: Any) -> Any:
 
 
 def _temperature_recipe(kind: str, arrays: dict[str, Any]) -> dict[str, Any]:
-    if kind == "Policy":
-        return {
-            "class": kind,
-            "options": {"knots": len(arrays["offset"]), "width": len(arrays["output"])},
-        }
-    return {"class": kind, "options": {"alpha": _recipe(arrays["log_alpha"])}}
+    if kind != "Policy":
+        return {"class": kind, "options": {"alpha": _recipe(arrays["log_alpha"])}}
+    sizes = {"knots": len(arrays["offset"]), "width": len(arrays["output"])}
+    return {"class": kind, "options": sizes}
 
 
 def _built(recipe: Any) -> Any:
@@ -166,10 +160,10 @@ def _encoded(x: Any) -> dict[str, Any]:
 
 
 def _decoded(stored: dict[str, Any], like: Any, name: str) -> Any:
-    x = np.array(stored["real"])
-    x = (x if stored["imag"] is None else x + 1j * np.array(stored["imag"])).reshape(
-        stored["shape"]
-    )
+    x = np.reshape(stored["real"], stored["shape"])
+    if stored["imag"] is not None:
+        imag = np.reshape(stored["imag"], stored["shape"])
+        x = x + 1j * imag
     is_whole = not jnp.issubdtype(like.dtype, jnp.inexact)
     kept = x if np.iscomplexobj(like) else x.real.astype(like.dtype if is_whole else float)
     if not np.array_equal(kept, x, equal_nan=True):

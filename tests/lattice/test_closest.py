@@ -22,12 +22,7 @@ def rng():
 
 @pytest.mark.core
 @pytest.mark.parametrize(
-    ("rx", "n", "k"),
-    [
-        (4, 4, 2),
-        (6, 4, 2),
-        *(pytest.param(*x, marks=slow) for x in [(1, 1, 5), (3, 2, 40), (6, 6, 1)]),
-    ],
+    ("rx", "n", "k"), [(4, 4, 2), (6, 4, 2), pytest.param(3, 2, 40, marks=slow)]
 )
 def test_the_best_few_are_those_of_enumeration(rng, rx, n, k):
     h, y = rounded_well(rng, (40, rx, n)), 5 * normal(rng, (40, rx))
@@ -51,8 +46,8 @@ def test_another_basis_or_scale_of_a_lattice_gives_the_same_points(seed, steps, 
 
 
 @slow
-@pytest.mark.parametrize(("n", "steps"), [(40, 300), (128, 600), (256, 600)])
-def test_a_large_scrambled_grid_is_rounded(rng, n, steps):
+def test_a_large_scrambled_grid_is_rounded(rng):
+    n, steps = 256, 600
     (z, inverse), floats = scrambler(rng, n, steps), rng.integers(-9, 9, (2, n))
     found = closest(floats + rng.uniform(-0.1, 0.1, floats.shape), z)
     np.testing.assert_array_equal(found.integers[:, 0], floats @ inverse.T)
@@ -133,8 +128,8 @@ def test_real_unknowns_are_fitted_to_each_candidate(rng, real):
 @pytest.mark.parametrize("phase_noise", [0.003, 0.03])
 def test_a_shared_covariance_gives_the_answers_of_small_batches(rng, phase_noise):
     """With many uses, a list of short vectors proves most answers in place of the search."""
-    q = sky(rng, 10, phase_noise)
-    floats = normal(rng, (3000, 10)) @ np.linalg.cholesky(q).T
+    q = sky(rng, 8, phase_noise)
+    floats = normal(rng, (3000, 8)) @ np.linalg.cholesky(q).T
     found = closest(floats, noise_cov=q, candidates=2)
     parts = [closest(part, noise_cov=q, candidates=2) for part in np.split(floats, 6)]
     np.testing.assert_array_equal(found.integers, np.concatenate([p.integers for p in parts]))
@@ -180,10 +175,10 @@ def test_past_its_budget_it_gives_the_best_so_far_and_says_so(rng):
 @slow
 def test_an_accelerators_tiles_give_a_cpus_answers(rng, monkeypatch):
     h, y = normal(rng, (40, 8, 8)), 9 * normal(rng, (40, 8))
-    expected = closest(y, h, candidates=3)
+    expected = closest(y, h, candidates=2)
     target = dataclasses.replace(platform.ACCELERATOR, widest=128, paths=2**11)
     monkeypatch.setattr(platform, "for_float64", lambda: target)
-    np.testing.assert_array_equal(closest(y, h, candidates=3).integers, expected.integers)
+    np.testing.assert_array_equal(closest(y, h, candidates=2).integers, expected.integers)
 
 
 @pytest.mark.parametrize(

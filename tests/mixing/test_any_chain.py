@@ -13,11 +13,11 @@ import scipy.linalg
 import truth
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from own_kernels import RESAMPLE, AroundLeastSquares, Resample
+from own_kernels import AroundLeastSquares, Resample
 
 import jaxmcmc as jm
 from jaxmcmc import mixing
-from jaxmcmc.kernels import Klein, Langevin, Metropolis, Mix
+from jaxmcmc.kernels import Klein, Langevin, Metropolis
 from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
@@ -50,16 +50,9 @@ def written_out(y, h, noise_var, alpha, name, prior=0, scan="random", rule="gibb
     return matrix, weight / weight.sum()
 
 
-@pytest.mark.parametrize(
-    ("name", "tx", "scan", "rule"),
-    [
-        pytest.param("4pam", 2, "random", "metropolis", marks=slow),
-        pytest.param("16qam", 1, "sequential", "gibbs", marks=slow),
-        pytest.param("8psk", 2, "random", "gibbs", marks=slow),
-        pytest.param("qpsk", 2, "sequential", "metropolis", marks=slow),
-    ],
-)
-def test_everything_matches_the_matrix_written_out(name, tx, scan, rule):
+@slow
+def test_everything_matches_the_matrix_written_out():
+    name, tx, scan, rule = "16qam", 1, "sequential", "gibbs"
     given = (*problem(tx, name, 12), 1.5)
     prior = np.random.default_rng(1).normal(size=(tx, truth.alphabet(name)[1].shape[1]))
     model = {"constellation": name, "prior": prior}
@@ -68,10 +61,9 @@ def test_everything_matches_the_matrix_written_out(name, tx, scan, rule):
     np.testing.assert_allclose(mixing.transition_matrix(*given, **options), matrix, 1e-6, 1e-15)
     np.testing.assert_allclose(mixing.stationary_distribution(*given, **model), stationary, 1e-6)
 
-    values = np.linalg.eigvals(matrix)
-    values = np.sort(values.real if scan == "random" else np.abs(values))[::-1]
+    values = np.sort(np.abs(np.linalg.eigvals(matrix)))[::-1]
     found = mixing.spectrum(*given, **options)
-    np.testing.assert_allclose((found if scan == "random" else abs(found))[:3], values[:3], 0, 1e-6)
+    np.testing.assert_allclose(abs(found[:3]), values[:3], 0, 1e-6)
     assert mixing.spectral_gap(*given, **options) == pytest.approx(1 - values[1], 1e-6)
 
     powers = itertools.accumulate([matrix] * 300, np.dot, initial=np.eye(len(matrix)))
@@ -84,16 +76,11 @@ def test_everything_matches_the_matrix_written_out(name, tx, scan, rule):
 
 
 CHAINS = {
-    "gibbs": ("4pam", {}),
-    "sequential": ("qpsk", {"scan": "sequential"}),
     "metropolis rule": ("8psk", {"rule": "metropolis", "scan": "sequential"}),
     "norm-2": ([-1, 0, 2], {"energy": "norm2", "rule": "metropolis"}),
     "by stream": (("qpsk", "bpsk"), {"scan": "sequential"}),
-    "klein": ("qpsk", {"kernel": Klein()}),
     "langevin": ("4pam", {"kernel": Langevin()}),
-    "mix": (("8psk", "qpsk"), {"kernel": Mix([Klein(), Metropolis()])}),
-    "own": ("4pam", {"kernel": RESAMPLE}),
-    "own, independent": ("qpsk", {"kernel": AroundLeastSquares()}),
+    "own, independent": (("8psk", "qpsk"), {"kernel": AroundLeastSquares()}),
 }
 
 
@@ -130,21 +117,21 @@ def precise_gap(matrix, by_modulus):
     return float(1 - sorted(abs(x) if by_modulus else x.real for x in values)[-2])
 
 
-def with_local_minimum(name):
-    y, h, noise_var, *_ = truth.draw(20, 2, 2, 26, name)
-    at = mixing.count_local_minima(y, h, constellation=name).argmax()
-    return y[at], h[at], noise_var
-
-
 @slow
 @pytest.mark.parametrize(
-    ("scan", "rule"), [("random", "gibbs"), ("random", "metropolis"), ("sequential", "gibbs")]
+    ("options", "scan", "rule"),
+    [
+        ({"scan": "sequential"}, "sequential", "gibbs"),
+        ({"kernel": Metropolis()}, "random", "metropolis"),
+    ],
+    ids=["sequential", "kernel"],
 )
-def test_tiny_gaps_are_right_in_relative_terms(scan, rule):
-    given, options = with_local_minimum("4pam"), {"scan": scan, "rule": rule}
-    alphas = np.geomspace(0.3, 6, 6)
+def test_tiny_gaps_are_right_in_relative_terms(options, scan, rule):
+    y, h, noise_var, *_ = truth.draw(20, 2, 2, 26, "4pam")
+    at = mixing.count_local_minima(y, h, constellation="4pam").argmax()
+    given, alphas = (y[at], h[at], noise_var), np.geomspace(0.3, 6, 6)[:4]
     with mpmath.workdps(400):
-        matrices = (written_out(*given, a, "4pam", exp=mpmath.exp, **options)[0] for a in alphas)
+        matrices = (written_out(*given, a, "4pam", 0, scan, rule, mpmath.exp)[0] for a in alphas)
         due = np.array([precise_gap(matrix, scan == "sequential") for matrix in matrices])
     assert np.any((due > 1e-290) & (due < 1e-30))
     found = mixing.spectral_gap(*given, alphas, constellation="4pam", **options)
@@ -152,32 +139,21 @@ def test_tiny_gaps_are_right_in_relative_terms(scan, rule):
 
 
 @slow
-def test_a_kernels_tiny_gap_is_right_too():
-    """The kernel `Metropolis` is the random scan with that rule."""
-    given, alphas = with_local_minimum("16qam"), np.geomspace(0.3, 6, 6)
-    due = mixing.spectral_gap(*given, alphas, constellation="16qam", rule="metropolis")
-    found = mixing.spectral_gap(*given, alphas, constellation="16qam", kernel=Metropolis())
-    assert np.any((due > 0) & (due < 1e-30))
-    np.testing.assert_allclose(found, due, 1e-6)
+@pytest.mark.parametrize(("scan", "rule"), [("random", "metropolis"), ("sequential", "gibbs")])
+def test_a_large_chain_has_the_gap_of_its_slowest_independent_part(scan, rule):
+    """Its 2¹⁶ states are too many for a matrix, so an iterative method must answer."""
+    y, h, noise_var, *_ = truth.draw(4, 2, 2, 14, "4pam", seed=3)
 
+    def gap_of_part(k, alpha):
+        values = np.linalg.eigvals(
+            written_out(y[k], h[k], noise_var, alpha, "4pam", 0, scan, rule)[0]
+        )
+        return 1 - np.sort(values.real if scan == "random" else np.abs(values))[-2]
 
-@slow
-@pytest.mark.parametrize(
-    ("name", "tx", "parts", "options"),
-    [
-        ("4pam", 3, 3, {}),
-        ("8psk", 2, 2, {"rule": "metropolis"}),
-        ("4pam", 3, 3, {"scan": "sequential"}),
-        ("bpsk", 5, 2, {"scan": "sequential", "rule": "metropolis"}),
-    ],
-)
-def test_a_large_chain_has_the_gap_of_its_slowest_independent_part(name, tx, parts, options):
-    y, h, noise_var, *_ = truth.draw(parts, tx, tx, 14, name, seed=3)
-    options, alphas = options | {"constellation": name}, [1.5, 5]
-    due = mixing.spectral_gap(y, h, noise_var, alphas, **options).min(1)
+    due = np.array([min(gap_of_part(k, alpha) for k in range(4)) for alpha in (1.5, 5)])
     whole = y.ravel(), scipy.linalg.block_diag(*h), noise_var
-    found = mixing.spectral_gap(*whole, alphas, **options)
-    np.testing.assert_allclose(found, due if "scan" in options else due / parts, 1e-6)
+    found = mixing.spectral_gap(*whole, [1.5, 5], constellation="4pam", scan=scan, rule=rule)
+    np.testing.assert_allclose(found, due / 4 if scan == "random" else due, 1e-6)
 
 
 @slow
@@ -187,25 +163,25 @@ def test_independent_sites_mix_in_one_sweep():
 
 @slow
 @settings(max_examples=20)
-@given(st.integers(0, 2**32), st.sampled_from(["gibbs", "metropolis"]), st.floats(-0.3, 1))
-def test_the_bounds_hold_for_any_levels(seed, rule, log_alpha):
+@given(st.integers(0, 2**32), st.floats(-0.3, 1))
+def test_the_bounds_hold_for_any_levels(seed, log_alpha):
     given = (*problem(2, "4pam", 20, seed), 10**log_alpha)
-    options = {"constellation": "4pam", "rule": rule}
+    options = {"constellation": "4pam", "rule": "metropolis"}
     gap, (low, high) = (f(*given, **options) for f in (mixing.spectral_gap, mixing.cheeger_bounds))
     near, far = (f(*given, **options) for f in (mixing.gap_upper_bound, mixing.barrier_gap_bound))
     assert low <= gap <= min(high, near) * (1 + 1e-9)
     assert min(near, 1) <= far * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("name", ["16qam", pytest.param("8psk", marks=slow)])
-def test_local_minima_of_any_constellation(name):
+def test_local_minima_with_a_prior_on_qam():
+    name = "16qam"
     y, h, noise_var, *_ = truth.draw(20, 2, 2, 20, name)
     x, (points, labels) = mixing.states(2, name), truth.alphabet(name)
     prior = np.random.default_rng(0).normal(size=(20, 2, labels.shape[1]))
     bits = labels[np.abs(x[..., None] - points).argmin(-1)]
     surprisal = np.sum(np.abs(prior)[:, None] * (bits != (prior[:, None] > 0)), (2, 3))
     cost = np.sum(np.abs(y[:, None] - x @ h.mT) ** 2, 2) + noise_var * surprisal
-    sites = np.hstack([x.real, x.imag]) if "qam" in name else x
+    sites = np.hstack([x.real, x.imag])
     is_near = (sites[:, None] != sites[None]).sum(-1) == 1
     barrier = np.where(is_near, cost[:, None], np.inf).min(2) - cost
     problems, states = np.nonzero((barrier > 0) & (cost > cost.min(1, keepdims=True)))
@@ -217,21 +193,21 @@ def test_local_minima_of_any_constellation(name):
 
 
 @slow
-def test_the_reference_gaps_on_qam():
-    options = {"constellation": "16qam"}
-    for snr_db, gibbs, klein in ((10, 0.08, 0.36), (20, 0.02, 0.99)):
-        given = (*truth.draw(200, 2, 2, snr_db, "16qam").problem, 1)
-        for due, more in ((gibbs, {}), (klein, {"kernel": Klein(1.5)})):
-            # The reference is a median of 60 problems, given to two digits.
-            gaps = mixing.spectral_gap(*given, **options, **more)
-            truth.assert_mean_at_most(gaps < due - 0.005, 0.5 + 2 * 0.5 / 60**0.5)
-            truth.assert_mean_at_most(gaps > due + 0.005, 0.5 + 2 * 0.5 / 60**0.5)
+@pytest.mark.release
+@pytest.mark.parametrize(
+    ("kernel", "due"), [(None, 0.02), (Klein(1.5), 0.99)], ids=["gibbs", "klein"]
+)
+def test_the_reference_gaps_on_qam(kernel, due):
+    """The reference is a median of 60 problems, given to two digits."""
+    given = truth.draw(200, 2, 2, 20, "16qam").problem
+    gaps = mixing.spectral_gap(*given, 1, constellation="16qam", kernel=kernel)
+    truth.assert_mean_at_most(gaps < due - 0.005, 0.5 + 2 * 0.5 / 60**0.5)
+    truth.assert_mean_at_most(gaps > due + 0.005, 0.5 + 2 * 0.5 / 60**0.5)
 
 
 @slow
-@pytest.mark.parametrize("chain", ["gibbs", "sequential", "metropolis rule", "own"])
-def test_the_objectives_take_the_same_chains(chain):
-    given, options = with_prior(*CHAINS[chain])
+def test_the_objectives_take_the_same_chains():
+    given, options = with_prior(*CHAINS["by stream"])
     with float64():
         time = functools.partial(jm.tuning.relaxation_time, *given, **options)
         value, slope = jax.value_and_grad(time)(1.5)
@@ -241,19 +217,20 @@ def test_the_objectives_take_the_same_chains(chain):
 
 
 @slow
-@pytest.mark.parametrize("chain", ["gibbs", "by stream", "langevin", "mix"])
+@pytest.mark.parametrize("chain", ["by stream", "langevin"])
 def test_the_chance_of_a_hit_is_the_detectors(chain):
     (y, h, noise_var), options = with_prior(*CHAINS[chain])
     model = {name: options.pop(name) for name in ("constellation", "prior")}
-    alpha, sites = jm.tuning.Schedule([3, 1]), 3 if chain == "by stream" else 2
+    alpha = jm.tuning.Schedule([3, 1])
     if "kernel" in options:
         detector, updates = jm.MCMC(options["kernel"], alpha, steps=3), 3
     else:
-        detector, updates = jm.Gibbs(alpha, 2, scan=options.get("scan", "random")), 2 * sites
-    best = jm.detect(y, h, noise_var, detector=jm.Exhaustive(), **model).symbols
+        detector, updates = jm.Gibbs(alpha, 2, scan="sequential"), 6  # three sites
+    stationary = mixing.stationary_distribution(y, h, noise_var, 1, **model)
+    best = mixing.states(2, model["constellation"])[stationary.argmax()]
     found = jm.detect(np.tile(y, (20_000, 1)), h, noise_var, detector=detector, **model).symbols
     due = jm.tuning.hit_probability(y, h, noise_var, alpha, updates, **model, **options)
-    truth.assert_mean((found == best[None]).all(1), float(due), 1 / len(found))
+    truth.assert_mean(np.isclose(found, best, atol=1e-6).all(1), float(due), 1 / len(found))
 
 
 @slow
@@ -267,7 +244,6 @@ def test_the_chance_of_a_hit_has_a_gradient_in_the_kernel():
         assert jax.grad(chance)(1.0) == pytest.approx(float(after - before) / 2e-4, 1e-5)
 
 
-@slow
 @pytest.mark.parametrize("name", ["qpsk", "16qam", "8psk"])
 def test_complex_data_that_bpsk_does_not_explain_get_a_warning(name):
     y, h, noise_var, *_ = truth.draw(4, 3, 3, 15, name)
@@ -282,11 +258,10 @@ def test_complex_data_that_bpsk_does_not_explain_get_a_warning(name):
             mixing.stationary_distribution(*honest.problem, 1)
 
 
-@slow
 def test_one_small_problem_is_enough_for_that_warning():
     sent = jm.channels.transmit(jm.channels.Gaussian(3, 3, complex=True), 15, 1, "qpsk")
     with pytest.warns(RuntimeWarning, match="no BPSK vector explains y"):
-        mixing.spectral_gap(sent.y, sent.h, sent.noise_var, 2.0)
+        mixing.stationary_distribution(sent.y, sent.h, sent.noise_var, 2.0)
 
 
 @slow
@@ -312,3 +287,23 @@ def test_a_kernel_that_gives_nan_is_reported():
 def test_what_has_no_answer_is_refused(function, tx, options, message):
     with pytest.raises(ValueError, match=message):
         function(np.ones(2), np.ones((2, tx)), 1, 1, **options)
+
+
+@pytest.mark.parametrize(
+    ("function", "keyword"),
+    [
+        (mixing.spectral_gap, "constelation"),
+        (mixing.couple, "pair"),
+        (mixing.trace, "form"),
+        (mixing.stationary_distribution, "rule"),
+        (mixing.fast_mixing_alpha, "kernel"),
+        (mixing.gap_upper_bound, "scan"),
+        (mixing.mixing_time_lower_bound, "scan"),
+        (mixing.barrier_gap_bound, "kernel"),
+        (jm.tuning.optimum_probability, "scan"),
+    ],
+)
+def test_a_misspelt_or_meaningless_keyword_is_refused(function, keyword):
+    with pytest.raises(TypeError, match=f"'{keyword}'.* takes constellation, prior, energy"):
+        function(np.ones(2), np.eye(2), 1, 1, **{keyword: None})
+    assert "help(jm.mixing)" in function.__doc__

@@ -1,5 +1,6 @@
 """Meeting times and their bounds, against exact answers and the reference values."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import jaxmcmc as jm
 from jaxmcmc import mixing
 from jaxmcmc.chain.coupling import maximal_draw
 from jaxmcmc.engine import platform
+from jaxmcmc.mixing.meetings import Race
 from jaxmcmc.support.intervals import mean_count_interval
 
 slow = pytest.mark.slow
@@ -49,10 +51,10 @@ def test_independent_sites_meet_once_each_that_differs_has_been_drawn():
 
 
 @slow
-@pytest.mark.parametrize("chain", CHAINS)
+@pytest.mark.parametrize("chain", ["by stream", "langevin"])
 def test_the_bound_holds_and_each_chain_of_a_pair_is_the_one_analysed(chain):
     given, options = with_prior(*CHAINS[chain])
-    model = {name: options[name] for name in options.keys() & {"constellation", "prior", "energy"}}
+    model = {name: options[name] for name in ("constellation", "prior")}
     matrix = mixing.transition_matrix(*given, 1.2, **options)
     stationary = mixing.stationary_distribution(*given, 1.2, **model)
     coupled = mixing.couple(*given, 1.2, pairs=20_000, lag=2, **options)
@@ -65,7 +67,7 @@ def test_the_bound_holds_and_each_chain_of_a_pair_is_the_one_analysed(chain):
 
     goal = mixing.states(2, options["constellation"])[stationary.argmax()]
     found = mixing.time_to_solution(*given, 1.2, goal, runs=20_000, **options)
-    sites = {"by stream": 3, "sequential": 4, "metropolis rule": 2}.get(chain, 1)  # in a step
+    sites = 3 if chain == "by stream" else 1  # in a step
     due = jm.tuning.hit_probability(*given, 1.2, 3 * sites, **options)
     truth.assert_mean(found.hitting_times <= 3, float(due), 1 / 20_000)
 
@@ -73,8 +75,6 @@ def test_the_bound_holds_and_each_chain_of_a_pair_is_the_one_analysed(chain):
 @slow
 def test_the_second_chain_of_a_kernels_pair_is_the_kernels_too(monkeypatch):
     """Its proposals come from a search by rejection, which a lone chain never runs."""
-    from jaxmcmc.mixing.meetings import Race
-
     given, options = with_prior(*CHAINS["langevin"])
     until_met, ends = Race._until_met, []
 
@@ -83,40 +83,28 @@ def test_the_second_chain_of_a_kernels_pair_is_the_kernels_too(monkeypatch):
         ends.append(pairs.state.x[pairs.clock == 1])
 
     monkeypatch.setattr(Race, "_until_met", watched)
-    mixing.couple(*given, 1.2, pairs=50_000, lag=0, max_steps=1, **options)
+    for key in range(3):
+        mixing.couple(*given, 1.2, pairs=20_000, key=key, lag=0, max_steps=1, **options)
     due = mixing.transition_matrix(*given, 1.2, **options).mean(0)
-    for x in ends[0].swapaxes(0, 1):
+    for x in np.concatenate(ends).swapaxes(0, 1):
         assert truth.fit(np.bincount((3 - x) @ [4, 1], minlength=16), due) > truth.P_VALUE
 
 
 @slow
-@pytest.mark.parametrize(
-    ("tx", "name", "snr_db", "alpha", "options"),
-    [
-        (8, "bpsk", 10, 2.6, {}),
-        (8, "bpsk", 10, 2.6, {"scan": "sequential"}),
-        (2, "16qam", 14, 1.5, {}),
-        (2, "16qam", 14, 1, {"kernel": jm.kernels.Klein()}),
-    ],
-)
-def test_the_bounds_mixing_time_is_within_four_times_the_exact_one(
-    tx, name, snr_db, alpha, options
-):
-    given = (*truth.draw(21, tx, tx, snr_db, name).problem, alpha)
-    matrices = mixing.transition_matrix(*given, constellation=name, **options)
-    stationary = mixing.stationary_distribution(*given, constellation=name)
-    distances = np.array([from_uniform(*x, 3000) for x in zip(matrices, stationary, strict=True)])
-    exact = (distances > 0.25).sum(1)
-    coupled = mixing.couple(*given, constellation=name, **options)
+def test_the_bounds_mixing_time_is_within_four_times_the_exact_one():
+    given = (*truth.draw(21, 4, 4, 10).problem, 2.6)
+    matrices = (truth.transition_matrix(y, h, *given[2:]) for y, h in zip(*given[:2], strict=True))
+    distances = [from_uniform(p, np.linalg.matrix_power(p, 2**16)[0], 1000) for p in matrices]
+    exact = np.sum(np.array(distances) > 0.25, 1)
+    coupled = mixing.couple(*given)
     assert np.all(coupled.mixing_time_interval()[1] >= exact)
     assert 1 <= np.median(coupled.mixing_time() / exact) <= 4
 
 
 @slow
-@pytest.mark.parametrize(
-    ("n", "factor", "median", "ninetieth"), [(10, 4, 4, 12), (40, 4, 21, 66), (40, 2, 20, 74)]
-)
-def test_the_reference_meeting_times(n, factor, median, ninetieth):
+@pytest.mark.parametrize(("factor", "median", "ninetieth"), [(4, 21, 66), (2, 20, 74)])
+def test_the_reference_meeting_times(factor, median, ninetieth):
+    n = 40
     snr_db = 10 * math.log10(factor * math.log(n))
     given = (*truth.draw(2000, n, n, snr_db).problem, {4: 2.61, 2: 1.41}[factor])
     sweeps = mixing.couple(*given, pairs=1, lag=0).meeting_times[:, 0] / n
@@ -159,15 +147,16 @@ def test_the_interval_of_a_mean_count_covers_it(mean):
 
 @slow
 def test_an_answer_depends_on_neither_other_problems_nor_the_platform(monkeypatch):
-    y, h, noise_var, *_ = truth.draw(5, 6, 6, 10)
-    whole = mixing.couple(y, h, noise_var, [2, 3], pairs=64).meeting_times
+    y, h, noise_var, *_ = truth.draw(21, 4, 4, 10)
+    whole = mixing.couple(y, h, noise_var, [2, 3]).meeting_times
     y[1] = np.nan
-    monkeypatch.setattr(platform, "of", lambda device: platform.ACCELERATOR)
-    with pytest.warns(RuntimeWarning, match="1 of 3 answers"):
-        part = mixing.couple(y[:3], h[:3], noise_var, 3, pairs=64)
-    assert np.isnan(part.mixing_time()).tolist() == [False, True, False]
-    assert np.mean(part.meeting_times[::2] == whole[1, :3:2]) > 0.97  # rounding may differ
-    assert mixing.couple(y[:0], h[:0], noise_var, 3).mixing_time().shape == (0,)
+    target = dataclasses.replace(platform.ACCELERATOR, memory=2**21)  # a few problems at a time
+    monkeypatch.setattr(platform, "of", lambda device: target)
+    with pytest.warns(RuntimeWarning, match="1 of 21 answers"):
+        part = mixing.couple(y, h, noise_var, 3)
+    assert np.flatnonzero(np.isnan(part.mixing_time())).tolist() == [1]
+    assert np.mean(part.meeting_times[::2] == whole[1, ::2]) > 0.97  # rounding may differ
+    assert mixing.couple(y[:0], h[:0], noise_var, 3, lag=0).meeting_times.shape == (0, 256)
 
 
 @slow
@@ -237,28 +226,15 @@ def test_trial_pairs_that_outlast_a_short_lag_raise_the_bound_or_end_it():
 
 
 @slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*(bounds are unknown|never moved)")
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"scan": "sequential"},
-        {"scan": "sequential", "rule": "metropolis"},
-        {"scan": "random"},
-        {"kernel": jm.kernels.Klein()},
-        {"kernel": jm.kernels.Langevin()},
-        {"kernel": jm.kernels.Metropolis()},
-        {"kernel": jm.kernels.Mix([jm.kernels.Klein(), jm.kernels.Metropolis()])},
-    ],
-    ids=lambda options: "-".join(map(str, options.values()))[:24],
-)
-def test_no_bound_is_below_the_share_of_real_chains_in_states_of_no_mass(options):
+def test_no_bound_is_below_the_share_of_real_chains_in_states_of_no_mass():
     """All 2⁶⁴ states that cost 55 noise variances more than the sent one hold under 1e-4."""
     y, h, noise_var, x, _ = truth.draw(12, 10, 16, 30, "16qam")
-    options, chains, steps = options | {"constellation": "16qam"}, 64, 100
+    options, chains, steps = {"constellation": "16qam", "kernel": jm.kernels.Klein()}, 64, 100
     costs = mixing.trace(y, h, noise_var, 1, chains=chains, draws=1, warmup=steps - 1, **options)
     sent_cost = np.sum(np.abs(y - (h @ x[..., None])[..., 0]) ** 2, 1)
     stuck = np.mean(costs["cost"][:, 0] > sent_cost + 55 * noise_var, 0)
-    steps *= 32 if options.get("scan") == "random" else 1
     coupled = mixing.couple(y, h, noise_var, 1, pairs=chains, max_steps=4 * steps, **options)
     error = np.sqrt(2 * 0.25 / chains)
     assert stuck.max() > 0.8

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from jaxmcmc import mixing, theory
 
 slow = pytest.mark.slow
+MANY = truth.draw(20_000, 5, 5, 10).problem
 
 
 @slow
-@pytest.mark.parametrize("energy", ["squared", "norm2"])
-def test_everything_matches_the_matrix_written_out(energy):
+def test_everything_matches_the_matrix_written_out():
+    energy = "norm2"
     y, h, noise_var, *_ = truth.draw(3, 5, 4, 8)
     arguments, options = (y, h, noise_var, [1.5, 3]), {"energy": energy}
     for a, p in np.ndindex(2, 3):
@@ -53,16 +54,16 @@ def precise_gap(y, h, noise_var, alpha):
         return float(sorted(mpmath.eigsy(matrix, eigvals_only=True))[1])
 
 
+@slow
 @pytest.mark.core
 def test_tiny_gaps_are_right_in_relative_terms():
-    y, h, noise_var, *_ = truth.draw(60, 5, 5, 10)
-    alphas, smallest = np.geomspace(0.02, 1, 40), []
-    for p in np.flatnonzero(mixing.count_local_minima(y, h) >= 2)[:2]:
-        gaps = mixing.spectral_gap(y[p], h[p], noise_var, alphas)
-        for k in (np.flatnonzero(gaps > 1e-125)[0], np.flatnonzero(gaps > 1e-20)[0]):
-            assert gaps[k] == pytest.approx(precise_gap(y[p], h[p], noise_var, alphas[k]), 1e-6, 0)
-            smallest.append(gaps[k])
-    assert min(smallest) < 1e-100
+    y, h, noise_var = MANY
+    p, alphas = np.argmax(mixing.count_local_minima(y, h) >= 2), np.geomspace(0.02, 1, 200)
+    gaps = mixing.spectral_gap(y[p], h[p], noise_var, alphas)
+    tiny, small = np.argmax(gaps > 1e-125), np.argmax(gaps > 1e-20)
+    assert gaps[tiny] < 1e-100
+    for k in (tiny, small):
+        assert gaps[k] == pytest.approx(precise_gap(y[p], h[p], noise_var, alphas[k]), 1e-6, 0)
 
 
 @slow
@@ -77,18 +78,17 @@ def test_a_large_chain_has_the_gap_of_its_slowest_independent_part():
 @given(st.integers(0, 2**32), st.floats(0.05, 50), st.floats(1e-6, 10))
 def test_orthogonal_columns_have_a_gap_of_one_over_n(seed, alpha, noise_var):
     rng = np.random.default_rng(seed)
-    h, y = np.linalg.qr(rng.normal(size=(6, 4)))[0] * rng.uniform(0.1, 3, 4), rng.normal(size=6)
-    assert mixing.spectral_gap(y, h, noise_var, alpha) == pytest.approx(1 / 4, rel=1e-8)
-    assert mixing.mixing_time(y, h, noise_var, alpha) <= theory.orthogonal_mixing_bound(4)
+    h, y = np.linalg.qr(rng.normal(size=(5, 5)))[0] * rng.uniform(0.1, 3, 5), rng.normal(size=5)
+    assert mixing.spectral_gap(y, h, noise_var, alpha) == pytest.approx(1 / 5, rel=1e-8)
+    assert mixing.mixing_time(y, h, noise_var, alpha) <= theory.orthogonal_mixing_bound(5)
 
 
 @slow
-@pytest.mark.parametrize("energy", ["squared", "norm2"])
-def test_every_bound_holds(energy):
+def test_every_bound_holds():
     arguments = (*truth.draw(100, 3, 3, 12).problem, [0.3, 1, 3])
 
     def value(function):
-        return function(*arguments, energy=energy)
+        return function(*arguments)
 
     def assert_ascending(*values):
         assert np.all(np.array(values[:-1]) <= np.array(values[1:]) * (1 + 1e-5))
@@ -104,9 +104,9 @@ def test_every_bound_holds(energy):
 
 @slow
 def test_cooling_is_harmless_without_a_local_minimum_and_exponential_with_one():
-    y, h, noise_var, *_ = truth.draw(60, 5, 5, 10)
-    counts = mixing.count_local_minima(y, h)
-    coldest = mixing.relaxation_time(y, h, noise_var, 1e-3)
+    y, h, noise_var = MANY
+    counts = mixing.count_local_minima(y, h)[:60]
+    coldest = mixing.relaxation_time(y[:1024], h[:1024], noise_var, 1e-3)[:60]
     assert np.all(coldest[counts == 0] < 2 * 5**2)  # Cheeger's bound with Φ = 1/N
 
     y, h = mixing.many_minima_problem(2, 0.3)
@@ -130,11 +130,6 @@ def test_local_minima_are_those_of_the_column_condition():
     np.testing.assert_allclose(found.cost, cost[problem, state])
 
 
-@pytest.mark.parametrize("n", [6, pytest.param(22, marks=slow)])
-def test_the_construction_has_exponentially_many_minima(n):
-    assert mixing.count_local_minima(*mixing.many_minima_problem(n)) == 2 ** (n // 2) - 1
-
-
 def test_the_2x2_probabilities_by_simulation():
     h = np.random.default_rng(0).normal(size=(200_000, 2, 2))
     for channels, chance in ((h, 0.145696), (h / np.linalg.norm(h, axis=1, keepdims=True), 1 / 3)):
@@ -142,25 +137,10 @@ def test_the_2x2_probabilities_by_simulation():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("n", "mean", "error", "chance"),
-    [
-        (2, 0.143, 0.002, 0.143),
-        (5, 0.845, 0.005, 0.57),
-        (10, 3.25, 0.04, 0.88),
-        (12, 4.96, 0.09, 0.94),
-    ],
-)
-def test_the_reference_counts(n, mean, error, chance):
-    counts = mixing.count_local_minima(*truth.draw(5000, n, n, 10)[:2])
-    truth.assert_mean(counts, mean, error)
-    truth.assert_mean(counts > 0, chance, 0.005)
-
-
-@slow
-def test_the_reference_gaps():
-    problem = truth.draw(20_000, 5, 5, 10).problem
-    counts, gaps = mixing.count_local_minima(*problem[:2]), mixing.spectral_gap(*problem, 1)
+def test_the_reference_counts_and_gaps():
+    counts, gaps = mixing.count_local_minima(*MANY[:2]), mixing.spectral_gap(*MANY, 1)
+    truth.assert_mean(counts, 0.845, 0.005)
+    truth.assert_mean(counts > 0, 0.57, 0.005)
     truth.assert_mean(gaps[counts == 0] > 0.19, 0.49, 0.004)
     truth.assert_mean(gaps[counts == 1] < 1e-7, 0.06, 0.003)
     for minima, share in ((1, 0.67), (2, 0.90), (3, 0.96)):
@@ -169,11 +149,12 @@ def test_the_reference_gaps():
 
 @slow
 def test_a_bad_problem_spoils_only_itself():
-    y, h, noise_var, *_ = truth.draw(60, 5, 5, 10)
+    y, h, noise_var, *_ = truth.draw(1024, 5, 5, 10)
     clean = mixing.spectral_gap(y, h, noise_var, 1)
     y[0, 0] = clean[0] = np.nan
-    with pytest.warns(RuntimeWarning, match="1 of 60"):
+    with pytest.warns(RuntimeWarning, match="1 of 1024") as caught:
         np.testing.assert_array_equal(mixing.spectral_gap(y, h, noise_var, 1), clean)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

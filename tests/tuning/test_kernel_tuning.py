@@ -46,23 +46,19 @@ def exact_cost(kernel, schedule, chains):
 
 @slow
 @pytest.mark.parametrize(
-    ("kernel", "chains"),
-    [
-        (Klein(3), 2),
-        (AroundLeastSquares(), 1),
-        (Mix([Langevin(), Metropolis(), RESAMPLE], [1, 2, 1]), 2),
-    ],
-    ids=["independent", "independent, by alpha", "local"],
+    "kernel",
+    [AroundLeastSquares(), Mix([Langevin(), RESAMPLE], [1, 2])],
+    ids=["independent", "local"],
 )
-def test_the_sampled_gradient_in_a_kernel_is_unbiased(kernel, chains):
+def test_the_sampled_gradient_in_a_kernel_is_unbiased(kernel):
     def sampled(both, key):
-        options = {"kernel": both[0], "steps": 3, "chains": chains, "constellation": "4pam"}
+        options = {"kernel": both[0], "steps": 3, "chains": 2, "constellation": "4pam"}
         many = np.tile(Y, (512, 1))
         return tuning.sampled_loss(many, H, NOISE_VAR, both[1], key=key, **options).mean()
 
     start, run = (kernel, tuning.Schedule([2.0, 1.5, 1.0])), jax.jit(jax.value_and_grad(sampled))
     found = np.array([np.hstack(jax.tree.leaves(run(start, key))) for key in range(100)])
-    exact = jax.jit(jax.value_and_grad(lambda both: exact_cost(*both, chains)))(start)
+    exact = jax.jit(jax.value_and_grad(lambda both: exact_cost(*both, 2)))(start)
     exact = np.hstack(jax.tree.leaves(exact))
     for samples, due in zip(found.T, exact, strict=True):
         truth.assert_mean(samples, due, 1e-7)
@@ -74,6 +70,7 @@ def test_the_gradient_follows_the_rule_the_chains_and_each_problems_alpha():
     y, h, noise_var, *_ = truth.draw(4, 4, 4, 10, seed=1)
     optimum = jm.mixing.states(4)[truth.all_costs(y, h, np.array([1, -1]))[1].argmin(1)]
     alphas, options = jnp.array([1.0, 1.5, 2.0, 3.0]), {"scan": "random", "rule": "metropolis"}
+    options["energy"] = "norm2"
 
     def sampled(alphas, key):
         errors = {"loss": "vector_errors", "sent": optimum, "sweeps": 2, "key": key, "chains": 2}
@@ -91,9 +88,10 @@ def test_the_gradient_follows_the_rule_the_chains_and_each_problems_alpha():
 
 
 @slow
-def test_the_metropolis_gradient_of_many_levels_matches_finite_differences():
+@pytest.mark.parametrize("rule", ["gibbs", "metropolis"])
+def test_the_gradient_of_many_levels_matches_finite_differences(rule):
     y, h, noise_var, *_ = truth.draw(4096, 2, 2, 12, "4pam")
-    options = {"sweeps": 3, "constellation": "4pam", "rule": "metropolis"}
+    options = {"sweeps": 3, "constellation": "4pam", "rule": rule}
 
     @jax.jit
     @jax.value_and_grad

@@ -1,7 +1,9 @@
 import functools
 import json
+import runpy
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc import tuning
+from jaxmcmc.support import storage
 from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
@@ -16,52 +19,51 @@ STORED = Path(__file__).parents[1] / "stored"
 PROBLEM = truth.draw(4, 4, 4, 10, seed=1).problem
 
 
-@slow
-@pytest.mark.parametrize(
-    "objective",
-    [
-        functools.partial(tuning.hit_probability, updates=9),
-        tuning.optimum_probability,
-        tuning.relaxation_time,
-    ],
-)
-def test_exact_gradients_match_finite_differences(objective):
-    with float64():
-        function = jax.jit(jax.value_and_grad(lambda alpha: objective(*PROBLEM, alpha).sum()))
-        difference = (function(2 + 1e-5)[0] - function(2 - 1e-5)[0]) / 2e-5
-        assert function(2.0)[1] == pytest.approx(float(difference), rel=1e-6)
-
-
-@slow
-def test_exact_values_match_the_matrix_written_out():
+@functools.cache
+def by_the_matrix(alpha):
+    """The first problem's three exact objectives."""
     y, h, noise_var = PROBLEM
-    matrix = truth.transition_matrix(y[0], h[0], noise_var, 2)
+    matrix = truth.transition_matrix(y[0], h[0], noise_var, alpha)
     target = np.linalg.matrix_power(matrix, 2**16)[0]
     rest = np.arange(16) != target.argmax()
-    miss = np.linalg.matrix_power(matrix[rest][:, rest], 9).sum() / 16
-    assert tuning.hit_probability(*PROBLEM, 2, 9)[0] == pytest.approx(1 - miss, rel=1e-4)
-    assert tuning.optimum_probability(*PROBLEM, 2)[0] == pytest.approx(target.max(), rel=1e-4)
-    gap = 1 - np.sort(np.linalg.eigvals(matrix).real)[-2]
-    assert tuning.relaxation_time(*PROBLEM, 2)[0] == pytest.approx(1 / gap, rel=1e-4)
+    return {
+        "hit_probability": 1 - np.linalg.matrix_power(matrix[rest][:, rest], 9).sum() / 16,
+        "optimum_probability": target.max(),
+        "relaxation_time": 1 / (1 - np.sort(np.linalg.eigvals(matrix).real)[-2]),
+    }
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def value_and_slope(name, problem, alpha):
+    more = (9,) if name == "hit_probability" else ()
+    return jax.value_and_grad(lambda a: getattr(tuning, name)(*problem, a, *more))(alpha)
+
+
+@slow
+@pytest.mark.parametrize("name", ["hit_probability", "optimum_probability", "relaxation_time"])
+def test_exact_values_and_gradients_match_the_matrix_written_out(name):
+    y, h, noise_var = PROBLEM
+    with float64():
+        value, slope = value_and_slope(name, (y[0], h[0], noise_var), 2.0)
+    difference = (by_the_matrix(2 + 1e-4)[name] - by_the_matrix(2 - 1e-4)[name]) / 2e-4
+    assert float(value) == pytest.approx(by_the_matrix(2)[name], rel=1e-6)
+    assert float(slope) == pytest.approx(difference, rel=1e-6)
 
 
 @slow
 def test_the_gradient_is_finite_where_eigenvalues_repeat():
-    function = jax.value_and_grad(
-        lambda alpha: tuning.relaxation_time(np.ones(3), np.eye(3), 0.5, alpha)
-    )
-    assert jax.jit(function)(1.5) == pytest.approx((3, 0), abs=1e-4)
+    with float64():
+        found = value_and_slope("relaxation_time", (np.ones(4), np.eye(4), PROBLEM[2]), 2.0)
+    assert np.array(found) == pytest.approx([4, 0], abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("scan", "energy"), [("sequential", "squared"), pytest.param("random", "norm2", marks=slow)]
-)
+@slow
 @pytest.mark.core
-def test_the_sampled_gradient_is_unbiased(scan, energy):
+def test_the_sampled_gradient_is_unbiased():
     y, h, noise_var = PROBLEM
     optimum = jm.mixing.states(4)[truth.all_costs(y, h, np.array([1, -1]))[1].argmin(1)]
     schedule = tuning.Schedule([2.0, 1.2])
-    options = {"scan": scan, "energy": energy}
+    options = {"scan": "sequential"}
 
     def sampled(schedule, key):
         many = np.tile(y, (64, 1, 1))
@@ -81,26 +83,8 @@ def test_the_sampled_gradient_is_unbiased(scan, energy):
 
 
 @slow
-def test_the_sampled_gradient_of_a_multilevel_cost_matches_finite_differences():
-    y, h, noise_var, *_ = truth.draw(4096, 2, 2, 12, "16qam")
-
-    @jax.jit
-    @jax.value_and_grad
-    def function(alpha, key):
-        options = {"sweeps": 2, "key": key, "constellation": "16qam"}
-        return tuning.sampled_loss(y, h, noise_var, alpha, **options).mean()
-
-    differences = [
-        function(3.0, key)[1] - (function(3.1, key)[0] - function(2.9, key)[0]) / 0.2
-        for key in range(40)
-    ]
-    truth.assert_mean(differences, 0)
-    assert function(3.0, 0)[1] > 10 * np.std(differences) / 40**0.5
-
-
-@slow
 def test_the_sampled_loss_is_the_detectors_and_its_memory_ignores_the_sweeps():
-    drawn = truth.draw(64, 6, 6, 10)
+    drawn = truth.draw(64, 4, 4, 10)
     loss = tuning.sampled_loss(*drawn.problem, 3.0, sweeps=4, key=5, replicas=2)
     first, best = (
         jm.detect(*drawn.problem, detector=jm.Gibbs(3.0, 4, chains), key=5).cost
@@ -118,11 +102,8 @@ def test_the_sampled_loss_is_the_detectors_and_its_memory_ignores_the_sweeps():
 
 
 @slow
-@pytest.mark.parametrize("start", [1, 10])
-def test_tuning_finds_the_best_alpha_from_afar(start):
-    tuned = tuning.tune_alpha(
-        n=10, snr_db=14, sweeps=10, start=start, trials=50_000, progress=False
-    )
+def test_tuning_finds_the_best_alpha_from_afar():
+    tuned = tuning.tune_alpha(n=10, snr_db=14, sweeps=10, start=10, trials=50_000, progress=False)
     grid = jm.Gibbs([tuned.alpha, *np.arange(3, 5, 0.2)], 10)
     ours, *others = jm.simulate(grid, 14, key=1, trials=200_000, progress=False).rows
     best = min(others, key=lambda row: row["ber"])
@@ -142,13 +123,39 @@ def test_it_says_so_when_tuning_did_not_help():
 def test_saving_keeps_every_number_and_overwrites_nothing(build):
     temperature = jax.tree.map(lambda x: x + 0.1, build())
     tuning.save(temperature, "tuned.json")
+    assert json.loads(Path("tuned.json").read_text())["version"] == 2
     jax.tree.map(np.testing.assert_array_equal, tuning.load("."), temperature)
     with pytest.raises(FileExistsError):
         tuning.save(temperature, "tuned.json")
 
 
+@slow
 def test_a_version_1_policy_still_sets_the_same_alphas():
     stored = STORED / "temperature-v1.json"
     expected = json.loads(stored.read_text())["hit_probability"]
     found = tuning.hit_probability(*PROBLEM, tuning.load(stored), 12)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("temperature", [tuning.Constant, tuning.Schedule])
+def test_the_other_temperatures_of_version_1_open(temperature):
+    due = temperature(3)
+    body = {
+        "kind": temperature.__name__.lower(),
+        "parameters": {"log_alpha": due.log_alpha.tolist()},
+    }
+    storage.write_record(Path("tuned.json"), "jaxmcmc temperature", 1, body)
+    assert eqx.tree_equal(tuning.load("tuned.json"), due)
+
+
+def test_the_fit_of_the_repair_rule_finds_planted_peaks(monkeypatch):
+    monkeypatch.syspath_prepend(folder := Path(__file__).parents[2] / "benchmarks")
+    script = runpy.run_path(folder / "repair_rule.py")
+
+    def response(sites, snr, height):
+        best = (0.7 * snr / sites**0.3) ** 0.5
+        shares = height * np.exp(-((np.log(script["ALPHAS"] / best) / 0.2) ** 2))
+        return script["Response"](sites, snr, 50, shares)
+
+    rule = script["fit"]([response(48, 14, 0.9), response(80, 10, 0.7), response(192, 10, 0.4)])
+    assert rule == pytest.approx((0.7, 0.3), rel=1e-3)

@@ -1,9 +1,11 @@
-"""Objectives computed over all states, so that their gradients are exact."""
+"""The objectives over all states, whose gradients are exact, and how any objective is evaluated.
+
+They run under the caller's `grad` and `jit`, so unlike `jm.mixing` they take a batch all at once.
+"""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +13,25 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..chain.hastings import Dynamics
-from ..chain.kernel import Kernel
-from ..chain.temperature import alpha_at, log_alpha_knots
-from ..detectors.diagnostics import with_constellation
+from ..chain.own_code import own_trace
+from ..chain.temperature import alpha_at, as_temperature, log_alpha_knots
 from ..engine import loops
+from ..engine.programs import for_own_code, program
 from ..engine.regroup import per_matrix
+from ..engine.whitening import whiten
 from ..kernels.checking import refuse_false_density
-from ..mixing import exact, green
-from ..mixing.exact import Chain, KernelChain, SiteChain, enumerated
+from ..mixing import exact
+from ..mixing.analysis import MAX_BYTES, MOVES, ChainOptions, checked_chain
+from ..mixing.exact import Chain, KernelChain, SiteChain, Space, enumerated
 from ..model.inputs import Inputs
 from ..model.problem import Problem
-from ..support.arrays import is_inside_jit, is_traced
+from ..model.status import warn_about
+from ..support.arrays import is_inside_jit, is_traced, precise
 from ..support.checks import in_bytes, whole_number
-from .objective import as_temperature, evaluate
-
-_MAX_BYTES = 2**33
 
 
 def hit_probability(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    updates: int,
-    *,
-    scan: str = "random",
-    energy: str = "squared",
-    rule: str = "gibbs",
-    constellation: Any = None,
-    prior: Any = None,
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, updates: int, **options: Unpack[ChainOptions]
 ) -> Float[Array, "*batch"]:
     """The chance that a chain from a random start has seen the optimum, for up to 2¹⁶ states.
 
@@ -50,39 +41,23 @@ def hit_probability(
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature: a number, a learnable one, or None for the formula.
         updates: The number of single-site updates, or of a kernel's proposals.
-        scan: "sequential", or "random" for the paper's Algorithm 1.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         The probability, `[...]`, with an exact gradient in `alpha` and the kernel's arrays. A
         refused proposal counts as seen. With a kernel, the limit is 1,024 states.
     """
-    updates, dynamics = (
-        whole_number("updates", updates, 0, 10**7),
-        Dynamics(energy, scan, rule, kernel),
-    )
-    inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
-    if kernel is None:
-        _check(inputs, 2**16, lambda states, edges: states * (updates + 8 * edges))
+    updates = whole_number("updates", updates, 0, 10**7)
+    inputs, dynamics = checked_chain(y, h, noise_var, options)
+    if dynamics.kernel is None:
+        _check(inputs, dynamics, 2**16, lambda states, edges: states * (updates + 8 * edges))
     else:
-        _check(inputs, 2**10, lambda states, edges: states * (updates + 16 * states))
-    _check_kernel(dynamics, inputs)
+        _check(inputs, dynamics, 2**10, lambda states, edges: states * (updates + 16 * states))
     return evaluate(_hit_probability, inputs, as_temperature(alpha), updates, dynamics)
 
 
 def optimum_probability(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[Array, "*batch"]:
     """The stationary probability of the optimum, for up to 2²² states.
 
@@ -91,30 +66,18 @@ def optimum_probability(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature: a number, a learnable one, or None for the formula.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
+        options: `constellation`, `prior` and `energy`, which `help(jm.mixing)` describes.
 
     Returns:
         The probability, `[...]`, with an exact gradient in `alpha`.
     """
-    inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
-    _check(inputs, 2**22, lambda states, edges: 8 * states)
-    return evaluate(_optimum_probability, inputs, as_temperature(alpha), Dynamics(energy))
+    inputs, dynamics = checked_chain(y, h, noise_var, options, without=MOVES)
+    _check(inputs, dynamics, 2**22, lambda states, edges: 8 * states)
+    return evaluate(_optimum_probability, inputs, as_temperature(alpha), dynamics)
 
 
 def relaxation_time(
-    y: Any,
-    h: Any,
-    noise_var: Any,
-    alpha: Any,
-    *,
-    energy: str = "squared",
-    constellation: Any = None,
-    prior: Any = None,
-    scan: str = "random",
-    rule: str = "gibbs",
-    kernel: Kernel | None = None,
+    y: Any, h: Any, noise_var: Any, alpha: Any, **options: Unpack[ChainOptions]
 ) -> Float[Array, "*batch"]:
     """`jm.mixing.relaxation_time` in the caller's precision, for up to 1,024 states.
 
@@ -123,40 +86,55 @@ def relaxation_time(
         h: Channels, `[..., rx, tx]`.
         noise_var: E|n|² per receive antenna, a scalar or `[...]`.
         alpha: The temperature: a number, a learnable one, or None for the formula.
-        energy: "squared", or "norm2" for the norm-2 sampler.
-        constellation: As for `jm.detect`. The default is BPSK.
-        prior: The bits' prior LLRs, `[..., tx, bits]`.
-        scan: "random", or "sequential", whose step is a whole sweep.
-        rule: "gibbs" or "metropolis", as for `jm.Gibbs`.
-        kernel: A kernel as for `jm.MCMC`, in place of the Gibbs updates.
+        options: The chain's keywords, which `help(jm.mixing)` describes.
 
     Returns:
         The time in the chain's steps, `[...]`, with an exact gradient in `alpha` and the kernel's
         arrays. Where the slowest eigenvalue repeats, that is along one of its eigenvectors.
     """
-    dynamics = Dynamics(energy, scan, rule, kernel)
-    inputs = with_constellation(y, h, noise_var, constellation, prior=prior)
-    _check(inputs, 2**10, lambda states, edges: states**2 * (16 + min(states, 64)))
-    _check_kernel(dynamics, inputs)
+    inputs, dynamics = checked_chain(y, h, noise_var, options)
+    _check(inputs, dynamics, 2**10, lambda states, edges: states**2 * (16 + min(states, 64)))
     return evaluate(_relaxation_time, inputs, as_temperature(alpha), dynamics)
 
 
-def _check(inputs: Inputs, limit: int, numbers: Callable[[int, int], int]) -> None:
-    """`numbers(states, edges)` is what one problem holds."""
-    shape = inputs.real_shape
-    edges = sum(shape.choices) - shape.sites
-    needed = 4 * max(inputs.size, 1) * numbers(min(shape.vectors, 2**400), edges)
-    if shape.vectors > limit or needed > _MAX_BYTES:
+def evaluate(
+    objective: Callable[..., Float[Array, " batch"]], inputs: Inputs, *args: Any
+) -> Float[Array, "*batch"]:
+    """`objective(problem, flat inputs, *args)` in the batch's shape, NaN where the input is bad."""
+    with for_own_code(own_trace(args, inputs)):
+        value, status = _evaluate(objective, inputs, args)
+    if not is_traced(status):
+        warn_about(status, stacklevel=4)
+    return value
+
+
+@program
+@precise
+@loops.for_any_shard_map
+def _evaluate(
+    objective: Callable[..., Array], inputs: Inputs, args: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    flat = inputs.flat()
+    problem, status = whiten(flat)
+    value = jnp.where(status == 0, objective(problem, flat, *args), jnp.nan)
+    return value.reshape(inputs.batch_shape), status
+
+
+def _check(
+    inputs: Inputs, dynamics: Dynamics, limit: int, numbers: Callable[[int, int], int]
+) -> None:
+    """Refuse too large a job, or a false density. One problem holds `numbers(states, edges)`."""
+    space = Space(inputs.real_shape.choices)
+    edges = sum(space.choices) - space.sites
+    needed = 4 * max(inputs.size, 1) * numbers(min(space.size, 2**400), edges)
+    if space.size > limit or needed > MAX_BYTES:
         raise ValueError(
-            f"{inputs.size} problems with 2^{math.log2(shape.vectors):.4g} states would need about "
-            f"{in_bytes(needed)}; this exact objective's limits are {in_bytes(_MAX_BYTES)} and "
+            f"{inputs.size} problems with {space.written_size} states would need about "
+            f"{in_bytes(needed)}; this exact objective's limits are {in_bytes(MAX_BYTES)} and "
             f"{limit:,} states, which is N = {limit.bit_length() - 1} for BPSK. Use sampled_loss"
         )
-
-
-def _check_kernel(dynamics: Dynamics, inputs: Inputs) -> None:
-    """Under a trace only the rows' sums are checked, and a wrong one gives NaN."""
-    if not (is_traced((dynamics, inputs)) or is_inside_jit()):
+    # Under a trace only the sums of a kernel's chances are checked, and a wrong one gives NaN.
+    if dynamics.kernel is not None and not (is_traced((dynamics, inputs)) or is_inside_jit()):
         refuse_false_density(dynamics.kernel, inputs, 1.0)
 
 
@@ -164,9 +142,10 @@ def _hit_probability(
     problem: Problem, inputs: Inputs, alpha: Any, updates: int, dynamics: Dynamics
 ) -> Array:
     cost = exact.costs(problem)
-    is_optimal, each = exact.is_optimal(cost), problem.sites if dynamics.kernel is None else 1
-    length = -(-updates // each)  # in the units of a schedule
-    knots = log_alpha_knots(alpha, problem, length, dynamics.scheme.energy)
+    is_optimal = exact.is_optimal(cost)
+    per_sweep = problem.sites if dynamics.kernel is None else 1
+    sweeps = -(-updates // per_sweep)
+    knots = log_alpha_knots(alpha, problem, sweeps, dynamics.scheme.energy)
     steady = enumerated(problem, cost, jnp.exp(knots[0]), dynamics)
 
     def absorb(mass: Array, hit: Array) -> tuple[Array, Array]:
@@ -176,7 +155,7 @@ def _hit_probability(
     def update(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
         (mass, hit), chain = carry, steady
         if len(knots) > 1:
-            chain = enumerated(problem, cost, alpha_at(knots, step // each, length), dynamics)
+            chain = enumerated(problem, cost, alpha_at(knots, step // per_sweep, sweeps), dynamics)
         return absorb(_seen_next(chain, mass[:, None], step)[:, 0], hit), None
 
     first = absorb(jnp.full_like(cost, 1 / cost.shape[1]), jnp.zeros_like(cost[:, 0]))
@@ -211,12 +190,12 @@ def _optimum_probability(problem: Problem, inputs: Inputs, alpha: Any, dynamics:
 def _relaxation_time(problem: Problem, inputs: Inputs, alpha: Any, dynamics: Dynamics) -> Array:
     """An eigenvector's own derivative, infinite at a repeated eigenvalue, drops out of uᴴAv."""
     chain = _steady_chain(problem, alpha, dynamics)
-    inverse = green.projected_inverse(chain)
+    inverse = exact.projected_inverse(chain)
     fixed = lax.stop_gradient(inverse)
     if chain.is_reversible:
         slowest = per_matrix(lambda matrix: jnp.linalg.eigh(matrix)[1][:, -1], fixed)
         return jnp.vecdot(slowest, jnp.matvec(inverse, slowest))
     values, *both = per_matrix(lambda matrix: tuple(lax.linalg.eig(matrix)), jnp.nan_to_num(fixed))
-    u, v = (jnp.take_along_axis(x, green.slowest(values)[:, None], 2)[..., 0] for x in both)
+    u, v = (jnp.take_along_axis(x, exact.slowest(values)[:, None], 2)[..., 0] for x in both)
     image = jnp.matvec(inverse.astype(v.dtype), v)
-    return green.modulus_times(jnp.vecdot(u, image) / jnp.vecdot(u, v))
+    return exact.modulus_times(jnp.vecdot(u, image) / jnp.vecdot(u, v))
