@@ -29,7 +29,7 @@ def is_leader() -> bool:
 
 
 def gather(array: np.ndarray) -> np.ndarray:
-    """Every process's vector, stacked by rank. It goes as bytes, so float64 stays whole."""
+    """Every process's vector, in a row for each rank. It goes as bytes, so float64 stays whole."""
     if not has_peers():
         return array[None]
     # A TPU numbers its processes in another order than their CPUs have.

@@ -21,7 +21,8 @@ class LinkBatch(NamedTuple):
 
     def tally(self) -> Float[np.ndarray, "series 6"]:
         """As in `BLOCKS.counts`."""
-        is_wrong, columns = self.is_wrong, []
+        is_wrong = self.is_wrong
+        columns = []
         for unit in (is_wrong.reshape(*is_wrong.shape[:2], -1), is_wrong.any(-1)):
             errors = np.count_nonzero(unit, -1).astype(float)
             columns += [np.full(len(unit), unit[0].size), errors.sum(1), (errors**2).sum(1)]
@@ -168,14 +169,14 @@ def _seed_globals(seeds: _Seeds) -> None:
 @contextlib.contextmanager
 def globals_restored() -> Iterator[None]:
     """The caller's own random numbers go on afterwards as if no run had been."""
-    with contextlib.ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
+    with contextlib.ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
         if torch := sys.modules.get("torch"):
             used = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-            stack.enter_context(torch.random.fork_rng(used))
+            restore.enter_context(torch.random.fork_rng(used))
         if hasattr(config := _sionnas_config(), "torch_rng"):
-            stack.enter_context(_sionnas_restored(config))
+            restore.enter_context(_sionnas_restored(config))
         yield
 
 

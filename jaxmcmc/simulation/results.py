@@ -376,8 +376,6 @@ def _constellation_text(given: Any) -> str:
         return f"{len(given['real'])} points"
     if not isinstance(given[0], str | dict):
         return f"{len(given)} levels"
-    counts = collections.Counter(map(_constellation_text, given)).items()
-    return " + ".join(
-        name if count == 1 else f"{count} × {name}" if "points" in name else f"{count} {name}"
-        for name, count in counts
-    )
+    counts = collections.Counter(map(_constellation_text, given))
+    times = {name: "× " if name.endswith("points") else "" for name in counts}
+    return " + ".join(f"{n} {times[name]}{name}" if n > 1 else name for name, n in counts.items())

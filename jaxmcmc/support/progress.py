@@ -15,7 +15,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # the text bar serves as well
     from tqdm.auto import tqdm
 
-# The line appears once a call has waited so many seconds in all, but not for a shorter wait.
+# In seconds: the line appears once a call's waits add up to 2, and the present one is over 0.2.
 _PATIENCE, _BLINK = 2.0, 0.2
 
 _is_silenced = contextvars.ContextVar("is_silenced", default=False)

@@ -30,16 +30,15 @@ class Declared(WithMean):
         return [[1.0, self.mean**2], [self.mean**2, 1.0]]
 
 
-@slow
 @pytest.mark.parametrize(
     ("channel", "constellation"),
     [
         (channels.Kronecker(3, 2, 0.5, 0.9), [0, 1, 2]),
         (channels.Measured(np.arange(24).reshape(4, 3, 2)), [0, 5]),
         (channels.Rician(3, 2, 4, angles=[0.1, 0.3]), [0, 1]),
-        (WithMean(gain=0.1), [0, 1, 2, 3]),
+        pytest.param(WithMean(gain=0.1), [0, 1, 2, 3], marks=slow),
         (channels.Rician(3, 2, 4), [0, 1]),
-        (NearAndFar(3, 2), ("bpsk", jm.Constellation([3j, -1]))),
+        pytest.param(NearAndFar(3, 2), ("bpsk", jm.Constellation([3j, -1])), marks=slow),
     ],
 )
 def test_the_snr_holds(channel, constellation):
@@ -72,7 +71,6 @@ def test_a_subclass_has_one_snr_eagerly_and_under_jit():
         assert value == pytest.approx(float(noise_var(WithMean())), rel=1e-5)
 
 
-@slow
 def test_a_subclass_may_close_over_a_traced_value():
     def noise_var(gain):
         class Amplified(channels.Channel):
@@ -89,7 +87,6 @@ def test_kronecker_channels_have_their_correlations():
     truth.assert_mean((h[:, 0, 1] * h[:, 2, 0].conj()).real, 0.5**2 * 0.9)
 
 
-@slow
 def test_a_rician_channel_has_its_line_of_sight_and_rices_distribution():
     angles, key = np.array([-0.4, 1.0]), jax.random.key(0)
     h = np.asarray(channels.Rician(3, 2, 4, angles).sample(key, 20_000))

@@ -46,7 +46,6 @@ def test_the_command_writes_and_plots_against_eb_n0(cli):
     assert ax.lines[0].get_xydata().tolist() == points
 
 
-@pytest.mark.slow
 def test_an_estimated_channel_gives_the_closed_form_and_a_floor():
     """One antenna, where the estimate's correlation with h scales the textbook rate."""
     options = {"channel": jm.channels.Gaussian(1, 1, True), "csi_error": 0.1}

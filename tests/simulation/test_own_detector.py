@@ -137,6 +137,7 @@ def by_lapack(trials, out):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_it_resumes_in_a_new_process_on_other_devices_and_lapack_does_not_hang():
     by_lapack(3000, "cut")
     script = f"import sys; sys.path[:0] = {sys.path!r}; from {__name__} import by_lapack"

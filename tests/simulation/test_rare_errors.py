@@ -95,7 +95,6 @@ def test_an_interval_holds_its_estimate(bits, shares):
     assert 0 <= low <= sum(errors) / (len(errors) * bits) <= high <= 1
 
 
-@pytest.mark.slow
 def test_stopping_at_100_wrong_vectors_biases_less_than_3_percent_unlike_100_bits():
     """Each step is a chunk that holds one wrong vector, after a geometric number of right ones."""
     rng, rate, (share, burst) = np.random.default_rng(0), 1e-6, MIXTURES[0]
