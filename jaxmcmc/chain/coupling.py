@@ -72,11 +72,11 @@ def start(
         shared = jax.tree.map(lambda x: x[..., None, :], problem)
         model, both = begin(shared, x, seeds, dataclasses.replace(dynamics.scheme, scan="random"))
         beta = inverse_temperature(alpha, problem.variance, dynamics.scheme.energy)
-        coupling = _Updating.of(model, beta, dynamics.is_sequential, has_goal)
+        coupling = _CoupledUpdates.of(model, beta, dynamics.is_sequential, has_goal)
         state: Any = jax.tree.map(by_pair, _Sites(both.x, both.cache, both.cost))
     else:
         sampler = hastings.Sampler.of(dynamics.kernel, targets(problem, alpha[None]))
-        coupling = _Proposing(sampler, has_goal)
+        coupling = _CoupledProposals(sampler, has_goal)
         x_of = as_states(problem, x).reshape(-1, 2, problem.sites)
         none = jnp.zeros(len(x_of), jnp.int32)
         state = _Proposals(x_of, x_of[:, 0], none, none)
@@ -117,7 +117,7 @@ class _Sites(NamedTuple):
     cost: Float[Array, "pairs 2"] | None
 
 
-class _Updating(eqx.Module):
+class _CoupledUpdates(eqx.Module):
     """Both chains update the same site. The model's arrays are `[#batch, sites, ...]` here."""
 
     model: Model
@@ -127,11 +127,11 @@ class _Updating(eqx.Module):
     has_goal: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Model, beta: Array, is_sequential: bool, has_goal: bool) -> "_Updating":
+    def of(model: Model, beta: Array, is_sequential: bool, has_goal: bool) -> "_CoupledUpdates":
         penalty, points = (x if x is None else x[:, :, 0].T for x in (model.penalty, model.points))
         columns, norms = jnp.moveaxis(model.columns[:, :, 0], -1, 0), model.norms[:, 0].T
         model = dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty)
-        return _Updating(model, points, beta, is_sequential, has_goal)
+        return _CoupledUpdates(model, points, beta, is_sequential, has_goal)
 
     def stepper(self, problem: Int[Array, " pairs"]) -> Any:
         return functools.partial(self.step, _own(self.beta, problem))
@@ -170,7 +170,7 @@ class _Proposals(NamedTuple):
     passes: Int[Array, "*pairs"]
 
 
-class _Proposing(eqx.Module):
+class _CoupledProposals(eqx.Module):
     """A maximal coupling of the two proposals, and one number for both of their tests."""
 
     sampler: hastings.Sampler
@@ -188,7 +188,7 @@ class _Proposing(eqx.Module):
         return step
 
 
-Coupling = _Updating | _Proposing
+Coupling = _CoupledUpdates | _CoupledProposals
 
 
 def _propose_once(
@@ -213,7 +213,7 @@ def _propose_once(
     first = jnp.where(is_seeking, first, new)
 
     def after(x: Array, new: Array, may_move: Array) -> tuple[Array, Array]:
-        current = hastings.Point(x, hastings.log_posterior(target, x))
+        current = hastings.Scored(x, hastings.log_posterior(target, x))
         verdict = hastings.judge(kernel, *given, current, new, words[3])
         return jnp.where(may_move & verdict.is_accepted, new, x), verdict.is_sound
 
@@ -229,6 +229,5 @@ def _propose_once(
 
 def _own(table: Array, problem: Int[Array, " pairs"], *index: Array) -> Array:
     """Each pair's entry of a table whose first axis has the problems, or a length of one."""
-    return table.at[problem if len(table) > 1 else 0 * problem, *index].get(
-        mode="promise_in_bounds"
-    )
+    row = problem if len(table) > 1 else 0 * problem
+    return table.at[row, *index].get(mode="promise_in_bounds")

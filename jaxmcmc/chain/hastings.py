@@ -23,38 +23,43 @@ from .state import Scheme
 T = TypeVar("T")
 
 
+_ALGORITHM_1 = Scheme("random")
+
+
 class Move(NamedTuple):
     x: Int[Array, "*batch sites"]
     new: Int[Array, "*batch sites"]
     is_accepted: Bool[Array, "*batch"]
 
 
-class Point(NamedTuple):
+class Scored(NamedTuple):
+    """A state, with what the test of a move needs to know of it."""
+
     x: Int[Array, "*batch sites"]
     log_posterior: Float[Array, "*batch"]  # `log_prob` at α = 1
     log_proposal: Float[Array, "*batch"] | None = None  # if it is the same from every state
 
-    def unless(self, is_replaced: Bool[Array, ""], other: "Point") -> "Point":
+    def unless(self, is_replaced: Bool[Array, ""], other: "Scored") -> "Scored":
         return jax.tree.map(lambda own, new: jnp.where(is_replaced, new, own), self, other)
 
 
 class Walker(NamedTuple):
-    current: Point
-    proposed: Point
-    best: Point  # of the start and all proposals
+    current: Scored
+    proposed: Scored
+    best: Scored  # of the start and all proposals
     accepted: Int[Array, "*batch"]  # how many proposals were
     is_sound: Bool[Array, "*batch"]  # the kernel has given no NaN, nor a move that it cannot make
 
 
 class Verdict(NamedTuple):
-    proposed: Point
+    proposed: Scored
     is_accepted: Bool[Array, ""]
     is_sound: Bool[Array, ""]
 
 
 def begin(remembers: bool, kernel: Kernel, target: Target, prepared: Any, x: Array) -> Walker:
     log_q = log_proposal(kernel, target, prepared, x, x) if remembers else None
-    point = Point(x, log_posterior(target, x), log_q)
+    point = Scored(x, log_posterior(target, x), log_q)
     return Walker(point, point, point, jnp.zeros((), jnp.int32), jnp.ones((), bool))
 
 
@@ -73,21 +78,23 @@ def step(
 
 
 def judge(
-    kernel: Kernel, target: Target, prepared: Any, current: Point, new: Array, word: Array
+    kernel: Kernel, target: Target, prepared: Any, current: Scored, new: Array, word: Array
 ) -> Verdict:
     """Accept with the probability min(1, π(new)·q(x | new) / (π(x)·q(new | x)))."""
-    there, back = log_proposal(kernel, target, prepared, current.x, new), current.log_proposal
-    proposed = Point(new, log_posterior(target, new), None if back is None else there)
-    if back is None:
-        back = log_proposal(kernel, target, prepared, new, current.x)
-    log_ratio = _log_ratio(target, proposed.log_posterior - current.log_posterior, there, back)
-    is_accepted = jnp.log(random.uniform(word, there.dtype)) < log_ratio
-    is_sound = ~jnp.isnan(proposed.log_posterior) & jnp.isfinite(there) & (back < jnp.inf)
-    return Verdict(proposed, is_accepted, is_sound)
+    log_q = functools.partial(log_proposal, kernel, target, prepared)
+    log_q_forward, is_remembered = log_q(current.x, new), current.log_proposal is not None
+    proposed = Scored(new, log_posterior(target, new), log_q_forward if is_remembered else None)
+    log_q_back = log_q(new, current.x) if current.log_proposal is None else current.log_proposal
+    gain = proposed.log_posterior - current.log_posterior
+    log_ratio = _log_ratio(target, gain, log_q_forward, log_q_back)
+    is_accepted = jnp.log(random.uniform(word, log_q_forward.dtype)) < log_ratio
+    is_sound = ~jnp.isnan(proposed.log_posterior) & jnp.isfinite(log_q_forward)
+    return Verdict(proposed, is_accepted, is_sound & (log_q_back < jnp.inf))
 
 
-def key_from(words: UInt32[Array, " 2"]) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def _log_ratio(target: Target, gain: Array, log_q_forward: Array, log_q_back: Array) -> Array:
+    """Hastings's ratio, for a move that gains this much in `log_posterior`."""
+    return gain / target.alpha**2 + (log_q_back - log_q_forward)
 
 
 def log_chance_of_proposal(kernel: Kernel, target: Target, prepared: Any, move: Move) -> Array:
@@ -100,13 +107,17 @@ def log_chance_of_move(kernel: Kernel, target: Target, prepared: Any, move: Move
     gain = log_posterior(target, new) - log_posterior(target, x)
     # A sure refusal has no derivative, and its −∞ would turn into NaN.
     is_possible = gain + jax.lax.stop_gradient(log_q(new, x)) > -jnp.inf
-    there, back = (
-        log_q(x, new),
-        log_q(*jnp.where(is_possible, jnp.stack([new, x]), jnp.stack([x, new]))),
-    )
-    log_accept = jnp.minimum(_log_ratio(target, jnp.where(is_possible, gain, 0), there, back), 0)
+    log_q_forward = log_q(x, new)
+    log_q_back = log_q(*jnp.where(is_possible, jnp.stack([new, x]), jnp.stack([x, new])))
+    log_ratio = _log_ratio(target, jnp.where(is_possible, gain, 0), log_q_forward, log_q_back)
+    log_accept = jnp.minimum(log_ratio, 0)
     log_refuse = jnp.log(-jnp.expm1(jnp.minimum(log_accept, -1e-7)))
-    return there + jnp.where(is_possible, jnp.where(is_accepted, log_accept, log_refuse), 0)
+    log_verdict = jnp.where(is_accepted, log_accept, log_refuse)
+    return log_q_forward + jnp.where(is_possible, log_verdict, 0)
+
+
+def key_from(words: UInt32[Array, " 2"]) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def propose(kernel: Kernel, key: Array, target: Target, prepared: Any, x: Array) -> Array:
@@ -120,6 +131,20 @@ def log_proposal(kernel: Kernel, target: Target, prepared: Any, x: Array, new: A
     log_q = jnp.asarray(log_q, float) if isinstance(log_q, int | float) else log_q
     log_q = _checked(log_q, kernel, "log_proposal", (), jnp.floating, "a real scalar")
     return log_q.astype(target.alpha.dtype)
+
+
+def log_posterior(target: Target, x: Int[Array, " sites"]) -> Float[Array, ""]:
+    return dataclasses.replace(target, alpha=jnp.ones((), target.alpha.dtype)).log_prob(x)
+
+
+def _checked(
+    given: Any, kernel: Kernel, method: str, shape: tuple[int, ...], kind: Any, expected: str
+) -> Array:
+    is_array = eqx.is_array(given)
+    if not (is_array and given.shape == shape and jnp.issubdtype(given.dtype, kind)):
+        got = f"{given.dtype}{list(given.shape)}" if is_array else type(given).__name__
+        raise ValueError(f"{type(kernel).__name__}.{method} must return {expected}; got {got}")
+    return jnp.asarray(given)
 
 
 class Sampler(eqx.Module):
@@ -179,29 +204,9 @@ def checked_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def _log_ratio(target: Target, gain: Array, there: Array, back: Array) -> Array:
-    """Hastings's ratio, for a move that gains this much in `log_posterior`."""
-    return gain / target.alpha**2 + (back - there)
-
-
-def log_posterior(target: Target, x: Int[Array, " sites"]) -> Float[Array, ""]:
-    return dataclasses.replace(target, alpha=jnp.ones((), target.alpha.dtype)).log_prob(x)
-
-
-def _checked(
-    given: Any, kernel: Kernel, method: str, shape: tuple[int, ...], kind: Any, expected: str
-) -> Array:
-    is_array = eqx.is_array(given)
-    if not (is_array and given.shape == shape and jnp.issubdtype(given.dtype, kind)):
-        got = f"{given.dtype}{list(given.shape)}" if is_array else type(given).__name__
-        raise ValueError(f"{type(kernel).__name__}.{method} must return {expected}; got {got}")
-    return jnp.asarray(given)
-
-
-_ALGORITHM_1 = Scheme("random")
-
-
 class Dynamics(eqx.Module):
+    """Which chain is analysed: Gibbs updates by a scheme, or the proposals of a kernel."""
+
     scheme: Scheme = eqx.field(static=True)
     kernel: Kernel | None
 

@@ -22,6 +22,12 @@ from .state import Model
 ByLevel = Sequence[Any] | Array  # a list of arrays, or one with the levels on its first axis
 
 
+Rule = Callable[[ByLevel, ByLevel], ByLevel]
+
+
+WRITTEN_OUT_LEVELS = 16  # a draw among more levels takes them as an array
+
+
 def gibbs(logits: ByLevel, is_held: ByLevel) -> ByLevel:
     """The heat bath of Hassibi et al., Section III-A: a draw from the conditional itself."""
     return logits
@@ -29,11 +35,7 @@ def gibbs(logits: ByLevel, is_held: ByLevel) -> ByLevel:
 
 def metropolis(logits: ByLevel, is_held: ByLevel) -> ByLevel:
     """Offer any other level, and accept it with the probability min(1, its odds)."""
-    logits = (
-        jnp.stack(jnp.broadcast_arrays(*logits))
-        if isinstance(logits, list)
-        else jnp.asarray(logits)
-    )
+    logits = jnp.asarray(jnp.broadcast_arrays(*logits) if isinstance(logits, list) else logits)
     is_allowed, is_held = logits > -jnp.inf, jnp.asarray(is_held)
     is_held = is_allowed & jnp.expand_dims(is_held, range(is_held.ndim, logits.ndim))
     log_accept = jnp.minimum(logits - total(jnp.where(is_held, logits, 0))[None], 0)
@@ -41,7 +43,6 @@ def metropolis(logits: ByLevel, is_held: ByLevel) -> ByLevel:
     return jnp.where(is_held, jnp.log(jnp.maximum(refused, 1e-36))[None], log_accept)
 
 
-Rule = Callable[[ByLevel, ByLevel], ByLevel]
 RULES: dict[str, Rule] = {"gibbs": gibbs, "metropolis": metropolis}
 
 
@@ -75,18 +76,15 @@ def score(rule: Rule, logits: Float[Array, "levels ..."], is_held: Array, is_dra
     return total(jnp.where(is_allowed, slopes * (is_drawn - jnp.exp(log_softmax(new))), 0))
 
 
-WRITTEN_OUT_LEVELS = 16
-
-
-class Tally(NamedTuple):
+class RunningCost(NamedTuple):
     """A chain's running cost, measured from the least that it has seen."""
 
     excess: Float[Array, "*lanes"]  # negative when the last update set a new record
     cost: Float[Array, "*lanes"] | None
 
-    def after(self, cost_change: Array) -> "Tally":
+    def after(self, cost_change: Array) -> "RunningCost":
         excess = jnp.where(self.is_record, 0, self.excess) + cost_change
-        return Tally(excess, None if self.cost is None else self.cost + cost_change)
+        return RunningCost(excess, None if self.cost is None else self.cost + cost_change)
 
     @property
     def is_record(self) -> Bool[Array, "*lanes"]:
@@ -179,9 +177,8 @@ class Site(NamedTuple):
         return other_level(self.model, self.x)
 
     def _is_at(self, value: Array) -> Bool[Array, "levels ..."]:
-        return (as_column(self.levels, value) if self.points is None else self.points) == value[
-            None
-        ]
+        levels = as_column(self.levels, value) if self.points is None else self.points
+        return levels == value[None]
 
     def level_at(self, index: Array) -> Array:
         if self.points is None:
@@ -191,9 +188,7 @@ class Site(NamedTuple):
     def _penalty_of(self, value: Array | float) -> Array:
         assert self.penalty is not None
         if self.points is not None:  # a point's barred repeats must not count
-            return minimum(
-                jnp.where(self.points == jnp.asarray(value)[None], self.penalty, jnp.inf)
-            )
+            return minimum(jnp.where(self._is_at(jnp.asarray(value)), self.penalty, jnp.inf))
         levels = self.levels
         if len(levels) > WRITTEN_OUT_LEVELS:
             is_held = self._is_at(jnp.broadcast_to(value, self.x.shape))

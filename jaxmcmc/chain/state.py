@@ -60,7 +60,7 @@ class State(eqx.Module):
     x: Inexact[Array, "padded *lanes"]
     cache: Inexact[Array, "cache *lanes"]  # hᴴ(y − hx) in the Gram form, else the residual
     best_x: Inexact[Array, "padded *lanes"]
-    excess: Float[Array, "*lanes"]  # see `Tally`
+    excess: Float[Array, "*lanes"]  # see `RunningCost`
     cost: Float[Array, "*lanes"] | None  # only where it is needed
     seed: UInt32[Array, "2 *lanes"]
     word: UInt32[Array, "*lanes"]  # what the next sweep's random numbers are spread from
@@ -98,7 +98,7 @@ def begin(
     idle = padded_sites(problem.sites) - problem.sites if scheme.goes_in_blocks else 0
 
     def pad(array: Array, *axes: int) -> Array:
-        widths = [(0, idle * (axis in axes)) for axis in range(array.ndim)]
+        widths = [(0, idle if axis in axes else 0) for axis in range(array.ndim)]
         return jnp.pad(array, widths) if idle else array
 
     penalty = None if problem.penalty is None else pad(problem.penalty, 1)
@@ -109,7 +109,8 @@ def begin(
 
 
 def _padded_with_last(x: Array, count: int, axis: int) -> Array:
-    return jnp.pad(x, [(0, count * (k == axis)) for k in range(x.ndim)], "edge") if count else x
+    widths = [(0, count if k == axis else 0) for k in range(x.ndim)]
+    return jnp.pad(x, widths, "edge") if count else x
 
 
 def padded_sites(sites: int) -> int:

@@ -1,12 +1,6 @@
 """Sweeps of N updates, each keeping the best state seen after any single update.
 
 Sweeps in blocks, in singles and in jumps walk the same path. The scan and the size choose one.
-
-In singles, a drawn move is carried into the next pass of the loop and applied there. If one pass
-read the cache and then wrote it, XLA would copy the cache and draw the move again for each element.
-
-A jump reads one row of its own problem's Gram matrix, so the sites go last there, and a step is
-elementwise across them.
 """
 
 import dataclasses
@@ -26,23 +20,93 @@ from ..engine import platform
 from ..engine.gauss_seidel import Turn, in_turn
 from ..engine.lanes import at, contiguous, iota, materialized, take
 from ..engine.loops import fori_loop, loop, scan, while_loop
-from ..engine.regroup import lane_by_lane
+from ..engine.regroup import per_lane
 from ..engine.selection import least_index
 from ..engine.sums import dot, total
 from ..support.complex_numbers import conj
-from .site import WRITTEN_OUT_LEVELS, Site, Tally, noise_at, other_level, site_at
+from .site import WRITTEN_OUT_LEVELS, RunningCost, Site, noise_at, other_level, site_at
 from .state import Model, State, sweep_word
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+# Beyond these many sites, visiting every update costs more than looking for the next flip.
+_FEWEST_SITES = {"sequential": 65, "random": 24}
+_FEWEST_SHARED_SITES = 128
+_MANY_SHARERS = 16
+
+
+class Kept(NamedTuple):
+    """What a chain has at each of its stops."""
+
+    best: Inexact[Array, "stops sites *lanes"]
+    visited: Inexact[Array, "stops sites *lanes"]
+    moves: Int[Array, "stops *lanes"] | None
+
+    @staticmethod
+    def of(state: State) -> "Kept":
+        return Kept(state.best_x, state.x, state.moves)
+
+
+def run(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
+    """`stops` are counts of sweeps."""
+    if not _jumping_pays_off(model, state):
+        _, kept = scan_to_stops(lambda k, s: sweep(model, s, beta_at(k), k), state, stops, Kept.of)
+        kept = kept._replace(best=contiguous(kept.best), visited=contiguous(kept.visited))
+    elif platform.compiles_whole_loops():  # no chain then waits for another's flips
+        jumping = functools.partial(_run_in_jumps, stops=stops)
+        kept = per_lane(jumping, state.excess.ndim, model, state, beta_at)
+    else:
+        kept = _run_in_jumps(model, state, beta_at, stops)
+    return Kept(kept.best[:, : model.sites], kept.visited[:, : model.sites], kept.moves)
+
+
+def scan_to_stops(
+    one_sweep: Callable[[Array, S], S], state: S, stops: Sequence[int], keep: Callable[[S], T]
+) -> tuple[S, T]:
+    """Sweep up to each count in `stops` in turn, and stack what `keep` takes there."""
+
+    def until(state: S, span: Array) -> tuple[S, T]:
+        if len(stops) == 1:  # a length that the compiler knows spares a GPU asking its host
+            state = loop(stops[0], one_sweep, state)
+        else:
+            state = fori_loop(span[0], span[1], one_sweep, state)
+        return state, keep(state)
+
+    return scan(until, state, jnp.asarray(np.array([(0, *stops[:-1]), stops], np.int32).T))
+
+
+def sweep(model: Model, state: State, beta: Array, index: Array) -> State:
+    """Sweep number `index`."""
+    return scored_sweep(model, state, beta, index, None)[0]
+
+
+def scored_sweep(
+    model: Model, state: State, beta: Array, index: Array, score: Array | None
+) -> tuple[State, Any]:
+    """The same sweep, and `score` plus ∂ ln P(its path) / ∂ ln β."""
+    method = _sweep_in_blocks if model.scheme.goes_in_blocks else _sweep_in_singles
+    state, score = method(model, state, beta, score)
+    return _ready_for(index + 1, state), score
+
+
+def _ready_for(index: Array, state: State) -> State:
+    # Carried, the word is hashed once a sweep; XLA would otherwise hash it again for every site.
+    return dataclasses.replace(state, word=sweep_word(state.seed, index))
 
 
 class _Account(NamedTuple):
-    tally: Tally
+    tally: RunningCost
     best_step: Int[Array, "*lanes"]  # noting when spares copying the best state at every step
     score: Float[Array, "*lanes"] | None
 
 
-def sweep_in_blocks(
+def _sweep_in_blocks(
     model: Model, state: State, beta: Array, score: Array | None
 ) -> tuple[State, Array | None]:
+    """A sequential scan, which passes on the moves of a few sites at a time."""
+
     def update(turn: Turn, account: _Account) -> tuple[Array, _Account]:
         tally, best_step, score = account
         x, norm = turn.of(state.x), turn.of(model.norms)
@@ -58,7 +122,7 @@ def sweep_in_blocks(
         update,
         state.x,
         state.cache,
-        _Account(Tally(state.excess, state.cost), never, score),
+        _Account(RunningCost(state.excess, state.cost), never, score),
         columns=model.columns,
         norms=model.norms,
         noise_at=lambda step: noise_at(model, state.word[None] if step.ndim else state.word, step),
@@ -88,9 +152,14 @@ class _Move(NamedTuple):
     score: Array
 
 
-def sweep_in_singles(
+def _sweep_in_singles(
     model: Model, state: State, beta: Array, score: Array | None
 ) -> tuple[State, Array | None]:
+    """One update in each iteration of a loop, whose move the next iteration applies.
+
+    If one iteration read the cache and then wrote it, XLA would copy the cache and draw the move
+    again for each element.
+    """
     place = iota(model.sites, state.x.ndim)
     noise = noise_at(model, state.word[None], place)
     order = site_at(model, state.word[None], place) if model.scheme.scan == "random" else None
@@ -115,7 +184,7 @@ def sweep_in_singles(
         x = jnp.where(
             place == jnp.broadcast_to(move.site, state.x.shape), move.value[None], state.x
         )
-        tally = Tally(state.excess, state.cost).after(move.cost_change)
+        tally = RunningCost(state.excess, state.cost).after(move.cost_change)
         state = dataclasses.replace(
             state.with_moves(move.change != 0),
             x=x,
@@ -129,12 +198,6 @@ def sweep_in_singles(
     return state, score
 
 
-# Beyond these many sites, visiting every update costs more than looking for the next flip.
-_FEWEST_SITES = {"sequential": 65, "random": 24}
-_FEWEST_SHARED_SITES = 128
-_MANY_SHARERS = 16
-
-
 class _Flip(NamedTuple):
     step: Array
     site: Array
@@ -142,7 +205,7 @@ class _Flip(NamedTuple):
     cost_change: Array
 
 
-def jumping_pays_off(model: Model, state: State) -> bool:
+def _jumping_pays_off(model: Model, state: State) -> bool:
     """Chains that share a Gram matrix find it in the cache, and so stay longer with blocks."""
     is_shared = state.excess.size >= _MANY_SHARERS * math.prod(model.columns.shape[2:])
     is_large = model.sites >= _FEWEST_SHARED_SITES and platform.compiles_whole_loops()
@@ -151,8 +214,22 @@ def jumping_pays_off(model: Model, state: State) -> bool:
     return model.scheme.form == "gram" and is_sparse and not is_dense
 
 
-def sites_last(model: Model, state: State) -> tuple[Model, State]:
-    """What `sweep` takes: `[*lanes, sites]`, and `[*lanes, 1]` for a chain's own numbers."""
+def _run_in_jumps(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
+    model, state = _sites_last(model, state)
+
+    def one_sweep(index: Array, state: State) -> State:
+        return _ready_for(index + 1, _sweep_in_jumps(model, state, beta_at(index)))
+
+    _, (best, visited, moves) = scan_to_stops(one_sweep, state, stops, Kept.of)
+    moves = None if moves is None else moves[..., 0]
+    return Kept(jnp.moveaxis(best, -1, 1), jnp.moveaxis(visited, -1, 1), moves)
+
+
+def _sites_last(model: Model, state: State) -> tuple[Model, State]:
+    """`[*lanes, sites]`, and `[*lanes, 1]` for a chain's own numbers.
+
+    A jump reads one row of its own problem's Gram matrix, and is elementwise across the sites.
+    """
     penalty = None if model.penalty is None else jnp.moveaxis(model.penalty, 1, -1)
     columns, norms = jnp.moveaxis(model.columns, (0, 1), (-2, -1)), jnp.moveaxis(model.norms, 0, -1)
     vectors = (jnp.moveaxis(x, 0, -1) for x in (state.x, state.cache, state.best_x))
@@ -163,7 +240,8 @@ def sites_last(model: Model, state: State) -> tuple[Model, State]:
     )
 
 
-def sweep_in_jumps(model: Model, before: State, beta: Array) -> State:
+def _sweep_in_jumps(model: Model, before: State, beta: Array) -> State:
+    """For two levels: each iteration goes straight to a chain's next flip."""
     end, beta = model.sites, beta[..., None]
     place = lax.broadcasted_iota(jnp.int32, before.x.shape, before.x.ndim - 1)
     noise = noise_at(model, before.word, place)
@@ -193,7 +271,7 @@ def sweep_in_jumps(model: Model, before: State, beta: Array) -> State:
         cache = state.cache - flip.change * _pick(rows, flip.site, run=state.x.shape[-1])
         moved = other_level(model, state.x)
         x = materialized(jnp.where((place == flip.site) & (flip.step < end), moved, state.x))
-        tally = Tally(state.excess, state.cost).after(flip.cost_change)
+        tally = RunningCost(state.excess, state.cost).after(flip.cost_change)
         best_x = jnp.where(tally.is_record, x, state.best_x)
         state = dataclasses.replace(state, x=x, cache=cache, best_x=best_x, **tally._asdict())
         return state.with_moves(flip.step < end), seek(state, flip.step)
@@ -209,78 +287,3 @@ def _pick(x: Array, index: Array, run: int = 1) -> Array:
     index = jnp.add(first, jnp.expand_dims(index.astype(jnp.uint32), range(x.ndim - index.ndim)))
     picked = x.reshape(-1, run).at[index].get(mode="promise_in_bounds")
     return picked.reshape(*index.shape[:-1], -1)
-
-
-S = TypeVar("S")
-T = TypeVar("T")
-
-
-def sweep(model: Model, state: State, beta: Array, index: Array) -> State:
-    """Sweep number `index`."""
-    return scored_sweep(model, state, beta, index, None)[0]
-
-
-def scored_sweep(
-    model: Model, state: State, beta: Array, index: Array, score: Array | None
-) -> tuple[State, Any]:
-    """The same sweep, and `score` plus ∂ ln P(its path) / ∂ ln β."""
-    method = sweep_in_blocks if model.scheme.goes_in_blocks else sweep_in_singles
-    state, score = method(model, state, beta, score)
-    return _ready_for(index + 1, state), score
-
-
-class Kept(NamedTuple):
-    """What a chain has at each of its stops."""
-
-    best: Inexact[Array, "stops sites *lanes"]
-    visited: Inexact[Array, "stops sites *lanes"]
-    moves: Int[Array, "stops *lanes"] | None
-
-
-def run(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
-    """`stops` are counts of sweeps."""
-    if jumping_pays_off(model, state):
-        jumping = functools.partial(_run_in_jumps, stops=stops)
-        if platform.compiles_whole_loops():  # no chain then waits for another's flips
-            kept = lane_by_lane(jumping, state.excess.shape, model, state, beta_at)
-        else:
-            kept = jumping(model, state, beta_at)
-    else:
-        kept = _kept(lambda k, state: sweep(model, state, beta_at(k), k), state, stops)
-        kept = kept._replace(best=contiguous(kept.best), visited=contiguous(kept.visited))
-    return Kept(kept.best[:, : model.sites], kept.visited[:, : model.sites], kept.moves)
-
-
-def _run_in_jumps(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
-    model, state = sites_last(model, state)
-
-    def one_sweep(index: Array, state: State) -> State:
-        return _ready_for(index + 1, sweep_in_jumps(model, state, beta_at(index)))
-
-    best, visited, moves = _kept(one_sweep, state, stops)
-    moves = None if moves is None else moves[..., 0]
-    return Kept(jnp.moveaxis(best, -1, 1), jnp.moveaxis(visited, -1, 1), moves)
-
-
-def _kept(one_sweep: Callable[[Array, State], State], state: State, stops: Sequence[int]) -> Kept:
-    return scan_to_stops(one_sweep, state, stops, lambda s: Kept(s.best_x, s.x, s.moves))[1]
-
-
-def scan_to_stops(
-    one_sweep: Callable[[Array, S], S], state: S, stops: Sequence[int], keep: Callable[[S], T]
-) -> tuple[S, T]:
-    """Sweep up to each count in `stops` in turn, and stack what `keep` takes there."""
-
-    def until(state: S, span: Array) -> tuple[S, T]:
-        if len(stops) == 1:  # a length that the compiler knows spares a GPU asking its host
-            state = loop(stops[0], one_sweep, state)
-        else:
-            state = fori_loop(span[0], span[1], one_sweep, state)
-        return state, keep(state)
-
-    return scan(until, state, jnp.asarray(np.array([(0, *stops[:-1]), stops], np.int32).T))
-
-
-def _ready_for(index: Array, state: State) -> State:
-    # Carried, the word is hashed once a sweep; XLA would otherwise hash it again for every site.
-    return dataclasses.replace(state, word=sweep_word(state.seed, index))

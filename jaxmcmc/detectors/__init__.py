@@ -1,1 +1,1 @@
-"""One file a detector, behind the interface in `base`."""
+"""`detect`, and the detectors that it runs: one in each file, behind the interface in `base`."""

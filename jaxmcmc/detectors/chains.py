@@ -75,9 +75,9 @@ class ChainDetector(Detector):
         assert start is not None
         return jnp.broadcast_to(start[:, None], (problem.sites, *seeds.shape[1:])), seeds
 
-    def _soft_stops(self) -> list[int]:
-        """The lengths at which a chain gives a candidate for the LLRs."""
-        return spread_over(self.length, max(_SOFT_SAMPLES // self.chains, 1))
+    def _soft_stops(self, soft: bool) -> list[int]:
+        """The lengths at which a chain gives a candidate for the LLRs, if any are wanted."""
+        return spread_over(self.length, max(_SOFT_SAMPLES // self.chains, 1)) if soft else []
 
     def _solution(
         self,

@@ -4,9 +4,9 @@ import equinox as eqx
 from jaxtyping import Array
 
 from ..engine.costs import with_products
-from ..engine.regroup import one_by_one_if_large
+from ..engine.regroup import one_by_one
 from ..model.problem import Problem
-from ..search.ep import expectation_propagation
+from ..search.ep import EP_ACROSS_LANES, expectation_propagation
 from ..search.tree import square_equivalent
 from ..support.checks import whole_number
 from .base import Detector, Solution
@@ -33,6 +33,5 @@ class EP(Detector):
         def logits(problem: Problem) -> Array:
             return expectation_propagation(problem, self.iterations, self.damping).tilted_logits
 
-        return Solution.likeliest(
-            one_by_one_if_large(logits, with_products(square_equivalent(problem)))
-        )
+        square = with_products(square_equivalent(problem))
+        return Solution.likeliest(one_by_one(logits, square, beyond=EP_ACROSS_LANES))

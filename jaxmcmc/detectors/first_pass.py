@@ -72,7 +72,8 @@ class FirstPass(Detector):
 
         first = proof.babai_point(tree)
         is_due, so_far = problem.unless_idle(~first.is_proved), (first, first.is_proved)
-        return self._solution(levels, *where_needed(is_due, by_beam, (tree, n0), so_far, width))
+        best, is_settled = where_needed(is_due, by_beam, (tree, n0), so_far, paths=width)
+        return self._solution(levels, best, is_settled)
 
     def _by_symbol(
         self, tree: Tree, streams: tuple[int, ...], width: int, n0: Float[Array, " #problems"]

@@ -113,4 +113,4 @@ class Gibbs(ChainDetector):
 
     def _stops(self, soft: bool) -> list[int]:
         """The sweep counts at which the chain's state is needed."""
-        return sorted({*self.record, *soft * self._soft_stops(), self.sweeps})
+        return sorted({*self.record, *self._soft_stops(soft), self.sweeps})

@@ -92,15 +92,16 @@ class MCMC(ChainDetector):
 
     def plan(self, shape: Shape, soft: bool) -> Plan:
         sites, levels = shape.sites, shape.levels
-        stops = len(self.record) + self.samples + soft * len(self._soft_stops()) + 1
+        candidates = len(self._soft_stops(soft)) + 1
+        stops = len(self.record) + self.samples + candidates
         each = 8 * sites * (stops + levels) + shape.rows
-        listed = soft * list_workspace(self.chains * (len(self._soft_stops()) + 1), sites, levels)
+        listed = list_workspace(self.chains * candidates, sites, levels) if soft else 0
         records, samples = len(self.record), self.chains * self.samples
         return Plan(self.chains * each + listed, self.chains, records=records, samples=samples)
 
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         fixed, sampled = jax.lax.stop_gradient(problem), spread_over(self.steps, self.samples)
-        stops = sorted({*self.record, *sampled, *soft * self._soft_stops(), self.steps})
+        stops = sorted({*self.record, *sampled, *self._soft_stops(soft), self.steps})
         knots = log_alpha_knots(self.alpha, fixed, self.steps, self.energy)
         run = self.begin(fixed, knots, *self.starts(fixed, seed, self.chains))
         last, kept = scan_to_stops(run.step, run.first, stops, lambda walkers: walkers)
@@ -120,7 +121,7 @@ class MCMC(ChainDetector):
         if soft:
             # An independent chain visits only what it has proposed, and far from all of that.
             seen = kept.proposed if run.sampler.is_independent else kept.current
-            places = np.unique(np.searchsorted(stops, self._soft_stops()))
+            places = np.unique(np.searchsorted(stops, self._soft_stops(soft)))
             listed = jnp.concatenate([best[-1:], indices(seen.x[places])]).swapaxes(0, 1)
             x = fixed.levels.at(jax.lax.collapse(listed, 1, 3), fixed.y.dtype)
             found = found._replace(logits=list_logits(problem, x))

@@ -16,7 +16,7 @@ from ..engine.costs import needed_margin
 from ..engine.lanes import lanes_first, materialized
 from ..engine.platform import Platform
 from ..engine.random import problem_seeds
-from ..engine.stages import run_stage, stage
+from ..engine.stages import stage
 from ..engine.sums import squared_norm
 from ..engine.tiles import Footprint, Tiling, how_many
 from ..engine.whitening import whiten_differentiably
@@ -25,12 +25,15 @@ from ..model.inputs import COLOURED, Inputs
 from ..model.problem import Problem
 from ..model.status import Status
 from ..search.soft_output import bit_llrs
-from ..support.arrays import precise
 from ..support.checks import in_bytes
 from .base import Plan, Solution
 from .function import AnyDetector, FunctionDetector
 
-_FALSE_ALARMS = 0.01
+MAX_BYTES_PER_PROBLEM, MAX_KEPT_BYTES = 2**33, 2**34
+_ENTRIES_PER_BUNDLE, _PROBLEMS_PER_BUNDLE = 2**20, 2**13
+_COVARIANCE_COPIES = 5  # while it is scaled, checked and factorized
+
+_FALSE_ALARMS = 0.01  # of the test behind `Detection.implausible`
 
 
 class Detection(eqx.Module):
@@ -71,14 +74,6 @@ class Detection(eqx.Module):
     stats: dict[str, Float[Array, "..."]] = dataclasses.field(default_factory=dict)
 
 
-def after_earlier_pass(new: Detection, old: Detection, places: Any) -> Detection:
-    """With the nodes that `old` has at these places of the flattened batch."""
-    if "nodes" not in new.stats:
-        return new
-    nodes = new.stats["nodes"] + old.stats["nodes"].ravel()[places]
-    return dataclasses.replace(new, stats=new.stats | {"nodes": nodes})
-
-
 class Tile(NamedTuple):
     inputs: Inputs
     positions: Int[Any, "*lanes"]  # in the caller's batch
@@ -86,11 +81,60 @@ class Tile(NamedTuple):
     variant: Int[Any, "*#lanes"] | None = None
 
 
-@precise
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WholeBatch:
+    """The inputs, with a detector's values of α as one more batch axis in front."""
+
+    inputs: Inputs
+    has_variants: bool = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(detector: AnyDetector, inputs: Inputs) -> "WholeBatch":
+        shape = variant_axes(detector) + inputs.batch_shape
+        return WholeBatch(dataclasses.replace(inputs, batch_shape=shape), bool(detector.variants))
+
+    def tiling(
+        self, detector: AnyDetector, needs: Footprint, platform: Platform, is_eager: bool = False
+    ) -> Tiling:
+        shape = self.inputs.batch_shape
+        if not isinstance(detector, FunctionDetector):
+            return Tiling.whole(shape, self.inputs.channel_axes).within(needs, platform, is_eager)
+        in_order = Tiling.whole(shape, tuple(range(len(shape))))  # a function shares no channel
+        if detector.takes_whole_batch:
+            return in_order
+        return in_order.within(needs, platform, is_eager)
+
+    def cut(self, tiling: Tiling, index: Any) -> Tile:
+        coordinates = tiling.coordinates(index)
+        return Tile(
+            self.inputs.at(coordinates, tiling.lanes),
+            tiling.positions(coordinates, skip=self.has_variants),
+            tiling.is_padding(index),
+            coordinates[0] if self.has_variants else None,
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Chosen:
+    """Some problems of a batch, for a pass of their own."""
+
+    inputs: Inputs  # the whole batch, or these problems alone
+    places: Int[Any, " count"]  # in those inputs. Padding has −1
+    positions: Int[Any, " count"]  # in the caller's batch
+
+    def cut(self, tiling: Tiling, index: Any) -> Tile:
+        (lanes,) = tiling.coordinates(index)
+        xp, places = lanes.__array_namespace__(), self.places[lanes]
+        inputs = self.inputs.at_places(xp.maximum(places, 0), tiling.lanes)
+        return Tile(inputs, self.positions[lanes], places < 0)
+
+
 def solve_tile(detector: AnyDetector, key: Array | None, soft: bool, tile: Tile) -> Detection:
     """One tile's answer, with its lanes first."""
     problem, status = _whitened(tile.inputs, tile.is_padding)
-    seeds: Any = None if key is None else run_stage(problem_seeds, key, tile.positions)
+    seeds: Any = None if key is None else stage(problem_seeds)(key, tile.positions)
     if isinstance(detector, FunctionDetector):
         solution = detector.solve(tile.inputs.only_for(status == Status.OK.value), seeds, soft)
         assert solution.status is not None
@@ -154,7 +198,7 @@ def _reported(
 
 
 def _is_implausible(problem: Problem, energy: Float[Array, "*lanes"]) -> Bool[Array, "*lanes"]:
-    """The χ² test of a residual's energy, with room for rounding where there is no noise."""
+    """The χ² test of a residual's energy, allowing for rounding where there is no noise."""
     rounding = (32 * float(jnp.finfo(energy.dtype).eps)) ** 2 * (
         squared_norm(problem.y) + problem.dimensions
     )
@@ -174,61 +218,6 @@ def _checked_against_rounding(
         status = materialized(jnp.where(is_unsure, Status.INSUFFICIENT_PRECISION.value, status))
     is_proved = False if solution.is_proved is None else solution.is_proved
     return status, (status == Status.OK.value) & is_proved
-
-
-MAX_BYTES_PER_PROBLEM, MAX_KEPT_BYTES = 2**33, 2**34
-_ENTRIES_PER_STACK, _PROBLEMS_PER_STACK = 2**20, 2**13
-_COVARIANCE_COPIES = 5  # while it is scaled, checked and factorized
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Batch:
-    """The inputs, with a detector's values of α as one more batch axis in front."""
-
-    inputs: Inputs
-    has_variants: bool = dataclasses.field(metadata={"static": True})
-
-    @staticmethod
-    def of(detector: AnyDetector, inputs: Inputs) -> "Batch":
-        shape = variant_axes(detector) + inputs.batch_shape
-        return Batch(Inputs(inputs.arrays, inputs.constellation, shape), bool(detector.variants))
-
-    def tiling(
-        self, detector: AnyDetector, needs: Footprint, platform: Platform, is_eager: bool = False
-    ) -> Tiling:
-        shape = self.inputs.batch_shape
-        if not isinstance(detector, FunctionDetector):
-            return Tiling.whole(shape, self.inputs.channel_axes).within(needs, platform, is_eager)
-        in_order = Tiling.whole(shape, tuple(range(len(shape))))  # a function shares no channel
-        if detector.takes_whole_batch:
-            return in_order
-        return in_order.within(needs, platform, is_eager)
-
-    def cut(self, tiling: Tiling, index: Any) -> Tile:
-        coordinates = tiling.coordinates(index)
-        return Tile(
-            self.inputs.at(coordinates, tiling.lanes),
-            tiling.positions(coordinates, skip=self.has_variants),
-            tiling.is_padding(index),
-            coordinates[0] if self.has_variants else None,
-        )
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Chosen:
-    """Some problems of a batch, for a pass of their own."""
-
-    inputs: Inputs  # the whole batch, or these problems alone
-    places: Int[Any, " count"]  # in those inputs. Padding has −1
-    positions: Int[Any, " count"]  # in the caller's batch
-
-    def cut(self, tiling: Tiling, index: Any) -> Tile:
-        (lanes,) = tiling.coordinates(index)
-        xp, places = lanes.__array_namespace__(), self.places[lanes]
-        inputs = self.inputs.at_places(xp.maximum(places, 0), tiling.lanes)
-        return Tile(inputs, self.positions[lanes], places < 0)
 
 
 def checked_plan(detector: AnyDetector, shape: Shape, soft: bool) -> Plan:
@@ -271,10 +260,9 @@ def footprint(detector: AnyDetector, inputs: Inputs, soft: bool) -> Footprint:
         covariance = inputs.arrays["noise_cov" if "noise_cov" in inputs.arrays else "whitener"]
         shared += _COVARIANCE_COPIES * shape.rows * covariance.shape[-1] * 4
     doubling = inputs.arrays["noise_var"].dtype.itemsize // 4
-    stack = min(how_many(_ENTRIES_PER_STACK, shape.dimensions**2), _PROBLEMS_PER_STACK)
-    return Footprint(
-        doubling * shared, doubling * own, plan.paths, stack if plan.has_stages else None
-    )
+    most = min(how_many(_ENTRIES_PER_BUNDLE, shape.dimensions**2), _PROBLEMS_PER_BUNDLE)
+    bundle = most if plan.has_stages else None
+    return Footprint(doubling * shared, doubling * own, plan.paths, bundle)
 
 
 def variant_axes(detector: AnyDetector) -> tuple[int, ...]:

@@ -2,23 +2,21 @@
 
 import contextlib
 import contextvars
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import PyTree
 
-from ..support.arrays import is_traced, precise
+from ..support.arrays import precise
 from .loops import varying
 
 T = TypeVar("T")
 
 LOG_ZERO = -1e30  # a log-probability of −∞ would turn derivatives into NaN
-_KEPT = "jaxmcmc"
+_KEPT = "jaxmcmc"  # the name under which `jax.checkpoint` saves a value
 
 _has_derivatives = contextvars.ContextVar("has_derivatives", default=True)
 
@@ -50,7 +48,7 @@ def with_jvp(value: T, jvp: Callable[[T, Any, Any], T], *args: PyTree) -> T:
     """
     if not has_derivatives():
         return value
-    context = contextvars.copy_context()  # JAX may call the rule when the platform is forgotten
+    context = contextvars.copy_context()  # JAX may call the rule after `platform.assume` has ended
 
     @jax.custom_jvp
     def known(value: T, args: Any) -> T:
@@ -71,7 +69,10 @@ def differentiated_as(value: T, model: Callable[..., T], *args: PyTree) -> T:
 
 
 def linear_with_loop(linear: Callable[[Any], T], tangents: PyTree) -> T:
-    """`linear(tangents)`, for a rule with a loop. JAX 0.7 transposes only its own loops."""
+    """`linear(tangents)`, for a rule with a loop.
+
+    JAX 0.7 transposes only the loops that its own `jvp` made, so this can go with that release.
+    """
     return jax.jvp(linear, (jax.tree.map(jax.numpy.zeros_like, tangents),), (tangents,))[1]
 
 
@@ -92,19 +93,3 @@ def rematerialized(function: Callable[..., T]) -> Callable[..., T]:
         return function
     policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     return jax.checkpoint(function, policy=policy, prevent_cse=False)
-
-
-def warns_if_differentiated(value: T, advice: str) -> T:
-    """`value` as it is. The warning comes when JAX traces a derivative that moves it."""
-
-    @jax.custom_jvp
-    def watched(value: T) -> T:
-        return value
-
-    @watched.defjvp
-    def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
-        warnings.warn(advice, RuntimeWarning, stacklevel=1)
-        return primals[0], tangents[0]
-
-    traced, rest = eqx.partition(value, is_traced)
-    return eqx.combine(watched(traced), rest) if is_traced(traced) else value

@@ -13,6 +13,10 @@ from .autodiff import with_jvp
 from .lanes import contiguous, materialized, materialized_on_cpu, pick, take
 from .sums import adjoint_matmul, matmul, squared_norm, times_tangent, total
 
+# Two vectors are a near tie if their costs differ by less than this share. In float32, the
+# rounding of an ordinary link stays below it up to about 63 dB.
+NEAR_TIE = 2e-3
+
 
 def with_products(problem: Problem, original: Problem | None = None) -> Problem:
     """With `gram` and `matched`. The compiler drops whichever goes unused.
@@ -70,11 +74,6 @@ def cheapest(
         return x[:, 0]
     best = jnp.argmin(cost(problem, x) if costs is None else costs, 0)
     return take(x, best[None], axis=1)[:, 0]
-
-
-# Two vectors are a near tie if their costs differ by less than this share. In float32, the
-# rounding of an ordinary link stays below it up to about 63 dB.
-NEAR_TIE = 2e-3
 
 
 def needed_margin(problem: Problem, energy: Float[Array, "*lanes"]) -> Float[Array, "*lanes"]:

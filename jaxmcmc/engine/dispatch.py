@@ -1,4 +1,4 @@
-"""Running tiles from Python, so that the compiled programs never learn the size of the batch."""
+"""Running tiles from Python threads, so that no compiled program learns the size of the batch."""
 
 import contextlib
 import contextvars
@@ -9,23 +9,107 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
-from jaxtyping import PyTree
 
 from ..support.arrays import float64, has_float64
 from . import platform
 from .programs import program
-from .stages import Stacked, empty_stack
+from .stages import Bundle, with_capacity
 from .tiles import VECTOR, Footprint, Tiling, how_many
 
 T = TypeVar("T")
 
-_lock, _restore, _users = threading.Lock(), contextlib.ExitStack(), 0
+# A call from Python costs about a millisecond, so it takes a bundle of several small tiles.
+_PROBLEMS_PER_BUNDLE = 2**14
+_BYTES_PER_BUNDLE = 2**25
+
+_lock, _restore, _users = threading.Lock(), contextlib.ExitStack(), 0  # of `serial_blas`
+
+
+class Tileable(Protocol):
+    """A pytree of arrays, from which `cut` takes the tiles with these indices."""
+
+    def cut(self, tiling: Tiling, index: Any) -> Any: ...
+
+
+def run_tiles(
+    function: Callable[[Any], T],
+    batch: Tileable,
+    tiling: Tiling,
+    footprint: Footprint,
+    device: Any,
+    threads: int | None = None,
+) -> T:
+    """`function`, which consists of stages, on all tiles of `batch`, and its results joined.
+
+    For a CPU, or for a batch that is on the host, NumPy cuts and joins the tiles, which needs no
+    compiling, and the result holds NumPy arrays. A batch on an accelerator stays there.
+    """
+    target = platform.of(device)
+    if not target.is_serial and any(
+        isinstance(x, jax.Array) and x.ndim for x in jax.tree.leaves(batch)
+    ):
+        return _on_accelerator(function, jax.device_put(batch, device), tiling, device)
+    batch, threads = jax.tree.map(np.asarray, batch), threads or callers([device])
+    capacity = _capacity(tiling, footprint) if target.is_serial else 1
+    calls = min(-(-tiling.count // (capacity * threads)) * threads, tiling.count)
+    share = -(-tiling.count // calls)
+
+    def call(index: int) -> tuple[list[np.ndarray], Any]:
+        def bundled(x: np.ndarray) -> Bundle:
+            return Bundle(x if len(x) in (1, capacity) else with_capacity(x, capacity), count)
+
+        count = min(share, tiling.count - index * share)
+        # With two tiles or more, only what they share has a first axis of one.
+        tiles = batch.cut(tiling, index * share + np.arange(min(max(count, 2), capacity)))
+        leaves, structure = jax.tree.flatten(function(jax.tree.map(bundled, tiles)))
+        return [x.on_host() for x in leaves], structure
+
+    _keep_freed_memory()
+    with jax.default_device(device), platform.assume(target):
+        parts, structures = zip(*in_threads(call, -(-tiling.count // share), threads), strict=True)
+    joined = [tiling.join(np.concatenate(leaf)) for leaf in zip(*parts, strict=True)]
+    return jax.tree.unflatten(structures[0], joined)
+
+
+def _capacity(tiling: Tiling, footprint: Footprint) -> int:
+    """The tiles in a CPU's bundle. For stages, it must not depend on the batch or on rx."""
+    lanes = math.prod(tiling.lanes)
+    is_bundled = tiling.is_large or tiling.count > 1
+    problems, memory = _PROBLEMS_PER_BUNDLE, _BYTES_PER_BUNDLE
+    if footprint.bundle is not None:  # only a small part of a footprint passes between stages
+        is_bundled, problems, memory = is_bundled or lanes >= VECTOR, footprint.bundle, 8 * memory
+    capacity = min(how_many(problems, lanes), how_many(memory, footprint.per_tile(tiling)))
+    return capacity if is_bundled else 1
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc keeps twice the largest block that it has freed, up to 64 MiB, and returns the rest.
+
+    Without such a block, every bundle would have its pages mapped anew, which costs up to a third.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
+
+
+def _on_accelerator(function: Callable[[Any], T], batch: Any, tiling: Tiling, device: Any) -> T:
+    """One tile at a time. Cutting and joining cost two tiny programs for each size of batch."""
+    cut, found = program(type(batch).cut), []
+    with jax.default_device(device), platform.assume(platform.of(device)):
+        for index in np.arange(tiling.count, dtype=np.int32)[:, None]:
+            tile = jax.tree.map(lambda x: Bundle(x, 1), cut(batch, tiling, index))
+            found.append(jax.tree.map(lambda x: x.tiles, function(tile)))
+    return _joined(tiling, found)
+
+
+@program
+def _joined(tiling: Tiling, tiles: list[T]) -> T:
+    return jax.tree.map(lambda *parts: tiling.join(jnp.concatenate(parts)), *tiles)
 
 
 def host_threads() -> int:
@@ -40,15 +124,16 @@ def callers(devices: list[Any]) -> int:
 
 
 def in_threads(function: Callable[[int], T], count: int, threads: int | None = None) -> list[T]:
-    """`function` of 0 … count − 1, by default on all cores."""
+    """`function` of 0 … count − 1, by default on all cores, with the caller's JAX settings."""
     threads = min(threads or host_threads(), count)
     with serial_blas():
         if threads == 1:
-            return [function(index) for index in range(count)]
+            return list(map(function, range(count)))
         context, device = contextvars.copy_context(), platform.chosen_device()
+        is_x64 = has_float64()
 
         def as_the_caller(index: int) -> T:
-            with jax.default_device(device):
+            with jax.default_device(device), float64(is_x64):
                 return context.copy().run(function, index)
 
         with ThreadPoolExecutor(threads) as pool:
@@ -79,103 +164,3 @@ def serial_blas() -> Iterator[None]:
 def _libraries() -> threadpoolctl.ThreadpoolController:
     importlib.import_module("scipy.linalg")  # jaxlib loads its LAPACK from here, on first use
     return threadpoolctl.ThreadpoolController()
-
-
-Cut = Callable[[Any, Tiling, Any], Any]
-
-# A call from Python costs about a millisecond, so it takes a stack of several small tiles.
-_PROBLEMS_PER_STACK = 2**14
-_BYTES_PER_STACK = 2**25
-
-
-def run_tiles(
-    function: Callable[[Any], T],
-    cut: Cut,
-    data: PyTree,
-    tiling: Tiling,
-    footprint: Footprint,
-    device: Any,
-    threads: int | None = None,
-) -> T:
-    """`function(cut(data, tiling, indices))` for stacks of tiles, joined. It consists of stages.
-
-    For a CPU, or for data that is on the host, the tiles are cut and joined there, and the result
-    holds NumPy arrays. A batch on an accelerator stays there, at the price of two tiny programs for
-    each size.
-    """
-    target, is_x64 = platform.of(device), has_float64()
-
-    def run(tiles: PyTree, count: int) -> T:
-        # A thread does not inherit the caller's `with` blocks.
-        with float64(is_x64), jax.default_device(device), platform.assume(target):
-            return function(jax.tree.map(lambda x: Stacked(x, count), tiles))
-
-    on_device = any(isinstance(x, jax.Array) and x.ndim for x in jax.tree.leaves(data))
-    if target.is_serial or not on_device:
-        room = _room(tiling, footprint) if target.is_serial else 1
-        return _from_host(run, cut, data, tiling, room, threads or callers([device]))
-    data = jax.device_put(data, device)
-    found = [
-        run(_cut(cut, tiling, data, np.array([index], np.int32)), 1)
-        for index in range(tiling.count)
-    ]
-    return _join(tiling, jax.tree.map(lambda x: x.tiles, found))
-
-
-def _room(tiling: Tiling, footprint: Footprint) -> int:
-    """The tiles in a stack. Stages must not let that depend on the batch or on rx."""
-    lanes = math.prod(tiling.lanes)
-    is_stacked = tiling.is_large or tiling.count > 1
-    problems, memory = _PROBLEMS_PER_STACK, _BYTES_PER_STACK
-    if footprint.stack is not None:  # only a small part of a footprint passes between stages
-        is_stacked, problems, memory = is_stacked or lanes >= VECTOR, footprint.stack, 8 * memory
-    room = min(how_many(problems, lanes), how_many(memory, footprint.per_tile(tiling)))
-    return room if is_stacked else 1
-
-
-def _from_host(
-    run: Callable[[PyTree, int], T], cut: Cut, data: PyTree, tiling: Tiling, room: int, threads: int
-) -> T:
-    """NumPy cuts and joins, which needs no compiling, and a thread for each core makes calls."""
-    data = jax.tree.map(np.asarray, data)
-    calls = min(-(-tiling.count // (room * threads)) * threads, tiling.count)
-    share = -(-tiling.count // calls)
-
-    def call(index: int) -> tuple[list[np.ndarray], Any]:
-        first = index * share
-        count = min(share, tiling.count - first)
-        # With two tiles or more, only what they share has a first axis of one.
-        tiles = cut(data, tiling, first + np.arange(min(max(count, 2), room)))
-        leaves, structure = jax.tree.flatten(run(jax.tree.map(with_room, tiles), count))
-        return [x.on_host() for x in leaves], structure
-
-    def with_room(x: np.ndarray) -> np.ndarray:
-        if len(x) in (1, room):
-            return x
-        stack = empty_stack((room, *x.shape[1:]), x.dtype)
-        stack[: len(x)] = x
-        return stack
-
-    _keep_freed_memory()
-    parts, structures = zip(*in_threads(call, -(-tiling.count // share), threads), strict=True)
-    joined = [tiling.join(np.concatenate(leaf)) for leaf in zip(*parts, strict=True)]
-    return jax.tree.unflatten(structures[0], joined)
-
-
-@functools.cache
-def _keep_freed_memory() -> None:
-    """glibc keeps twice the largest block that it has freed, up to 64 MiB, and returns the rest.
-
-    Without such a block, every stack would have its pages mapped anew, which costs up to a third.
-    """
-    np.empty(2**25 - 2**16, np.uint8)
-
-
-@program
-def _cut(cut: Cut, tiling: Tiling, data: PyTree, indices: Any) -> Any:
-    return cut(data, tiling, indices)
-
-
-@program
-def _join(tiling: Tiling, stacks: list[T]) -> T:
-    return jax.tree.map(lambda *parts: tiling.join(jnp.concatenate(parts)), *stacks)

@@ -62,11 +62,6 @@ def uniform_indices(
     return lowest[None] + (words.astype(jnp.int32) & spans - 1)
 
 
-def _is_written_out(key: Key[Array, ""], count: int) -> bool:
-    is_usual = jax.random.key_impl(key) == "threefry2x32"
-    return is_usual and jax.config.values.get("jax_threefry_partitionable", True) and count < 2**32
-
-
 def gaussian_noise(
     key: Key[Array, ""], shape: tuple[int, ...], is_complex: bool
 ) -> Inexact[Array, "*shape"]:
@@ -89,3 +84,8 @@ def normal_quantile(high: UInt32[Array, " n"], low: UInt32[Array, " n"]) -> Floa
     high, low = (jnp.where(is_upper, ~word, word).astype(float) for word in (high, low))
     depth = ndtri((high + (low + 0.5) * 2.0**-32) * 2.0**-32)
     return jnp.where(is_upper, -depth, depth)
+
+
+def _is_written_out(key: Key[Array, ""], count: int) -> bool:
+    is_usual = jax.random.key_impl(key) == "threefry2x32"
+    return is_usual and jax.config.values.get("jax_threefry_partitionable", True) and count < 2**32

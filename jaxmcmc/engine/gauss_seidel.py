@@ -11,11 +11,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..support.complex_numbers import conj
 from . import platform
-from .lanes import at, iota, materialized_together, put, stack
+from .lanes import at, iota, put, stack
 from .loops import loop
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ class _Blocks:
         return len(self.before) // self.size
 
     def update_in_place(self, block: Array, walk: _Walk) -> _Walk:
-        """For a CPU, whose kernels have one output each.
+        """For a CPU, whose fusions have one output each.
 
         It first passes on the previous block's moves, and reads its own back from `x` once they
         are stored. In that order XLA updates every array in place, and draws each level once.
@@ -108,7 +109,7 @@ class _Blocks:
     def update_at_front(self, block: Array, walk: _Walk) -> _Walk:
         """For an accelerator, where a sweep should read the matrix only once.
 
-        One kernel settles the block and updates its own fields. A second passes the moves on to
+        One fusion settles the block and updates its own fields. A second passes the moves on to
         the other blocks, and turns the field so that the next block's sites come first.
         """
         sites, own = range(self.size), list(walk.field[: self.size])
@@ -116,7 +117,7 @@ class _Blocks:
         changes = [values[k] - self.of(block, k, self.before) for k in sites]
         for k, j in itertools.product(sites, sites):
             own[k] -= self.coupling(block, j, k) * changes[j]
-        values, own, carry = materialized_together((values, own, carry))
+        values, own, carry = lax.optimization_barrier((values, own, carry))
         x, field = put(walk.x, block, jnp.stack(values)), jnp.stack(own)
         if self.count > 1:
             others = (block + jnp.arange(1, self.count, dtype=jnp.int32)) % self.count

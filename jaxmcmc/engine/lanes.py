@@ -1,4 +1,4 @@
-"""Indexing along the leading axes, in forms that vectorize across lanes."""
+"""Indexing along the leading axes in forms that vectorize across lanes, and limits to fusion."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int, Integer
+from jaxtyping import Array, Bool, Inexact, Int, Integer
 
 from . import platform
 
@@ -52,7 +52,7 @@ def pick(x: Array, index: Integer[Array, "k *#lanes"], axis: int = 0) -> Array:
     return platform.for_each(choose)
 
 
-def gather(x: Array, *index: Integer[Array, " count"]) -> Array:
+def gather(x: Array, *index: Integer[Array, "*shape"]) -> Array:
     """`x[index]` for arrays of indices that are in range, as one flat gather."""
     flat = index[0]
     for size, inner in zip(x.shape[1:], index[1:], strict=False):
@@ -61,12 +61,19 @@ def gather(x: Array, *index: Integer[Array, " count"]) -> Array:
     return x.at[flat.astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
-def lanes_last(x: Array, rank: int) -> Array:
-    return jnp.moveaxis(x, range(rank), range(-rank, 0))
+def select(is_first: Bool[Array, "*lanes"], first: T, second: T) -> T:
+    """`jnp.where` for pytrees, with each lane's own choice."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(is_first, b.shape), a, b), first, second
+    )
 
 
-def lanes_first(x: Array, rank: int) -> Array:
-    return jnp.moveaxis(x, range(-rank, 0), range(rank))
+def lanes_last(tree: T, rank: int) -> T:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, range(rank), range(-rank, 0)), tree)
+
+
+def lanes_first(tree: T, rank: int) -> T:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, range(-rank, 0), range(rank)), tree)
 
 
 def iota(size: int, ndim: int) -> Int[Array, "size ..."]:
@@ -120,14 +127,7 @@ def materialized_on_cpu(x: Array) -> Array:
 
 def materialized_parts(x: Array) -> list[Array]:
     """A complex array's two parts, which a CPU vectorizes only apart, or a real array as it is."""
-    return (
-        [materialized_on_cpu(x.real), materialized_on_cpu(x.imag)] if jnp.iscomplexobj(x) else [x]
-    )
-
-
-def materialized_together(arrays: T) -> T:
-    """For an accelerator, which then computes them all in one kernel."""
-    return lax.optimization_barrier(arrays)
+    return list(map(materialized_on_cpu, (x.real, x.imag))) if jnp.iscomplexobj(x) else [x]
 
 
 def materialized_tangent(x: Array) -> Array:

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..support.complex_numbers import abs_squared, conj, divided, parts_of, real_part
 from . import platform
 from .autodiff import saved_for_backward, with_jvp
-from .gathering import either
+from .gathering import where_needed
 from .lanes import at, diagonal, iota, materialized, put, take
-from .loops import loop
+from .loops import cond, loop
 from .regroup import per_lane
 from .selection import approx_argmin
 from .sums import (
@@ -39,7 +39,10 @@ _SAFE_RIDGE = 5e-5  # against the Gram matrix's Frobenius norm
 _PATHS_PER_COLUMN = 16  # what a QR weighs in a beam's paths, which sets the size of its groups
 
 
-class Triangle(NamedTuple):
+_SVD_BEYOND = 16  # columns. Past these, LAPACK finds a pseudo-inverse faster on a CPU
+
+
+class RegularizedQR(NamedTuple):
     """‖y − hx‖² + Σ ridge·|x|² = ‖z − upper @ x‖² + misfit, for every x. The pivots are real."""
 
     upper: Inexact[Array, "n n *#lanes"]
@@ -48,7 +51,7 @@ class Triangle(NamedTuple):
     signal_energy: Float[Array, "n *#lanes"]  # pivot² − ridge, computed without cancellation
 
 
-class SortedTriangle(NamedTuple):
+class SortedQR(NamedTuple):
     """Up to a constant, ‖y − hx‖² + Σ ridge·x² = Σ_d (z_d − rows[d]·x − pivots[d]·x[order[d]])².
 
     The columns stay in their own order. Row d is zero but at the columns `order[:d]`.
@@ -65,8 +68,8 @@ def regularized_qr(
     ridge: Float[Array, "n *#lanes"],
     y: Inexact[Array, "m *#lanes"],
     gram: Inexact[Array, "n n *#lanes"] | None = None,
-) -> Triangle:
-    """Householder's QR of diag(√ridge) stacked on h. The ridge must be positive.
+) -> RegularizedQR:
+    """Householder's QR of h with diag(√ridge) on top of it. The ridge must be positive.
 
     Lanes that share `h` and `ridge` share the factorization. If `gram` is given, a large
     matrix takes the shorter way through it wherever its ridge ensures three digits.
@@ -77,12 +80,20 @@ def regularized_qr(
     if gram is None or not _is_large(n * parts_of(h)) or y.shape[1:] != own:
         return _by_qr(h, ridge, y)
     is_safe = minimum(ridge) > _SAFE_RIDGE * jnp.sqrt(jnp.sum(abs_squared(gram), (0, 1)))
-    is_safe = jnp.broadcast_to(is_safe, own)
-    inputs, paths = (h, ridge, y, gram), _PATHS_PER_COLUMN * n
-    return either(is_safe, _by_cholesky, lambda *x: _by_qr(*x[:3]), inputs, paths)
+    is_safe, inputs = jnp.broadcast_to(is_safe, own), (h, ridge, y, gram)
+
+    def by_qr(h: Array, ridge: Array, y: Array, _: Array) -> RegularizedQR:
+        return _by_qr(h, ridge, y)
+
+    def by_either(is_safe: Array, *inputs: Array) -> RegularizedQR:
+        return cond(is_safe, _by_cholesky, by_qr, *inputs)
+
+    if platform.current().is_serial:  # there `per_lane` is a loop, so `cond` runs only one branch
+        return per_lane(by_either, len(own), is_safe, *inputs)
+    return where_needed(~is_safe, by_qr, inputs, _by_cholesky(*inputs), paths=_PATHS_PER_COLUMN * n)
 
 
-def _by_qr(h: Array, ridge: Array, y: Array) -> Triangle:
+def _by_qr(h: Array, ridge: Array, y: Array) -> RegularizedQR:
     n, own = len(ridge), jnp.broadcast_shapes(h.shape[2:], ridge.shape[1:])
     h = jnp.broadcast_to(h, (len(h), n, *own))
     if n * parts_of(h) > platform.current().library_qr_beyond:
@@ -96,7 +107,7 @@ def _by_qr(h: Array, ridge: Array, y: Array) -> Triangle:
             rest = parts[0][:, end - first :]
             parts = [materialized(rest) if end % 2 else rest, *parts[1:]]
     upper, z, signal_energy = (jnp.concatenate(x) for x in zip(*panels, strict=True))
-    return Triangle(upper, z, squared_norm(parts[-1][:, -1]), signal_energy)
+    return RegularizedQR(upper, z, squared_norm(parts[-1][:, -1]), signal_energy)
 
 
 def _reflect(parts: list[Array], ridge: Array) -> tuple[list[Array], list[Array], Array]:
@@ -122,12 +133,52 @@ def _reflect(parts: list[Array], ridge: Array) -> tuple[list[Array], list[Array]
     return loop(len(ridge), step, (parts, tops, jnp.zeros_like(tops[0][:, 0], ridge.dtype)))
 
 
+def _by_cholesky(h: Array, ridge: Array, y: Array, gram: Array) -> RegularizedQR:
+    def factor(h: Array, ridge: Array, y: Array, gram: Array) -> tuple[Array, ...]:
+        # A complex Gram matrix's transpose is its conjugate, which LAPACK reads without a copy.
+        shifted = (gram.T if jnp.iscomplexobj(gram) else gram) + jnp.diag(ridge)
+        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
+        z = conj(solve_triangular(lower, conj(y) @ h, lower=True))
+        return lower.T, z, jnp.maximum(real_part(conj(y) @ y - conj(z) @ z), 0)
+
+    return _with_signal_energy(h, ridge, *per_lane(factor, y.ndim - 1, h, ridge, y, gram))
+
+
+def _by_library_qr(h: Array, root: Array, y: Array) -> tuple[Array, ...]:
+    n, own = len(root), h.shape[2:]
+
+    def factor(h: Array, root: Array, y: Array) -> tuple[Array, ...]:
+        # Built transposed, as LAPACK reads it.
+        top, bottom = jnp.diag(jnp.pad(root, (0, 1)))[:, :n], jnp.concatenate([h.T, y[None]])
+        r = jnp.linalg.qr(jnp.concatenate([top, bottom], 1).T, mode="r")
+        return r[:n, :n], r[:n, n], abs_squared(r[n, n])
+
+    def factor_alone(h: Array, root: Array) -> tuple[Array, ...]:
+        return tuple(jnp.linalg.qr(jnp.concatenate([jnp.diag(root), h])))
+
+    if y.shape[1:] == own:
+        return per_lane(factor, len(own), h, root, y)
+    q, upper = per_lane(factor_alone, len(own), h, root)
+    z = matvec(conj(q[n:]).swapaxes(0, 1), y)
+    rest = matvec(q, z) - jnp.pad(y, [(n, 0)] + [(0, 0)] * len(own))
+    return upper, z, squared_norm(rest)
+
+
+def _with_signal_energy(
+    h: Array, ridge: Array, upper: Array, z: Array, residual_energy: Array
+) -> RegularizedQR:
+    place, norms = iota(len(ridge), ridge.ndim), squared_norm(h)
+    unexplained = norms - squared_norm(jnp.where(place[:, None] < place[None], upper, 0))
+    signal_energy = jnp.where(ridge < norms, abs_squared(diagonal(upper)) - ridge, unexplained)
+    return RegularizedQR(upper, z, residual_energy, signal_energy)
+
+
 def sorted_qr(
     h: Inexact[Array, "m n *#lanes"],
     ridge: Float[Array, "#n *#lanes"],
     y: Inexact[Array, "m *#lanes"],
     gram: Inexact[Array, "n n *#lanes"] | None = None,
-) -> SortedTriangle:
+) -> SortedQR:
     """The sorted MMSE QR decomposition (Luethi et al.), here by Householder reflections.
 
     Each step takes the column with the least norm left. So the strongest columns come last, where a
@@ -163,90 +214,20 @@ def sorted_qr(
     tops = [jnp.zeros((n, *x.shape[1:]), x.dtype) for x in parts]
     blank = tops, jnp.zeros_like(h[0], ridge.dtype), jnp.zeros_like(h[0], jnp.int32)
     tops, pivots, order = loop(n, reflect, (parts, norms, blank))[-1]
-    return SortedTriangle(tops[0][:, :n], pivots, tops[-1][:, -1], order)
+    return SortedQR(tops[0][:, :n], pivots, tops[-1][:, -1], order)
 
 
-def invert_triangle(upper: Inexact[Array, "n n *lanes"]) -> Inexact[Array, "n n *lanes"]:
-    """The inverse of an upper triangle."""
-    n = len(upper)
-    if _is_large(n * parts_of(upper)):
-        return per_lane(_invert_by_halves, upper.shape[2:], upper)
-    place, pivots = iota(n, upper.ndim - 1), real_part(diagonal(upper))
-
-    def eliminate(first: int, end: int, j: Array, rest: Array) -> Array:
-        column = _kept(divided(at(rest, j, axis=1), at(pivots, first + j)[None]), end - first)
-        row = jnp.where(place > first + j, at(upper, first + j), 0)[first:]
-        return rest - column[:, None] * row[None]
-
-    rest = jnp.broadcast_to(place[:, None] == place[None], upper.shape).astype(upper.dtype)
-    done: list[Array] = []
-    for first, end in platform.panels(n):
-        rest = loop(end - first, functools.partial(eliminate, first, end), rest)
-        done, rest = [*done, rest[:, : end - first]], rest[:, end - first :]
-    return divided(jnp.concatenate(done, 1), pivots[None])
-
-
-def cholesky_whiten(
-    covariance: Inexact[Array, "m m *#lanes"], *matrices: Inexact[Array, "m _ *#lanes"]
-) -> tuple[Float[Array, "*#lanes"], list[Inexact[Array, "m _ *#lanes"]]]:
-    """The Cholesky factor's least pivot, or NaN without one, and each matrix over the factor."""
-    size, own = len(covariance), covariance.shape[2:]
-    if _is_large(size):
-        identity = jnp.eye(size, dtype=covariance.dtype)
-        inverse = per_lane(
-            lambda c: solve_triangular(jnp.linalg.cholesky(c), identity, lower=True),
-            own,
-            covariance,
-        )
-        least = jnp.where(jnp.isfinite(inverse).all((0, 1)), 1, jnp.nan).astype(inverse.real.dtype)
-        return least / diagonal(inverse).real.max(0), [matmul(inverse, x) for x in matrices]
-    place = iota(size, covariance.ndim)
-
-    def eliminate(j: Array, matrices: list[Array]) -> list[Array]:
-        scale = lax.rsqrt(at(matrices[0], j, j).real).astype(covariance.dtype)[None, None]
-        column = materialized(at(matrices[0], j, axis=1)[:, None] * scale)
-        rows = [materialized(at(x, j)[None] * scale) for x in matrices]
-        return [
-            jnp.where(place > j, x - column * row, jnp.where(place == j, row, x))
-            for x, row in zip(matrices, rows, strict=True)
-        ]
-
-    first = [x + jnp.zeros((1, 1, *own), x.dtype) for x in (covariance, *matrices)]
-    factor, *divided = loop(size, eliminate, first)
-    pivots = diagonal(factor).real
-    return jnp.where(jnp.isfinite(pivots).all(0), pivots.min(0), jnp.nan), divided
-
-
-def _with_column(h: Array, y: Array) -> list[Array]:
-    """y as one more column, unless its lanes would make h's grow.
-
-    That also keeps rows from lying a power of two apart, where they would evict each other from
-    a CPU's cache.
-    """
-    is_apart = y.shape[1:] != h.shape[2:]
-    return [h, y[:, None]] if is_apart else [jnp.concatenate([h, y[:, None]], 1)]
-
-
-def _kept(column: Array, steps: int) -> Array:
-    """A loop can change its matrix in place only if the column that it reads is set aside."""
-    return materialized(column) if steps > 1 else column
-
-
-def _padded(x: Array, before: int, after: int, axis: int = 0) -> Array:
-    return jnp.pad(x, [(before, after) if k == axis else (0, 0) for k in range(x.ndim)])
-
-
-def _sorted_qr_by_library(h: Array, ridge: Array, y: Array, gram: Array | None) -> SortedTriangle:
+def _sorted_qr_by_library(h: Array, ridge: Array, y: Array, gram: Array | None) -> SortedQR:
     """LAPACK's own pivoting takes the strongest column first, so the order is found beforehand."""
     place = iota(len(ridge), ridge.ndim)
     products = adjoint_matmul(h, h) if gram is None else gram
     shifted = products + jnp.where(place[:, None] == place[None], ridge[None], 0)
-    steps = per_lane(_sorted_qr_order, shifted.shape[2:], shifted)
+    steps = per_lane(_sorted_qr_order, shifted.ndim - 2, shifted)
     gram = None if gram is None else take(take(gram, steps), steps, axis=1)
     upper, z, *_ = regularized_qr(take(h, steps, axis=1), take(ridge, steps), y, gram)
     beside = jnp.where(place[:, None] < place[None], upper, 0)
     rows = take(beside, inverse_permutation(steps), axis=1)
-    return SortedTriangle(*(x[::-1] for x in (rows, real_part(diagonal(upper)), z, steps)))
+    return SortedQR(*(x[::-1] for x in (rows, real_part(diagonal(upper)), z, steps)))
 
 
 def _sorted_qr_order(gram: Inexact[Array, "n n"]) -> Int[Array, " n"]:
@@ -277,6 +258,26 @@ def _sorted_qr_order(gram: Inexact[Array, "n n"]) -> Int[Array, " n"]:
     return loop(count, fix_panel, first)[2][:n]
 
 
+def invert_triangle(upper: Inexact[Array, "n n *lanes"]) -> Inexact[Array, "n n *lanes"]:
+    """The inverse of an upper triangle."""
+    n = len(upper)
+    if _is_large(n * parts_of(upper)):
+        return per_lane(_invert_by_halves, upper.ndim - 2, upper)
+    place, pivots = iota(n, upper.ndim - 1), real_part(diagonal(upper))
+
+    def eliminate(first: int, end: int, j: Array, rest: Array) -> Array:
+        column = _kept(divided(at(rest, j, axis=1), at(pivots, first + j)[None]), end - first)
+        row = jnp.where(place > first + j, at(upper, first + j), 0)[first:]
+        return rest - column[:, None] * row[None]
+
+    rest = jnp.broadcast_to(place[:, None] == place[None], upper.shape).astype(upper.dtype)
+    done: list[Array] = []
+    for first, end in platform.panels(n):
+        rest = loop(end - first, functools.partial(eliminate, first, end), rest)
+        done, rest = [*done, rest[:, : end - first]], rest[:, end - first :]
+    return divided(jnp.concatenate(done, 1), pivots[None])
+
+
 def _invert_by_halves(upper: Inexact[Array, "n n"], halvings: int = 2) -> Array:
     """Halving spares a solver the zeros. It solves from the right, since `inverse @ upper` must be
     the identity to rounding; from the left, that error would grow as the condition number squared.
@@ -290,50 +291,35 @@ def _invert_by_halves(upper: Inexact[Array, "n n"], halvings: int = 2) -> Array:
     return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
 
-def _is_large(size: int) -> bool:
-    return size > platform.current().library_beyond
+def cholesky_whiten(
+    covariance: Inexact[Array, "m m *#lanes"], *matrices: Inexact[Array, "m _ *#lanes"]
+) -> tuple[Float[Array, "*#lanes"], list[Inexact[Array, "m _ *#lanes"]]]:
+    """The Cholesky factor's least pivot, or NaN without one, and each matrix over the factor."""
+    size, own = len(covariance), covariance.shape[2:]
+    if _is_large(size):
+        identity = jnp.eye(size, dtype=covariance.dtype)
+        inverse = per_lane(
+            lambda x: solve_triangular(jnp.linalg.cholesky(x), identity, lower=True),
+            len(own),
+            covariance,
+        )
+        least = jnp.where(jnp.isfinite(inverse).all((0, 1)), 1, jnp.nan).astype(inverse.real.dtype)
+        return least / diagonal(inverse).real.max(0), [matmul(inverse, x) for x in matrices]
+    place = iota(size, covariance.ndim)
 
+    def eliminate(j: Array, matrices: list[Array]) -> list[Array]:
+        scale = lax.rsqrt(at(matrices[0], j, j).real).astype(covariance.dtype)[None, None]
+        column = materialized(at(matrices[0], j, axis=1)[:, None] * scale)
+        rows = [materialized(at(x, j)[None] * scale) for x in matrices]
+        return [
+            jnp.where(place > j, x - column * row, jnp.where(place == j, row, x))
+            for x, row in zip(matrices, rows, strict=True)
+        ]
 
-def _by_cholesky(h: Array, ridge: Array, y: Array, gram: Array) -> Triangle:
-    def factor(h: Array, ridge: Array, y: Array, gram: Array) -> tuple[Array, ...]:
-        # A complex Gram matrix's transpose is its conjugate, which LAPACK reads without a copy.
-        shifted = (gram.T if jnp.iscomplexobj(gram) else gram) + jnp.diag(ridge)
-        lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
-        z = conj(solve_triangular(lower, conj(y) @ h, lower=True))
-        return lower.T, z, jnp.maximum(real_part(conj(y) @ y - conj(z) @ z), 0)
-
-    return _with_signal_energy(h, ridge, *per_lane(factor, y.shape[1:], h, ridge, y, gram))
-
-
-def _by_library_qr(h: Array, root: Array, y: Array) -> tuple[Array, ...]:
-    n, own = len(root), h.shape[2:]
-
-    def factor(h: Array, root: Array, y: Array) -> tuple[Array, ...]:
-        # Built transposed, as LAPACK reads it.
-        top, bottom = jnp.diag(jnp.pad(root, (0, 1)))[:, :n], jnp.concatenate([h.T, y[None]])
-        r = jnp.linalg.qr(jnp.concatenate([top, bottom], 1).T, mode="r")
-        return r[:n, :n], r[:n, n], abs_squared(r[n, n])
-
-    if y.shape[1:] == own:
-        return per_lane(factor, own, h, root, y)
-    q, upper = per_lane(
-        lambda h, root: tuple(jnp.linalg.qr(jnp.concatenate([jnp.diag(root), h]))), own, h, root
-    )
-    z = matvec(conj(q[n:]).swapaxes(0, 1), y)
-    rest = matvec(q, z) - jnp.pad(y, [(n, 0)] + [(0, 0)] * len(own))
-    return upper, z, squared_norm(rest)
-
-
-def _with_signal_energy(
-    h: Array, ridge: Array, upper: Array, z: Array, residual_energy: Array
-) -> Triangle:
-    place, norms = iota(len(ridge), ridge.ndim), squared_norm(h)
-    unexplained = norms - squared_norm(jnp.where(place[:, None] < place[None], upper, 0))
-    signal_energy = jnp.where(ridge < norms, abs_squared(diagonal(upper)) - ridge, unexplained)
-    return Triangle(upper, z, residual_energy, signal_energy)
-
-
-_LAPACK_BEYOND = 16
+    first = [x + jnp.zeros((1, 1, *own), x.dtype) for x in (covariance, *matrices)]
+    factor, *divided = loop(size, eliminate, first)
+    pivots = diagonal(factor).real
+    return jnp.where(jnp.isfinite(pivots).all(0), pivots.min(0), jnp.nan), divided
 
 
 def pseudoinverse(h: Inexact[Array, "m n *lanes"]) -> Inexact[Array, "n m *lanes"]:
@@ -342,10 +328,10 @@ def pseudoinverse(h: Inexact[Array, "m n *lanes"]) -> Inexact[Array, "n m *lanes
         halves = [h.real, -h.imag], [h.imag, h.real]
         real = pseudoinverse(jnp.concatenate([jnp.concatenate(half, 1) for half in halves]))
         return lax.complex(*jnp.split(real[:, : len(h)], 2))
-    return with_jvp(saved_for_backward(_computed(lax.stop_gradient(h))), _jvp, h)
+    return with_jvp(saved_for_backward(_by_rotations(lax.stop_gradient(h))), _pseudoinverse_jvp, h)
 
 
-def _jvp(p: Array, args: tuple[Array], tangents: tuple[Array]) -> Array:
+def _pseudoinverse_jvp(p: Array, args: tuple[Array], tangents: tuple[Array]) -> Array:
     """Golub and Pereyra (1973), for p = h⁺: −p dh p + p pᵀ dhᵀ (1 − hp) + (1 − ph) dhᵀ pᵀ p."""
     (h,), (dh,) = args, tangents
     left = times_tangent(p, times_tangent(p.swapaxes(0, 1), dh.swapaxes(0, 1)))
@@ -355,12 +341,13 @@ def _jvp(p: Array, args: tuple[Array], tangents: tuple[Array]) -> Array:
     return left + right - tangent_times(inside, p) - times_tangent(p, times_tangent(h, right))
 
 
-def _computed(h: Array) -> Array:
+def _by_rotations(h: Array) -> Array:
+    """By the one-sided Jacobi method, which rotates the columns until they are orthogonal."""
     (m, n, *lanes), rtol = h.shape, 4 * float(jnp.finfo(h.dtype).eps)
-    if platform.current().is_serial and min(m, n) > _LAPACK_BEYOND:
-        return per_lane(lambda h: jnp.linalg.pinv(h, rtol=rtol), tuple(lanes), h)
+    if platform.current().is_serial and min(m, n) > _SVD_BEYOND:
+        return per_lane(lambda h: jnp.linalg.pinv(h, rtol=rtol), len(lanes), h)
     if m < n:
-        return _computed(h.swapaxes(0, 1)).swapaxes(0, 1)
+        return _by_rotations(h.swapaxes(0, 1)).swapaxes(0, 1)
 
     # Each row holds a column of h, and then the rotations that made it.
     half, site = -(-n // 2), iota(n, h.ndim - 1)
@@ -394,3 +381,26 @@ def _next_round(half: int) -> np.ndarray:
     seats = np.arange(2 * half)
     seats[ring] = np.roll(ring, 1)
     return seats
+
+
+def _is_large(size: int) -> bool:
+    return size > platform.current().library_beyond
+
+
+def _with_column(h: Array, y: Array) -> list[Array]:
+    """y as one more column, unless its lanes would make h's grow.
+
+    That also keeps rows from lying a power of two apart, where they would evict each other from
+    a CPU's cache.
+    """
+    is_apart = y.shape[1:] != h.shape[2:]
+    return [h, y[:, None]] if is_apart else [jnp.concatenate([h, y[:, None]], 1)]
+
+
+def _kept(column: Array, steps: int) -> Array:
+    """A loop can change its matrix in place only if the column that it reads is set aside."""
+    return materialized(column) if steps > 1 else column
+
+
+def _padded(x: Array, before: int, after: int, axis: int = 0) -> Array:
+    return jnp.pad(x, [(before, after) if k == axis else (0, 0) for k in range(x.ndim)])

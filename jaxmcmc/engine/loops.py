@@ -45,7 +45,7 @@ def varying(tree: T) -> T:
             return x
         if hasattr(lax, "pcast"):
             return lax.pcast(x, axes, to="varying")
-        return getattr(lax, "pvary")(x, axes)  # noqa: B009  JAX 0.7
+        return getattr(lax, "pvary")(x, axes)  # noqa: B009  its name in JAX 0.7
 
     return jax.tree.map(cast, tree) if _axes.get() else tree
 
@@ -86,5 +86,5 @@ def _typed(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _varying_axes(x: Any) -> frozenset[Any]:
-    kind = jax.typeof(x)
+    kind = jax.typeof(x)  # JAX 0.7 calls these axes `vma`
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma

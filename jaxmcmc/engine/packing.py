@@ -14,7 +14,7 @@ from .lanes import at, iota, materialized
 from .loops import loop
 from .sums import dot
 
-_WORDS_PER_KERNEL = 4
+_WORDS_PER_FUSION = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Packing:
             return dot(row[:, None], levels.at(self.indices(words), row.dtype))
         if not platform.current().is_serial:
             return jnp.sum(row[:, None] * _level(levels, self.indices(words), row.dtype), 0)
-        size = max(n for n in range(1, _WORDS_PER_KERNEL + 1) if self.words % n == 0)
+        size = max(n for n in range(1, _WORDS_PER_FUSION + 1) if self.words % n == 0)
         padding = [(0, self.words * self.per_word - self.sites)] + [(0, 0)] * (row.ndim - 1)
         row = materialized(jnp.pad(row, padding))
 

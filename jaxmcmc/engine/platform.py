@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -16,8 +15,9 @@ from ..support.arrays import float64
 
 T = TypeVar("T")
 
+_JAX = tuple(map(int, jax.__version__.split(".")[:2]))
 _UNROLLED = 32  # columns. More would take too long to compile
-PANEL = 8
+PANEL = 8  # the columns that a larger factorization takes in one loop
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Platform:
     cache: int  # bytes that a tile aims for
     memory: int  # bytes that a tile stays under, if one problem does
     paths: int  # a beam's paths, over all problems, that keep the device busy
-    block: int  # dependent steps that one kernel takes
+    block: int  # dependent steps that one fusion takes
     library_beyond: int  # a larger matrix goes to LAPACK or cuSOLVER
     library_qr_beyond: int  # but its QR only past this size: a GPU's batched one is slow
     is_serial: bool  # whether a program runs on one core, so that narrow work loses nothing
@@ -145,28 +145,15 @@ def for_each(function: Callable[[], T]) -> T:
 
 
 def compiles_whole_loops() -> bool:
-    """Whether a loop becomes one kernel, so that a pass has no fixed price for each operation."""
-    return current().is_serial and _cpu_compiles_whole_loops()
+    """Whether a loop compiles as one function, so that its operations have no fixed price each.
 
-
-@functools.cache
-def _cpu_compiles_whole_loops() -> bool:
-    """By a trial compile, as an older XLA does so only for tiny arrays. No answer depends on it."""
-
-    def trial() -> bool:
-        def loop(x: jax.Array) -> jax.Array:
-            return lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, x)
-
-        with jax.default_device(cpu_device()):
-            compiled = jax.jit(loop).lower(jax.ShapeDtypeStruct((2**14,), "float32")).compile()
-        return "small_call" in (compiled.as_text() or "")
-
-    with ThreadPoolExecutor(1) as thread:  # which has none of the caller's trace or mesh
-        return cpu_device() is not None and thread.submit(trial).result()
+    A CPU's do from JAX 0.12. No answer depends on it, and it can go with the releases before that.
+    """
+    return current().is_serial and _JAX >= (0, 12)
 
 
 def block_size(steps: int, weight: int = 1) -> int:
-    """How many of a loop's dependent steps to unroll into one kernel: a divisor of `steps`.
+    """How many of a loop's dependent steps to unroll into one fusion: a divisor of `steps`.
 
     `weight` is a step's cost, in units of a two-level draw.
     """
@@ -192,7 +179,7 @@ def compiler_options(platform: Platform) -> dict[str, Any]:
     """For outermost programs on a CPU: those of these options that XLA knows."""
     wanted = {
         "xla_cpu_prefer_vector_width": 512,  # or it fills only half of an AVX-512 register
-        # Our kernels are simple loops, so LLVM's further passes cost seconds and gain nothing.
+        # Our fusions are simple loops, so LLVM's further passes cost seconds and gain nothing.
         "xla_backend_optimization_level": 1,
     }
 

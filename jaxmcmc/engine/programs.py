@@ -1,8 +1,9 @@
 """Our compiled programs, kept within a budget.
 
-Each kernel of a program maps memory. Linux allows a process 65,530 mappings, and beyond that LLVM
+Each fusion of a program maps memory. Linux allows a process 65,530 mappings, and beyond that LLVM
 ends it. JAX keeps a function's programs for as long as the function lives, so each kind of
-arguments gets a function of its own here, and the one that was used longest ago is dropped.
+arguments gets a function of its own here, and the one that was used longest ago is dropped. This
+can go once JAX bounds the programs that it keeps.
 """
 
 import collections
@@ -27,7 +28,7 @@ from .platform import may_run_on_accelerator
 
 T = TypeVar("T")
 
-_MOST = 256  # for their memory, on any system
+_MOST = 256  # programs, which bounds their memory on any system
 # Of the mappings that the process may have. The rest are left for the user's own programs.
 _SHARE = 0.5
 # The stages of one call stay until the process is close to its limit.
@@ -60,7 +61,7 @@ class Parted:
 class _Entry:
     jitted: Any
     uses: set[Hashable] = dataclasses.field(default_factory=set)  # each of which has compiled
-    first_call: Any = dataclasses.field(default_factory=threading.RLock)  # or two threads compile
+    first_call: Any = dataclasses.field(default_factory=threading.RLock)  # so one thread compiles
 
 
 class _Kept:
@@ -72,11 +73,11 @@ class _Kept:
         with self._lock:
             entry = self._entries.pop(key, None)
             if entry is None or time.monotonic() > self._counted_at + _SECONDS:
-                self._make_room()
+                self._evict()
             self._entries[key] = entry = entry or _Entry(build())
             return entry
 
-    def _make_room(self) -> None:
+    def _evict(self) -> None:
         entries = self._entries
         while len(entries) >= _MOST:
             entries.popitem(last=False)

@@ -66,7 +66,7 @@ def below(bits: UInt32[Array, "*shape"], bound: Array | int) -> Int[Array, "*sha
 
 
 def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """ln(u/(1 − u)), to 2e-6. It ends in its only division, so it stays a single kernel."""
+    """ln(u/(1 − u)), to 2e-6. It ends in its only division, so it stays a single fusion."""
     both = [x.astype(jnp.float32).view(jnp.int32) for x in (uniform, 1 - uniform)]
     octaves = ((both[0] >> 23) - (both[1] >> 23)).astype(jnp.float32)
     a, b = ((x & 0x7FFFFF | 0x3F800000).view(jnp.float32) for x in both)
@@ -78,7 +78,7 @@ def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def fast_exp(logit: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """exp(logit) for logit ≤ 0, to 3e-7. XLA would give each `jnp.exp` a kernel of its own."""
+    """exp(logit) for logit ≤ 0, to 3e-7. XLA would give each `jnp.exp` a fusion of its own."""
     power = jnp.where(logit > -80, logit, -80).astype(jnp.float32) * math.log2(math.e)
     whole = jnp.floor(power + 0.5)
     series = jnp.full_like(power, 0.0013264746)

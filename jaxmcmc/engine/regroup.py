@@ -1,95 +1,90 @@
-"""Going through a tile in smaller pieces, where a CPU's cache or a library asks for that."""
+"""Mapping a function over a tile's problems, where a library or a CPU's cache asks for that.
+
+`per_matrix` takes one problem at a time on a CPU, and `in_groups` a few. An accelerator takes all
+at once. The other functions here only arrange the axes for those two.
+"""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..model.problem import Problem
 from . import platform
-from .lanes import at
-from .loops import scan
-from .stages import run_stage
+from .lanes import lanes_first, lanes_last
+from .stages import stage
 
 S = TypeVar("S")
 T = TypeVar("T")
 
 _MANY_CHAINS = 32  # enough to fill a CPU's vector loop by themselves
-_GROUP = 4  # problems whose chains run at once
-_SITES_ACROSS_LANES = 64
-_LANES_OF_SEARCHES = 128
+_PROBLEMS_WITH_MANY_CHAINS = 4  # that run at once
 
 
 def per_matrix(function: Callable[..., T], *args: PyTree) -> T:
-    """Map a function of one matrix over the first axis. Every LAPACK call goes through here.
+    """Map over the first axis, where an axis of size one is shared. LAPACK's calls need this.
 
     On a CPU, jaxlib hands a batch to its thread pool and blocks a pool thread on the result, so
-    two such calls at once can deadlock. A single matrix runs in the calling thread.
+    two such calls at once can deadlock. A single matrix runs in the calling thread. The loop can
+    become a `vmap` once no supported jaxlib waits for its pool like that.
     """
 
-    def mapped() -> T:
-        if platform.current().is_serial:
-            return lax.map(lambda x: function(*x), args)
-        return jax.vmap(function)(*args)
+    def mapped(call: Callable[[PyTree], T], own: PyTree) -> T:
+        return lax.map(call, own) if platform.current().is_serial else jax.vmap(call)(own)
 
-    return platform.for_each(mapped)
+    return platform.for_each(lambda: map_unshared(mapped, function, args))
 
 
-def per_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTree) -> T:
-    """Map a function of arrays without lanes over `lanes`."""
-    if not lanes:
-        return function(*args)
+def map_unshared(mapped: Callable[..., T], function: Callable[..., T], args: PyTree) -> T:
+    """`mapped`, which is like `lax.map`, over those arrays whose first axis is not of size one."""
+    leaves, structure = jax.tree.flatten(args)
+    own = [None if len(x) == 1 else x for x in leaves]
+    shared = [x[0] if len(x) == 1 else None for x in leaves]
 
-    def first(x: Array) -> Array:
-        core = x.shape[: x.ndim - len(lanes)]
-        return jnp.moveaxis(jnp.broadcast_to(x, core + lanes).reshape(*core, -1), -1, 0)
+    def call(own: list[Array | None]) -> T:
+        each = [same if x is None else x for x, same in zip(own, shared, strict=True)]
+        return function(*jax.tree.unflatten(structure, each))
 
-    found = per_matrix(function, *jax.tree.map(first, args))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + lanes), found)
-
-
-def one_by_one_if_large(function: Callable[[Problem], T], problem: Problem) -> T:
-    """For a chain of factorizations: a CPU keeps one large problem in its cache from end to end."""
-    target = platform.current()
-    if target.is_serial and problem.dimensions > target.library_beyond:
-        return per_lane(function, problem.lanes, problem)
-    return function(problem)
+    return mapped(call, own) if jax.tree.leaves(own) else jax.tree.map(lambda x: x[None], call(own))
 
 
-def one_by_one_if_huge(function: Callable[[Problem, Array], T], problem: Problem, seed: Array) -> T:
-    """For a whole search: moving such matrices across the lanes costs more than lanes save."""
-    if platform.current().is_serial and problem.dimensions > _SITES_ACROSS_LANES:
-        return run_stage(per_lane, function, problem.lanes, problem, seed)
-    return function(problem, seed)
+def per_lane(function: Callable[..., T], rank: int, *args: PyTree) -> T:
+    """`per_matrix` over the last `rank` axes."""
+    for _ in range(rank):
+        function = functools.partial(per_matrix, function)
+    return lanes_last(function(*lanes_first(args, rank)), rank)
 
 
-def in_groups(function: Callable[[S], T], lanes: tuple[int, ...], searches: S) -> T:
-    """`function` for many searches of each problem, whose arrays are `[..., searches, *lanes]`.
+def one_by_one(function: Callable[..., T], problem: Problem, *args: PyTree, beyond: int) -> T:
+    """`function(problem, *args)`. Beyond these many dimensions, a CPU takes it `per_lane`.
 
-    A CPU takes only as many at a time as fill its vector loop, and so stays in its cache.
+    One large problem then stays in the cache from end to end.
     """
-    axis = -len(lanes) - 1
-    count = jax.tree.leaves(searches)[0].shape[axis]
-    room = max(_LANES_OF_SEARCHES // math.prod(lanes), 1)
-    size = max(size for size in range(1, room + 1) if count % size == 0)
+    if platform.current().is_serial and problem.dimensions > beyond:
+        return stage(per_lane)(function, len(problem.lanes), problem, *args)
+    return function(problem, *args)
+
+
+def in_groups(function: Callable[[S], T], arrays: S, axis: int, most: int) -> T:
+    """`function(arrays)`. A CPU takes up to `most` lanes along the negative `axis` at a time."""
+    count = jax.tree.leaves(arrays)[0].shape[axis]
+    size = max(size for size in range(1, max(most, 1) + 1) if count % size == 0)
     if size == count or not platform.current().is_serial:
-        return function(searches)
+        return function(arrays)
 
-    def run(_: None, first: Array) -> tuple[None, T]:
-        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=size)
-        return None, function(jax.tree.map(lambda x: cut(x, axis=x.ndim + axis), searches))
+    def split(x: Array) -> Array:
+        place = x.ndim + axis
+        return jnp.moveaxis(x.reshape(*x.shape[:place], -1, size, *x.shape[place + 1 :]), place, 0)
 
     def joined(x: Array) -> Array:
         place = x.ndim + axis - 1
         return lax.collapse(jnp.moveaxis(x, 0, place), place, place + 2)
 
-    return jax.tree.map(joined, scan(run, None, np.arange(0, count, size, dtype=np.int32))[1])
+    return jax.tree.map(joined, lax.map(function, jax.tree.map(split, arrays)))
 
 
 def with_chains(
@@ -98,50 +93,21 @@ def with_chains(
     """Call `function(shared, own)` with a problem's chains as one more lane axis.
 
     The arrays of `own` and of the result are `[..., chains, *lanes]`; those of `shared` have no
-    axis of chains. Many chains go last and a few problems run at a time, to stay in the cache.
+    axis of chains. On a CPU, many chains go last and a few problems run at a time.
     """
-    rank, size = len(lanes), math.prod(lanes)
-    chains = jax.tree.leaves(own)[0].shape[-rank - 1]
+    axis = -len(lanes) - 1
+    chains = jax.tree.leaves(own)[0].shape[axis]
     if chains == 1:
-        found = function(shared, jax.tree.map(lambda x: x.squeeze(-rank - 1), own))
-        return jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), found)
+        found = function(shared, jax.tree.map(lambda x: x.squeeze(axis), own))
+        return jax.tree.map(lambda x: jnp.expand_dims(x, axis), found)
+    shared = jax.tree.map(lambda x: jnp.expand_dims(x, axis), shared)
     if chains < _MANY_CHAINS or not platform.current().is_serial:
-        return function(jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), shared), own)
+        return function(shared, own)
 
-    both = jax.tree.map(lambda x: jnp.expand_dims(x, -rank - 1), shared), own
-    by_problem, rows = _by_lane(both, lanes)
-    groups = jax.tree.map(lambda x: x.reshape(-1, math.gcd(size, _GROUP)), rows)
+    def chains_last(x: Array) -> Array:
+        core = x.shape[: x.ndim - len(lanes)]
+        return jnp.broadcast_to(x, core + lanes).reshape(*core, -1).mT
 
-    def run(group: PyTree) -> T:
-        return function(*jax.tree.map(lambda x, at: jnp.moveaxis(x[at], 0, -2), by_problem, group))
-
-    def last(x: Array) -> Array:
-        return jnp.moveaxis(x, (0, -2), (-2, -1)).reshape(*x.shape[1:-2], chains, *lanes)
-
-    return jax.tree.map(last, lax.map(run, groups))
-
-
-def lane_by_lane(function: Callable[..., T], lanes: tuple[int, ...], *args: PyTree) -> T:
-    """`per_lane` as a loop on any platform, which makes no copies of what the lanes share."""
-    by_lane, rows = _by_lane(args, lanes)
-
-    def run(_: None, row: PyTree) -> tuple[None, T]:
-        own = jax.tree.map(lambda x, k: at(x, k) if len(x) > 1 else x[0], by_lane, row)
-        return None, function(*own)
-
-    found = scan(run, None, rows)[1]
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1).reshape(x.shape[1:] + lanes), found)
-
-
-def _by_lane(arrays: PyTree, lanes: tuple[int, ...]) -> tuple[PyTree, PyTree]:
-    """Each array with its own lanes as one first axis, and every lane's row of it."""
-
-    def first(x: Array) -> Array:
-        return jnp.moveaxis(x.reshape(*x.shape[: x.ndim - len(lanes)], -1), -1, 0)
-
-    def rows(x: Array) -> np.ndarray:
-        its = x.shape[x.ndim - len(lanes) :]
-        own = np.arange(math.prod(its), dtype=np.uint32).reshape(its)
-        return np.broadcast_to(own, lanes).ravel()
-
-    return jax.tree.map(first, arrays), jax.tree.map(rows, arrays)
+    both: Any = jax.tree.map(chains_last, (shared, own))
+    found = in_groups(lambda some: function(*some), both, -2, _PROBLEMS_WITH_MANY_CHAINS)
+    return jax.tree.map(lambda x: x.mT.reshape(*x.shape[:-2], chains, *lanes), found)

@@ -105,7 +105,7 @@ def _unpacked(keys: UInt32[Array, "..."], count: int, dtype: np.dtype) -> tuple[
 
 
 def _min_k_keys(keys: UInt32[Array, "n *lanes"], k: int) -> UInt32[Array, "k *lanes"]:
-    """An accelerator sorts in one kernel. A CPU sorts slowly, but vectorizes a pass per rank."""
+    """An accelerator sorts in one launch. A CPU sorts slowly, but vectorizes a pass per rank."""
     if not platform.current().is_serial:
         return lax.sort(keys, 0, is_stable=False)[:k]
     keys, lanes, one = materialized(keys), keys.shape[1:], np.uint32(1)

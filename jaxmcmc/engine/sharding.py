@@ -73,7 +73,8 @@ class Split:
 
         names = {
             name: [
-                self.names[axis] * (x.shape[k] > 1) for k, axis in enumerate(inputs.own_axes(name))
+                self.names[axis] if length > 1 else ()
+                for length, axis in zip(x.shape, inputs.own_axes(name), strict=False)
             ]
             for name, x in inputs.arrays.items()
         }
@@ -113,7 +114,7 @@ def without_mesh() -> Any:
         return contextlib.nullcontext()
     try:
         return jax.set_mesh(None)
-    except ValueError:  # JAX 0.7 takes an empty mesh for that
+    except ValueError:  # JAX 0.7 refuses None, and takes an empty mesh
         return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 

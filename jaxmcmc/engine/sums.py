@@ -16,7 +16,7 @@ from .autodiff import LOG_ZERO, differentiated_as, with_jvp
 from .lanes import at, iota, lanes_first, lanes_last, materialized, materialized_tangent
 from .loops import loop
 
-_TERMS = 64  # of a sum, in one kernel
+_TERMS = 64  # of a sum, in one fusion
 _FEW_TERMS = 8  # an accelerator fuses such a sum with its neighbours if it is written out
 _STRANDS = 4  # of a sum, so that each addition need not wait for the one before
 
@@ -133,11 +133,7 @@ def matmul(
     """Each lane's matrix product."""
     if _suits_library(len(b), a, b):
         return _by_library(a, b, contracted=1)
-    return materialized(
-        _fold(
-            lax.add, jnp.sum, 0, lax.mul, materialized(a)[:, :, None], materialized(b)[None], axis=1
-        )
-    )
+    return materialized(dot(materialized(a)[:, :, None], materialized(b)[None], axis=1))
 
 
 def adjoint_matmul(
@@ -208,8 +204,8 @@ def _suits_library(terms: int, a: Array, b: Array) -> bool:
 def _by_library(a: Array, b: Array, contracted: int) -> Array:
     rank = a.ndim - 2
     if a.shape[2:] != b.shape[2:]:
-        return jnp.einsum(["ji...,jk...->ik...", "ij...,jk...->ik..."][contracted], a, b)
-    first, second = lanes_first(a, rank), lanes_first(b, rank)
+        return jnp.einsum("ij...,jk...->ik..." if contracted else "ji...,jk...->ik...", a, b)
+    first, second = lanes_first((a, b), rank)
     if contracted == 0 and b.shape[1] < a.shape[1]:  # transpose the smaller one
         return lanes_last((second.mT @ first).mT, rank)
     return lanes_last((first if contracted else first.mT) @ second, rank)

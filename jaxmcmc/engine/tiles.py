@@ -31,7 +31,7 @@ class Footprint(NamedTuple):
     per_channel: int
     per_problem: int
     paths: int = 1
-    stack: int | None = None  # the problems that each stage takes at once, if there are several
+    bundle: int | None = None  # the problems that each stage takes at once, if there are stages
 
     def per_tile(self, tiling: "Tiling") -> int:
         return tiling.channels * (self.per_channel + tiling.uses * self.per_problem)
@@ -154,17 +154,13 @@ class Tiling:
 
     def _with_little_padding(self) -> "Tiling":
         """Halve the side that is padded most, until padding at most doubles the work."""
-        sides = {"channels": self.channels, "uses": self.uses}
-        growth = {
-            name: tiles * side / max(total, 1)
-            for (name, side), tiles, total in zip(
-                sides.items(), self._grid, self._totals, strict=True
-            )
-        }
-        if math.prod(growth.values()) <= 2:
+        sides = zip(self._grid, (self.channels, self.uses), self._totals, strict=True)
+        of_channels, of_uses = (tiles * side / max(total, 1) for tiles, side, total in sides)
+        if of_channels * of_uses <= 2:
             return self
-        worst = max(growth, key=growth.__getitem__)
-        return dataclasses.replace(self, **{worst: sides[worst] // 2})._with_little_padding()  # type: ignore[arg-type]
+        if of_channels >= of_uses:
+            return dataclasses.replace(self, channels=self.channels // 2)._with_little_padding()
+        return dataclasses.replace(self, uses=self.uses // 2)._with_little_padding()
 
     @functools.cached_property
     def _axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -21,7 +21,25 @@ from jaxtyping import Array, PyTree
 
 from ..support.arrays import is_traced, precise
 from .programs import Parted
-from .regroup import per_matrix
+from .regroup import map_unshared, per_matrix
+
+T = TypeVar("T")
+
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+")
+_CALLBACKS = ("pure_callback", "io_callback")
+
+_LAPACK = re.compile(
+    r"= (cholesky|eigh?|geq\w+|hessenberg|householder\w+|lu|qr|schur|svd|tri(angular|diag)\w+)\b"
+)
+
+
+class Trace(NamedTuple):
+    digest: str
+    is_whole: bool  # if not, it calls back into Python, whose code a trace cannot see
+
+
+_known: weakref.WeakKeyDictionary[Any, Trace] = weakref.WeakKeyDictionary()  # by jaxpr
 
 
 def is_ours(value: Any) -> bool:
@@ -37,18 +55,6 @@ def own_modules(value: Any) -> list[eqx.Module]:
     if not is_ours(value):
         return [value]
     return own_modules([getattr(value, field.name) for field in dataclasses.fields(value)])
-
-
-_ADDRESS = re.compile(r"0x[0-9a-f]+")
-_CALLBACKS = ("pure_callback", "io_callback")
-
-
-class Trace(NamedTuple):
-    digest: str
-    is_whole: bool  # if not, it calls back into Python, whose code a trace cannot see
-
-
-_known: weakref.WeakKeyDictionary[Any, Trace] = weakref.WeakKeyDictionary()  # by jaxpr
 
 
 def trace_of(function: Callable[..., Any], *args: Any) -> Trace:
@@ -110,13 +116,6 @@ def _of_jaxpr(closed: Any) -> Trace:
     return _known[closed]
 
 
-T = TypeVar("T")
-
-_LAPACK = re.compile(
-    r"= (cholesky|eigh?|geq\w+|hessenberg|householder\w+|lu|qr|schur|svd|tri(angular|diag)\w+)\b"
-)
-
-
 def reads(function: Callable[[Array], Any], x: Array) -> bool:
     """Whether the result may depend on the values of `x`, and not only on its shape."""
     jaxpr = jax.make_jaxpr(function)(x).jaxpr
@@ -130,16 +129,10 @@ def first_of(batch: T) -> T:
 
 def over_batch(function: Callable[..., T], *args: PyTree) -> T:
     """`vmap`, where an axis of size one is shared. LAPACK still gets one matrix at a time."""
-    leaves, structure = jax.tree.flatten(args)
-    own = [x if len(x) > 1 else None for x in leaves]
 
-    @jax.jit  # so that it is traced once
-    def call(own: list[Array | None]) -> T:
-        each = [shared[0] if x is None else x for x, shared in zip(own, leaves, strict=True)]
-        return function(*jax.tree.unflatten(structure, each))
+    def mapped(call: Callable[[PyTree], T], own: PyTree) -> T:
+        call = jax.jit(call)  # so that it is traced once
+        calls_lapack = _LAPACK.search(str(jax.make_jaxpr(call)(first_of(own))))
+        return per_matrix(call, own) if calls_lapack else jax.vmap(call)(own)
 
-    if not jax.tree.leaves(own):
-        return jax.tree.map(lambda x: x[None], call(own))
-    if _LAPACK.search(str(jax.make_jaxpr(call)(first_of(own)))):
-        return per_matrix(call, own)
-    return jax.vmap(call)(own)
+    return map_unshared(mapped, function, args)

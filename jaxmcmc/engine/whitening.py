@@ -243,7 +243,7 @@ def _decorrelate(y: Array, h: Array, covariance: Array) -> tuple[Array, Array, A
     skew = jnp.abs(covariance - covariance.mT.conj()).max((-2, -1))
     is_hermitian = skew <= HERMITIAN_WITHIN * jnp.abs(covariance).max((-2, -1))
     symmetric = (covariance + covariance.mT.conj()) / 2
-    matrices = [lanes_last(x, rank) for x in (symmetric, y[..., None], h)]
+    matrices = lanes_last((symmetric, y[..., None], h), rank)
     least_pivot, white = platform.for_each(lambda: cholesky_whiten(*matrices))
-    y, h = (lanes_first(x, rank) for x in white)
+    y, h = lanes_first(white, rank)
     return y[..., 0], h, jnp.where(is_hermitian, lax.stop_gradient(least_pivot), jnp.nan)

@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, UInt32
+from jaxtyping import Array, Float, Inexact, Int, UInt32
 
 from ..engine.lanes import iota, materialized, pick, put
 from ..engine.loops import loop
 from ..engine.packing import Packing
-from ..engine.selection import min_k, resolution
+from ..engine.selection import min_k, min_k_of_sorted, resolution
 from ..engine.sums import minimum
 from ..model.alphabet import Levels
 from ..support.complex_numbers import abs_squared
-from .on_demand import nearest_children
-from .tree import Layer, Tree
+from .tree import Layer, Parabola, Tree
 
 # Up to this many levels, or children of all paths, comparing them all is quicker than merging.
 _FEW_LEVELS, _FEW_CHILDREN = 4, 64
@@ -72,7 +71,7 @@ def extend(paths: Paths, layer: Layer, packing: Packing) -> tuple[Paths, Array]:
     residual = materialized(z[None] - packing.dot(row, paths.words))
     if parabola is not None and len(levels) > _FEW_LEVELS and k * len(levels) > _FEW_CHILDREN:
         assert isinstance(packing.levels, Levels)
-        level, parent, distance = nearest_children(
+        level, parent, distance = _nearest_children(
             residual, paths.distance, pivot, parabola, packing.levels
         )
     else:
@@ -94,3 +93,47 @@ def as_beam(tree: Tree, paths: Paths, cutoffs: Array, kept: int) -> Beam:
     best, x = lost * paths.distance[0], packing.values(paths.words, tree.z.dtype)
     margin = (paths.distance[1] if len(paths.distance) > 1 else cutoffs[-1]) - best
     return Beam(x, paths.distance, cutoffs, margin, jnp.minimum(minimum(cutoffs) - best, margin))
+
+
+def _nearest_children(
+    residual: Float[Array, "k *lanes"],
+    distance: Float[Array, "k *lanes"],
+    pivot: Float[Array, "*#lanes"],
+    level_cost: Parabola,
+    levels: Levels,
+) -> tuple[Int[Array, "k *lanes"], Int[Array, "k *lanes"], Float[Array, "k+1 *lanes"]]:
+    """The level and the parent of the k nearest children, and the k + 1 least distances.
+
+    On evenly spaced levels and with no prior, a child's distance is a parabola in its level. So
+    each path's children are known in the order of Schnorr and Euchner, and this merges k sorted
+    lists. It visits only the children that it keeps, however many levels there are.
+    """
+    count, first, step = len(levels), levels.values[0], 2 * levels.half_spacing
+    pivot, height, ridge, centre = (x[None] for x in (pivot, *level_cost))
+    curvature = jnp.maximum(pivot**2 - ridge, jnp.finfo(pivot.dtype).tiny)
+    vertex = ((pivot * residual - ridge * centre) / curvature - first) / step
+    vertex = materialized(jnp.clip(vertex, 0, count - 1))  # in units of the levels' indices
+
+    nearest = first + step * jnp.round(vertex)
+    miss, off_centre = residual - pivot * nearest, nearest - centre
+    least = materialized(distance + miss**2 + (height - ridge * off_centre**2))
+    slope = materialized(-2 * step * (pivot * miss + ridge * off_centre))
+    curvature = materialized(curvature * step**2)
+
+    def distance_at(rank: Array, vertex: Array, slope: Array, least: Array) -> Array:
+        steps = _zigzag(rank, vertex, count) - jnp.round(vertex)
+        return least + steps * (slope + steps * jnp.broadcast_to(curvature, steps.shape))
+
+    k, by_parent = len(distance), (vertex, slope, least)
+    rank, parent, found = min_k_of_sorted(least, distance_at, by_parent, count, k + 1)
+    level = _zigzag(rank[:k], pick(vertex, parent[:k]), count)
+    return level.astype(jnp.int32), parent[:k], found
+
+
+def _zigzag(rank: Int[Array, "..."], vertex: Float[Array, "..."], count: int) -> Array:
+    """Of the integers below `count`, the one that is nearest to `vertex` but for `rank` others."""
+    nearest, place = jnp.round(vertex), rank.astype(vertex.dtype)
+    reach = (rank + 1 >> 1).astype(vertex.dtype)
+    alternating = jnp.where((rank & 1 == 1) == (vertex > nearest), reach, -reach) + nearest
+    from_edge = jnp.where(2 * nearest < count, place, count - 1 - place)
+    return jnp.where(place > 2 * jnp.minimum(nearest, count - 1 - nearest), from_edge, alternating)

@@ -27,44 +27,6 @@ from .thresholds import Thresholds
 from .tree import Tree, by_depth, sorted_qr_tree
 
 
-def dropped_log_weight(
-    cutoffs: Float[Array, "sites *lanes"],
-    log_paths: Float[Array, "sites *lanes"] | float,
-    log_growth: Float[Array, "sites *lanes"],
-    n0: Float[Array, "*lanes"],
-) -> tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]]:
-    """The log-weight of the leaves that the beam never reached, and that of all unlisted ones.
-
-    They differ by the leaves that were dropped at the last depth. At each depth the beam dropped
-    exp(`log_paths`) paths, at about the cutoff's distance.
-    """
-    log_growth, dropped = materialized(log_growth), materialized(log_paths - cutoffs / n0[None])
-
-    def descend(depth: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        below = carry[1] + at(log_growth, depth)
-        return below, jnp.logaddexp(below, at(dropped, depth))
-
-    none = jnp.full_like(dropped[0], -jnp.inf)
-    return loop(len(cutoffs), descend, (none, none))
-
-
-def cautious_log_growth(
-    tree: Tree,
-    best: Inexact[Array, "sites *lanes"],
-    n0: Float[Array, "*lanes"],
-) -> Float[Array, "sites *lanes"]:
-    """Each depth's growth where EP's marginals are not at hand: the greater of two estimates.
-
-    Where sites hardly interfere, another path gains the same increment as the best leaf. Where they
-    do, its estimate of the next site falls anywhere among the levels.
-    """
-    reach = (jnp.sqrt(math.pi * n0) / (2 * tree.levels.half_spacing))[None] / tree.pivots
-    count = total(jnp.isfinite(tree.level_cost).astype(n0.dtype))
-    within_reach = jnp.minimum(reach ** parts_of(best) / count, 1)
-    anywhere = logsumexp(-tree.level_cost / n0[None, None]) + jnp.log(within_reach)
-    return jnp.maximum(anywhere, -tree.increments(best) / n0[None])
-
-
 class Guide(NamedTuple):
     """What a tree takes from a state of EP."""
 
@@ -93,7 +55,7 @@ class GuidedTree(NamedTuple):
     def log_growth(
         self, problem: Problem, n0: Float[Array, "*lanes"]
     ) -> Float[Array, "sites *lanes"]:
-        """Each depth's growth (see `missing_mass`), averaged over EP's Gaussian posterior."""
+        """Each depth's growth factor, averaged over EP's Gaussian posterior."""
         tree, variance = self.tree, self.inverse_diagonal
         levels = by_depth(problem.level_array, tree.order)
         marginal_cost = abs_squared(levels - self.mean[None]) / variance[None] + tree.level_cost
@@ -197,3 +159,41 @@ def _listed(
     constant = cost[0] - beam.distance[0]  # what a leaf's distance leaves out
     unlisted, unreached = constant - n0 * unlisted, constant - n0 * unreached
     return CandidateList(beam.x, cost, n0, unlisted, unreached, beam.proved_margin >= 0)
+
+
+def dropped_log_weight(
+    cutoffs: Float[Array, "sites *lanes"],
+    log_paths: Float[Array, "sites *lanes"] | float,
+    log_growth: Float[Array, "sites *lanes"],
+    n0: Float[Array, "*lanes"],
+) -> tuple[Float[Array, "*lanes"], Float[Array, "*lanes"]]:
+    """The log-weight of the leaves that the beam never reached, and that of all unlisted ones.
+
+    They differ by the leaves that were dropped at the last depth. At each depth the beam dropped
+    exp(`log_paths`) paths, at about the cutoff's distance.
+    """
+    log_growth, dropped = materialized(log_growth), materialized(log_paths - cutoffs / n0[None])
+
+    def descend(depth: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        below = carry[1] + at(log_growth, depth)
+        return below, jnp.logaddexp(below, at(dropped, depth))
+
+    none = jnp.full_like(dropped[0], -jnp.inf)
+    return loop(len(cutoffs), descend, (none, none))
+
+
+def cautious_log_growth(
+    tree: Tree,
+    best: Inexact[Array, "sites *lanes"],
+    n0: Float[Array, "*lanes"],
+) -> Float[Array, "sites *lanes"]:
+    """Each depth's growth where EP's marginals are not at hand: the greater of two estimates.
+
+    Where sites hardly interfere, another path gains the same increment as the best leaf. Where they
+    do, its estimate of the next site falls anywhere among the levels.
+    """
+    reach = (jnp.sqrt(math.pi * n0) / (2 * tree.levels.half_spacing))[None] / tree.pivots
+    count = total(jnp.isfinite(tree.level_cost).astype(n0.dtype))
+    within_reach = jnp.minimum(reach ** parts_of(best) / count, 1)
+    anywhere = logsumexp(-tree.level_cost / n0[None, None]) + jnp.log(within_reach)
+    return jnp.maximum(anywhere, -tree.increments(best) / n0[None])

@@ -1,8 +1,5 @@
 """The sphere decoder: depth first, with the radius at the cost of the best few leaves so far.
 
-`residual` is the node's entry of z, less the interference of the sites above it. `visited` records
-which of its children the search has had.
-
 It is the Schnorr–Euchner search of Agrell, Eriksson, Vardy and Zeger (2002), on many nodes at once.
 Problems differ in their work by orders of magnitude, so lanes of problems would mostly wait. Here
 the lanes hold nodes instead. Each step takes the top ones off a stack, which problems may share.
@@ -27,6 +24,12 @@ class Child(NamedTuple):
 
 
 class Children(Protocol):
+    """A node's children in the order of Schnorr and Euchner, the nearest first.
+
+    `residual` is the node's entry of z, less the interference of the sites above it. `visited`
+    records which of its children the search has had.
+    """
+
     def none_visited(self, nodes: int) -> Array: ...
 
     def next(
@@ -50,10 +53,8 @@ class FiniteAlphabet(NamedTuple):
     def next(self, residual: Array, pivot: Array, depth: Array, visited: Array) -> Child:
         row = depth if len(self.values) > 1 else 0
         values = jnp.atleast_2d(self.values[row])
-        increments = (
-            abs_squared(residual[:, None] - pivot[:, None] * values) + self.level_cost[depth]
-        )
-        waiting = jnp.where(visited, jnp.inf, increments)
+        miss = abs_squared(residual[:, None] - pivot[:, None] * values)
+        waiting = jnp.where(visited, jnp.inf, miss + self.level_cost[depth])
         choice = lax.argmin(waiting, 1, jnp.int32)
         is_chosen = lax.broadcasted_iota(jnp.int32, visited.shape, 1) == choice[:, None]
         return Child(self.values[row, choice], waiting.min(1), visited | is_chosen)
@@ -250,9 +251,6 @@ def _with_new_leaves(
     """The best leaves and the radius, with these too. Each pass takes one of each problem's."""
     (problems, k), slot = search.best.cost.shape, jnp.arange(len(x), dtype=jnp.int32)
 
-    def within(radius: Array, cost: Array) -> Array:
-        return jnp.where(cost < gather(radius, problem), cost, jnp.inf)
-
     def record(carry: tuple[Leaves, Array, Array]) -> tuple[Leaves, Array, Array]:
         best, radius, cost = carry
         least = jnp.full_like(radius, jnp.inf).at[problem].min(cost)
@@ -269,11 +267,8 @@ def _with_new_leaves(
             jnp.where(is_replaced, least[:, None], best.cost),
         )
         radius = _radius(trees, best)
-        return (
-            best,
-            radius,
-            within(radius, jnp.where(slot == gather(chosen, problem), jnp.inf, cost)),
-        )
+        left = jnp.where(slot == gather(chosen, problem), jnp.inf, cost)
+        return best, radius, jnp.where(left < gather(radius, problem), left, jnp.inf)
 
     first = search.best, search.radius, cost
     return while_loop(lambda carry: carry[2].min() < jnp.inf, record, first)[:2]

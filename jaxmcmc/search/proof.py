@@ -1,18 +1,19 @@
-"""Exact ML in stages of rising cost: the Babai point, wide beams, and the sphere search.
+"""Exact ML by searches of rising cost: the Babai point, wide beams, and the sphere search.
 
-A stage proves its best leaf if every path that it dropped was already farther.
+A search proves its best leaf if every path that it dropped was already farther.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..engine.costs import needed_margin, residual
-from ..engine.gathering import with_own_loops
+from ..engine.gathering import search_where_needed
+from ..engine.lanes import lanes_first, lanes_last, select
 from ..engine.loops import while_loop
+from ..engine.regroup import per_matrix
 from ..engine.sums import inverse_permutation, squared_norm
 from ..model.problem import Problem
 from . import depth_first
@@ -36,11 +37,6 @@ class Optimum(NamedTuple):
         margin = jnp.where(is_proved, beam.proved_margin, beam.margin)
         return Optimum(beam.x[:, 0], margin, is_proved, nodes + jnp.zeros_like(margin))
 
-    def unless(self, is_worse: Bool[Array, "*lanes"], other: "Optimum") -> "Optimum":
-        x = jnp.where(is_worse[None], other.x, self.x)
-        margin = jnp.where(is_worse, other.margin, self.margin)
-        return Optimum(x, margin, jnp.where(is_worse, other.is_proved, self.is_proved), self.nodes)
-
 
 def babai_point(tree: Tree) -> Optimum:
     """Successive interference cancellation: the nearest child at each depth."""
@@ -57,8 +53,8 @@ def widen_until_proved(
         round_index: Array, beam: Beam, _: Array, best: Optimum, tree: Tree
     ) -> tuple[Optimum, Array]:
         found = Optimum.of(beam, best.nodes + wide_beams.nodes(round_index, tree))
-        is_worse = tree.distance(found.x) > tree.distance(best.x)
-        return found.unless(is_worse & ~found.is_proved, best), ~found.is_proved
+        is_worse = (tree.distance(found.x) > tree.distance(best.x)) & ~found.is_proved
+        return select(is_worse, best, found)._replace(nodes=found.nodes), ~found.is_proved
 
     return wide_beams.search(is_due, update, tree, 2, lambda b: jnp.ones_like(b.margin), best)
 
@@ -71,14 +67,16 @@ def sphere_search(
     is_due = jnp.broadcast_to(problem.unless_idle(is_due), slack.shape)
     width = _width(problem.sites, len(tree.levels))
 
-    def search(each: Callable[..., Any], tree: Tree, nodes: Array, *start: Array) -> Optimum:
-        trees, first = each(functools.partial(_begin, max_nodes, width))(tree, *start)
-        step = functools.partial(each(functools.partial(depth_first.step, width)), trees)
+    def search(_: None, is_due: Array, best: Optimum, tree: Tree, slack: Array) -> tuple:
+        """The loop stays outside the map, since under `vmap` it would rewrite all its stack."""
+        tree, best, slack, is_due = lanes_first((tree, best, slack, is_due), 1)
+        trees, first = per_matrix(partial(_begin, max_nodes, width), tree, best.x, slack, is_due)
+        step = partial(per_matrix, partial(depth_first.step, width), trees)
         last = while_loop(lambda s: s.goes_on, step, first)
-        return each(functools.partial(_end, max_nodes))(tree, nodes, trees, last)
+        found = per_matrix(partial(_end, max_nodes), tree, best.nodes, trees, last)
+        return lanes_last(found, 1), None
 
-    paths = 4 * width  # few, as a group waits for its slowest
-    return with_own_loops(is_due, search, (tree, best.nodes, best.x, slack, is_due), best, paths)
+    return search_where_needed(is_due, search, (tree, slack), best, paths=4 * width)
 
 
 def stack_workspace(sites: int, levels: int) -> int:

@@ -20,7 +20,6 @@ from ..model.alphabet import Alphabet, Levels, Points, Shape
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .ep import Gaussians
-from .on_demand import Parabola
 
 
 def is_tall(shape: Shape) -> bool:
@@ -39,6 +38,14 @@ def _by_qr(problem: Problem) -> Problem:
     upper, z = saved_for_backward(regularized_qr(h, ridge, y)[:2])
     square = dataclasses.replace(problem, h=upper, y=z, gram=None, matched=None)
     return costs.with_products(square, original=problem) if has_derivatives() else square
+
+
+class Parabola(NamedTuple):
+    """A level cost of the form height − ridge·(level − centre)²."""
+
+    height: Float[Array, "..."]
+    ridge: Float[Array, "..."]
+    centre: Float[Array, "..."]
 
 
 class Layer(NamedTuple):

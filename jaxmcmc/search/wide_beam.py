@@ -15,9 +15,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..engine.gathering import in_rounds
-from ..engine.lanes import at, contiguous, iota, materialized, put
-from ..engine.loops import fori_loop, loop
+from ..engine.gathering import search_where_needed
+from ..engine.lanes import at, contiguous, gather, iota, materialized, put, select
+from ..engine.loops import fori_loop, loop, while_loop
 from ..engine.packing import Packing
 from ..engine.selection import min_k_along_last
 from .beam import Beam, Paths, as_beam, beam_nodes, extend
@@ -25,7 +25,7 @@ from .tree import Tree
 
 T = TypeVar("T")
 
-STRANDS = 64  # in a block. They run side by side, and the blocks one after another
+_STRANDS = 64  # in a block. They run side by side, and the blocks one after another
 _MOST_PATHS = 2**18
 
 
@@ -44,7 +44,7 @@ class WideBeams:
         return WideBeams(kept, sum(fits))
 
     def width(self, round_index: int) -> int:
-        return self.kept * STRANDS * 4**round_index
+        return self.kept * _STRANDS * 4**round_index
 
     def nodes(self, round_index: Int[Array, ""], tree: Tree) -> Float[Array, ""]:
         size = len(tree.z), len(tree.levels)
@@ -67,33 +67,40 @@ class WideBeams:
         which problems go on.
         """
         words, blocks = Packing(tree.levels, len(tree.z)).words, 4 ** (self.rounds - 1)
-        one_round = Partial(_one_round, update, k, n0)
+        rounds = Partial(_in_rounds, self.rounds, update, k, n0)
         new_store = Partial(_new_store, blocks, words, self.kept, tree.pivots.dtype)
         # The widest beam's store counts too, so that an accelerator's group stays within memory.
-        paths = max(self.kept * blocks // 64, 16)
-        given = tree, *inputs
-        return in_rounds(is_due, one_round, given, state, self.rounds, new_store, paths, STRANDS)
+        paths, given = max(self.kept * blocks // 64, 16) * _STRANDS, (tree, *inputs)
+        return search_where_needed(is_due, rounds, given, state, paths=paths, scratch=new_store)
 
 
 def _new_store(blocks: int, words: int, kept: int, dtype: np.dtype, problems: int) -> Paths:
     """It has two halves, for the paths of one depth and for their children."""
-    shape = kept, problems, STRANDS
+    shape = kept, problems, _STRANDS
     packed = jnp.zeros((2 * blocks, words, *shape), jnp.uint32)
     return Paths(packed, jnp.zeros((2 * blocks, *shape), dtype))
 
 
-def _one_round(
+def _in_rounds(
+    rounds: int,
     update: Callable[..., tuple[T, Array]],
     k: int,
     n0: Callable[[T], Array],
-    round_index: Array,
     store: Paths,
+    is_due: Bool[Array, " problems"],
     state: T,
     tree: Tree,
     *inputs: PyTree,
-) -> tuple[T, Array, Paths]:
-    beam, log_dropped, store = _search(tree, store, 1 << 2 * round_index, k, n0(state))
-    return *update(round_index, beam, log_dropped, state, tree, *inputs), store
+) -> tuple[T, Paths]:
+    def one_round(carry: tuple[Array, Array, T, Paths]) -> tuple[Array, Array, T, Paths]:
+        done, is_active, old, store = carry
+        beam, log_dropped, store = _search(tree, store, 1 << 2 * done, k, n0(old))
+        new, goes_on = update(done, beam, log_dropped, old, tree, *inputs)
+        # A problem that is through keeps its state, however long its neighbours take.
+        return done + 1, is_active & goes_on, select(is_active, new, old), store
+
+    first = jnp.int32(0), is_due, state, store
+    return while_loop(lambda carry: (carry[0] < rounds) & carry[1].any(), one_round, first)[2:]
 
 
 def _search(
@@ -109,12 +116,12 @@ def _search(
     ln Σ exp((the depth's cutoff − distance) / n0). The sum is over the strands' own cutoffs,
     and at the last depth over the leaves that are not listed.
     """
-    (room, kept, *lanes), sites = store.distance.shape, len(tree.z)
+    (capacity, kept, *lanes), sites = store.distance.shape, len(tree.z)
     by_strand, n0 = jax.tree.map(lambda x: x[..., None], (tree, n0))
     packing = Packing(by_strand.levels, sites)
-    far, half = jnp.full(lanes, jnp.inf, n0.dtype), room // 2
+    far, half = jnp.full(lanes, jnp.inf, n0.dtype), capacity // 2
     # A root with more children than a strand keeps starts in several, each with a share of them.
-    shares, strand = min(-(-len(tree.levels) // kept), STRANDS), jnp.arange(STRANDS)[None, None]
+    shares, strand = min(-(-len(tree.levels) // kept), _STRANDS), jnp.arange(_STRANDS)[None, None]
     is_first = (iota(kept, 3) == 0) & (strand < shares)
     is_others = iota(len(tree.levels), 3) % shares != strand
 
@@ -149,7 +156,7 @@ def _search(
     weights = jax.nn.logsumexp(dropped[:, 1], -1)
     weights = weights.at[-1].set(jnp.logaddexp(others, -leaves.distance[k] / n0[:, 0]))
     # With hardly any noise, the weights are mostly rounding.
-    most = jnp.log(kept * STRANDS * blocks.astype(far.dtype))
+    most = jnp.log(kept * _STRANDS * blocks.astype(far.dtype))
     log_dropped = jnp.clip(jnp.nan_to_num(weights + cutoffs / n0.T), 0, most)
     listed = Paths(leaves.words[:, :k], leaves.distance[:k])
     return as_beam(tree, listed, cutoffs, kept), log_dropped, store
@@ -164,16 +171,12 @@ def _shuffled(store: Paths, first: Array, block: Array, blocks: Array, depth: Ar
     )
     # Triangular numbers, times anything odd, reach as many different strands as there can be.
     shift = (rank * (rank + 1) >> 1) * (depth * np.uint32(0x9E3779BA) | 1)
-    source = block * STRANDS + strand + shift & blocks * STRANDS - 1
-    start, size = first + source // STRANDS, kept * problems * STRANDS
-    within = (rank * problems + problem) * STRANDS + source % STRANDS
+    source = block * _STRANDS + strand + shift & blocks * _STRANDS - 1
+    start, size = first + source // _STRANDS, kept * problems * _STRANDS
+    within = (rank * problems + problem) * _STRANDS + source % _STRANDS
     word = iota(words, 4).astype(jnp.uint32) * size
     places_in = Paths((start * (words * size) + within)[None] + word, start * size + within)
-    return jax.tree.map(
-        lambda x, at: x.ravel().at[at].get(mode="promise_in_bounds"),
-        store,
-        places_in,
-    )
+    return jax.tree.map(lambda x, places: gather(x.ravel(), places), store, places_in)
 
 
 def _nearest_leaves(

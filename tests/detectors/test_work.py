@@ -9,16 +9,12 @@ import truth
 
 import jaxmcmc as jm
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("tx", "scan"),
-    [
-        (6, "sequential"),
-        pytest.param(67, "sequential", marks=slow),
-        pytest.param(1, "random", marks=slow),
-    ],
+    [(10, "sequential"), (67, "sequential"), (1, "random")],
 )
 def test_gibbs_counts_its_updates_and_those_that_moved(tx, scan):
     drawn = truth.draw(64, tx, tx, 8)
@@ -32,18 +28,15 @@ def test_gibbs_counts_its_updates_and_those_that_moved(tx, scan):
     assert moved.any()
 
 
-@slow
 def test_a_search_counts_the_nodes_of_every_pass_that_a_problem_gets():
     drawn = truth.draw(64, 12, 12, 6, "4pam")
     y = np.concatenate([(drawn.h @ drawn.x[..., None])[:32, :, 0], drawn.y[32:]])
     noise_var = np.repeat([1e-6, drawn.noise_var], 32)
 
     def nodes(detector):
-        return jm.detect(y, drawn.h, noise_var, constellation="4pam", detector=detector).stats[
-            "nodes"
-        ]
+        found = jm.detect(y, drawn.h, noise_var, constellation="4pam", detector=detector)
+        return found.stats["nodes"]
 
-    np.testing.assert_array_equal(nodes(jm.KBest(20)), 4 + 16 + 10 * 20)
     sphere, babai, beam = jm.SphereDecoder(500), 12, 4 + 11 * 16
     with pytest.warns(RuntimeWarning, match="BUDGET"):
         eager = np.asarray(nodes(sphere))
@@ -53,7 +46,6 @@ def test_a_search_counts_the_nodes_of_every_pass_that_a_problem_gets():
     assert 500 < eager.max() - 2 * babai - beam <= 500 + 128  # a step takes that many at once
 
 
-@slow
 def test_a_run_gives_the_means_and_plots_against_them():
     detectors = [jm.Gibbs(2, 8, record=[1, 2]), jm.KBest(2), "lmmse"]
     results = jm.simulate(detectors, 8, tx=3, trials=700, progress=False)

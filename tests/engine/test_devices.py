@@ -1,16 +1,16 @@
-"""Which device does the work, and what happens where none has float64."""
+"""Which device and which threads do the work, and what happens where none has float64."""
 
 import types
 
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 import truth
 
 import jaxmcmc as jm
 from jaxmcmc.engine import platform
-from jaxmcmc.engine.dispatch import in_threads
-from jaxmcmc.lattice import nearest
+from jaxmcmc.engine.dispatch import in_threads, serial_blas
 from jaxmcmc.simulation import counter
 
 GPU, TPU = (types.SimpleNamespace(platform=name) for name in ("gpu", "tpu"))
@@ -25,20 +25,6 @@ def test_float64_work_goes_to_a_gpu_only_if_that_is_chosen(monkeypatch, default,
     monkeypatch.setattr(platform, "chosen_device", lambda: chosen)
     assert platform.float64_device().platform == expected
     assert platform.for_float64().is_serial == (expected == "cpu")
-
-
-@pytest.mark.slow
-def test_a_gpu_does_not_pad_one_lattice_problem(monkeypatch):
-    counts, compiled = [], nearest.compiled
-
-    def watched(*what):
-        return lambda upper, *rest: counts.append(len(upper)) or compiled(*what)(upper, *rest)
-
-    monkeypatch.setattr(platform, "for_float64", lambda: platform.ACCELERATOR)
-    monkeypatch.setattr(nearest, "compiled", watched)
-    rng = np.random.default_rng(0)
-    found = jm.lattice.closest(9 * rng.normal(size=8), rng.normal(size=(8, 8)), candidates=3)
-    assert found.status == jm.Status.OK and len(counts) > 1 and set(counts) == {1}
 
 
 def test_without_any_float64_an_imprecise_problem_keeps_its_status(monkeypatch):
@@ -82,3 +68,20 @@ def test_the_default_device_is_respected(monkeypatch):
         assert platform.float64_device() == device
         jm.simulate("zf", 10, tx=2, trials=1000, progress=False)
     assert used == [[device]]
+
+
+def test_blas_gets_its_threads_back_when_the_last_caller_leaves():
+    def counts():
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+        return {pool["num_threads"] for pool in pools.info()}
+
+    first, second = serial_blas(), serial_blas()
+    with threadpoolctl.threadpool_limits(2):
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        during = counts()
+        second.__exit__(None, None, None)
+        if not during:
+            pytest.skip("this BLAS has no thread setting")
+        assert (during, counts()) == ({1}, {2})

@@ -1,3 +1,5 @@
+"""The written-out draws, against those of `jax.random`."""
+
 import jax
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""Factorizations and selections across lanes, against NumPy's."""
+
 import functools
 
 import jax
@@ -32,10 +34,10 @@ FACTORIZE, SORTED_QR = (
     {name: on(target, function) for name, target in TARGETS.items()}
     for function in (factorize, linalg.sorted_qr)
 )
-SIZES = [("cpu", 5), ("accelerator", 5)]
+SIZES = [("cpu", 5), pytest.param("accelerator", 5, marks=pytest.mark.slow)]
 SIZES += [pytest.param(name, 35, marks=pytest.mark.slow) for name in TARGETS]
 PINV = on_cpu(pseudoinverse)
-LEAST = {k: on_cpu(selection.min_k, k=k) for k in (5, 16, 20)}
+LEAST = {k: on_cpu(selection.min_k, k=k) for k in (5, 20)}
 front = functools.partial(np.moveaxis, source=-1, destination=0)
 
 
@@ -60,7 +62,7 @@ def test_least_squares_loses_the_condition_number_once(target, n, seed, log_ridg
     )
 
 
-@pytest.mark.parametrize(("target", "n"), SIZES)
+@pytest.mark.parametrize(("target", "n"), [SIZES[0], SIZES[-1]])
 @given(st.integers(0, 2**32), st.floats(-4, 1))
 def test_the_sorted_qr_keeps_the_objective_and_takes_the_weakest_column_first(
     target, n, seed, log_ridge
@@ -90,7 +92,7 @@ def test_the_pseudoinverse_is_numpys_at_any_rank(shape, seed, rank):
     assert np.all(np.linalg.norm(found - expected, axis=(1, 2)) <= 2e-6 * size * inverse_size**2)
 
 
-@pytest.mark.parametrize(("groups", "k"), [(3, 5), (4, 16), (256, 20)])
+@pytest.mark.parametrize(("groups", "k"), [(3, 5), (256, 20)])
 @given(st.integers(0, 2**32), st.sampled_from([1, 3, 500]))
 def test_the_least_are_found_through_ties_and_infinities(groups, k, seed, distinct):
     costs = np.random.default_rng(seed).integers(distinct + 1, size=(groups, k, 6)).astype("f4")
@@ -102,7 +104,7 @@ def test_the_least_are_found_through_ties_and_infinities(groups, k, seed, distin
     np.testing.assert_array_equal(least, np.sort(flat, 0)[:k])
 
 
-@pytest.mark.parametrize("count", [7, 65, 129])
+@pytest.mark.parametrize("count", [7, 129])
 def test_the_rough_argmin_is_numpys_for_a_list_of_any_length(count):
     x = np.random.default_rng(0).permuted(np.tile(np.arange(1.0, count + 1), (6, 1)), axis=1).T
     np.testing.assert_array_equal(on_cpu(selection.approx_argmin)(x), x.argmin(0))

@@ -24,6 +24,8 @@ from jaxmcmc.tuning.train import learnable, train_step
 pytestmark = pytest.mark.slow
 
 QAM = as_modulation("16qam")
+# These are lowered within "mix", "tempering", a simulation's chunk, or the test of the solvers.
+PARTS_OF_OTHERS = "ml", "klein", "langevin", "metropolis", "kbest", "gibbs", "lmmse", "ep"
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +39,10 @@ def lowered(function, *args):
 
 
 def faults(function, *args):
-    text = lowered(function, *args)
+    return faults_in(lowered(function, *args))
+
+
+def faults_in(text):
     matmuls = re.findall(r"stablehlo\.(?:dot_general|dot|convolution) .*", text)
     found = {
         "float64": re.search(r"[<x]f64>", text),
@@ -47,31 +52,26 @@ def faults(function, *args):
     return [name for name, is_there in found.items() if is_there]
 
 
-def test_the_check_catches_a_default_matmul():
+def test_the_check_catches_each_fault():
+    lapack = jax.ffi.ffi_call("lapack_spotrf_ffi", jax.ShapeDtypeStruct((3, 3), "f4"))
+    assert faults(lapack, jnp.ones((3, 3))) == ["LAPACK"]
     assert faults(lambda x: x @ x, jnp.ones((3, 3))) == ["default precision"]
-
-
-def test_the_check_catches_float64():
     with float64():
         assert faults(lambda x: x.astype(float) + 1, jnp.ones(3, "f4")) == ["float64"]
-
-
-def test_a_callback_does_not_pass_the_export():
     with pytest.raises(NotImplementedError, match="callback"):
         faults(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(3))
 
 
-def test_the_check_catches_lapack():
-    call = jax.ffi.ffi_call("lapack_spotrf_ffi", jax.ShapeDtypeStruct((3, 3), "f4"))
-    assert faults(call, jnp.ones((3, 3))) == ["LAPACK"]
-
-
-@pytest.mark.parametrize("name", [name for name in DETECTORS if name != "ml"])
+@pytest.mark.parametrize("name", [name for name in DETECTORS if name not in PARTS_OF_OTHERS])
 def test_detect(name):
     tx = 2 if name == "exhaustive" else 9
 
     def detect(y, h, prior):
-        options = {"detector": by_name(name, tx, QAM), "soft": name != "sphere", "prior": prior}
+        options = {
+            "detector": by_name(name, tx, QAM),
+            "soft": name not in ("sphere", "mix"),
+            "prior": prior,
+        }
         found = jm.detect(y, h, constellation=QAM, noise_cov=jnp.eye(10), **options)
         return jax.tree.leaves(found)
 
@@ -86,24 +86,18 @@ def test_lmmse_and_ep_call_a_solver_only_for_many_streams(name, tx):
         return jm.detect(y, h, 0.1, constellation=QAM, **options).llr
 
     text = lowered(detect, jnp.ones((8, 64), complex), jnp.ones((8, 64, tx), complex))
+    assert faults_in(text) == []
     assert bool(re.search(r"cholesky|potrf", text)) == (tx > 8)
     assert ("geqrf" in text) == (tx > 32)
 
 
+@pytest.mark.release
 def test_a_gradient_through_the_default_detector():
-    def loss(y, h, prior):
-        return jm.detect(y, h, 0.1, constellation=QAM, soft=True, prior=prior).llr.sum()
+    def loss(points, y, h, prior):
+        return jm.detect(y, h, 0.1, constellation=points, soft=True, prior=prior).llr.sum()
 
     y, h = jnp.ones((70, 2), complex), jnp.ones((70, 2, 2), complex)
-    assert faults(jax.grad(loss, (0, 1, 2)), y, h, jnp.ones((2, 4))) == []
-
-
-def test_a_gradient_in_the_points():
-    def loss(points, y, h):
-        return jm.detect(y, h, 0.1, constellation=points, soft=True).llr.sum()
-
-    y, h = jnp.ones((70, 2), complex), jnp.ones((70, 2, 2), complex)
-    assert faults(jax.grad(loss), jnp.ones(8, complex), y, h) == []
+    assert faults(jax.grad(loss, (0, 1, 2, 3)), jnp.ones(8, complex), y, h, jnp.ones((2, 3))) == []
 
 
 def test_a_simulation_chunk():
@@ -116,11 +110,8 @@ def test_a_simulation_chunk():
     assert faults(chunk, 10.0, numbers) == []
 
 
-@pytest.mark.parametrize(
-    "detector", [jm.Gibbs(jm.tuning.Policy()), by_name("mix", 9, QAM)], ids=["gibbs", "mix"]
-)
-def test_a_tuning_step(detector):
-    optimizer = optax.adam(0.1)
+def test_a_tuning_step():
+    detector, optimizer = jm.Gibbs(jm.tuning.Policy()), optax.adam(0.1)
 
     def step(key):
         draws = jm.channels.Gaussian(9, 9, True), np.array(14.0), 64, QAM

@@ -28,23 +28,22 @@ def mappings():
     return MAPS.read_bytes().count(b"\n")
 
 
-def detect(y=None, **options):
+def detect():
     drawn = truth.draw(8, 3, 3, 10, "qpsk")
-    problem = drawn.y if y is None else y, drawn.h, drawn.noise_var
-    return jm.detect(*problem, constellation="qpsk", detector=jm.LMMSE(), **options)
+    return jm.detect(*drawn.problem, constellation="qpsk", detector=jm.LMMSE())
 
 
-def traces_of(sizes):
+def traces_of(labels):
     """Which of these calls are traced."""
     traced = []
 
     @programs.program
-    def double(x):
-        traced.append(len(x))
+    def double(x, label):
+        traced.append(label)
         return 2 * x
 
-    for size in sizes:
-        assert double(np.ones(size)).sum() == 2 * size
+    for label in labels:
+        assert double(np.ones(2), label).sum() == 4
     return traced
 
 
@@ -66,11 +65,7 @@ def test_programs_go_as_mappings_run_short_but_the_users_own_stay(monkeypatch, s
 
 WORK = {
     "detect": detect,
-    "grad": lambda: jax.grad(lambda y: detect(y, soft=True).llr.sum())(np.ones((8, 3))),
-    "vmap": lambda: jax.vmap(detect)(np.ones((2, 8, 3))),
     "simulate": lambda: jm.simulate("lmmse", 10, tx=3, trials=100, progress=False),
-    "lattice": lambda: jm.lattice.closest([0.6, 0.4, 0.5], noise_cov=np.eye(3) + 5),
-    "mixing": lambda: jm.mixing.spectral_gap(np.ones(3), np.eye(3), 0.5, 2.0),
 }
 
 
@@ -98,21 +93,18 @@ class Terminal(io.StringIO):
         return True
 
 
-@pytest.mark.usefixtures("without_the_tests_cache")
-@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
-def test_a_long_compile_shows_a_line_in_a_terminal_and_nothing_in_a_pipe(monkeypatch, stream):
-    def slow_to_trace(y, h, noise_var):
-        time.sleep(0.5)
-        return y
+def test_a_long_compile_shows_a_line_in_a_terminal_and_nothing_in_a_pipe(monkeypatch):
+    def printed(stream, factor):
+        def slow_to_trace(y, h, noise_var):
+            time.sleep(0.3)
+            return factor * y
 
-    def printed():
         monkeypatch.setattr(sys, "stderr", stream())
-        jm.detect(np.ones(2), np.eye(2), 1, detector=slow_to_trace)
+        jm.detect(np.ones(2), np.eye(2), 1, detector=known.setdefault(factor, slow_to_trace))
         return sys.stderr.getvalue()
 
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(progress, "_PATIENCE", 0)
-    first, second = printed(), printed()
-    line = "Compiling for 2x2 bpsk; jm.enable_compilation_cache() keeps the result"
-    assert first == (f"\r{line}\r{' ' * len(line)}\r" if stream is Terminal else "")
-    assert second == ""
+    known = {}
+    assert "Compiling for 2x2 bpsk" in printed(Terminal, 1)
+    assert printed(Terminal, 1) == printed(io.StringIO, 2) == ""

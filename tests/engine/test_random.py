@@ -1,3 +1,5 @@
+"""The chains' random numbers, and the quick functions that shape them."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

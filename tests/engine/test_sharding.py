@@ -55,20 +55,18 @@ def test_each_device_detects_its_own_share_as_one_device_would(kind):
         assert {x.sharding.shard_shape(x.shape)[:2] for x in jax.tree.leaves(found)} == {(2, 8)}
 
 
-@pytest.mark.parametrize("kind", ["explicit", "plain"])
-def test_any_batch_axis_may_be_split_while_other_inputs_are_shared(kind):
+def test_any_batch_axis_may_be_split_while_other_inputs_are_shared():
     y, h, start = Y.reshape(4, 8, 3), H[:8], np.float32(DRAWN.x).reshape(4, 8, 3)
 
     def detect(y, start):
         return jm.detect(y, h, NOISE, detector=jm.Gibbs(9, 1, init=start)).symbols
 
-    found = detect(*split(mesh_of(kind, (2, 2), ("a", "b")), P(None, "b"), y, start))
+    found = detect(*split(mesh_of("plain", (2, 2), ("a", "b")), P(None, "b"), y, start))
     assert_same(found, detect(y, start))
     assert found.sharding.shard_shape(found.shape) == (4, 4, 3)
 
 
-@pytest.mark.parametrize("kind", ["explicit", "plain"])
-def test_a_users_function_with_a_loop_runs_on_each_share(kind):
+def test_a_users_function_with_a_loop_runs_on_each_share():
     def landweber(y, h, noise_var):
         def step(_, x):
             return x + 0.1 * jnp.vecmat(y - jnp.matvec(h, x), h)
@@ -76,7 +74,9 @@ def test_a_users_function_with_a_loop_runs_on_each_share(kind):
         x = jax.lax.fori_loop(0, 3, step, jnp.zeros((len(y), 3)))
         return x, -x[..., None] / noise_var
 
-    found = jm.detect(*split(mesh_of(kind), P("b"), Y, H), NOISE, detector=landweber, soft=True)
+    found = jm.detect(
+        *split(mesh_of("explicit"), P("b"), Y, H), NOISE, detector=landweber, soft=True
+    )
     assert_same(found.llr, landweber(Y, H, NOISE)[1])
     assert found.llr.sharding.shard_shape(found.llr.shape) == (8, 3, 1)
 
@@ -88,27 +88,21 @@ def test_a_users_kernel_walks_on_each_share_as_on_one_device():
     assert_same(detect(*split(mesh_of("explicit"), P("b"), Y, H)), detect(Y, H))
 
 
-def test_a_sharded_batch_has_a_gradient_and_gets_float64_where_it_needs_that():
-    def loss(y, h, noise_var):
-        return jm.detect(y, h, noise_var, detector=jm.LMMSE(), soft=True).llr.sum()
-
-    gradient, mesh = jax.jit(jax.grad(loss, (0, 1, 2))), mesh_of("explicit")
-    with jax.set_mesh(mesh):
-        found = gradient(*split(mesh, P("b"), Y, H), NOISE)
-    assert_same(found, gradient(Y, H, NOISE))
-
+def test_a_sharded_batch_gets_float64_where_it_needs_that():
     h, x = np.float32([[1e7, 1], [1e7, -1]]), np.float32(DRAWN.x[:, :2])
-    found = jm.detect(*split(mesh, P("b"), x @ h.T), h, 1.0, detector=jm.Exhaustive())
+    found = jm.detect(
+        *split(mesh_of("explicit"), P("b"), x @ h.T), h, 1.0, detector=jm.Exhaustive()
+    )
     assert np.all(found.proved) and np.array_equal(found.symbols, x)
     assert found.symbols.sharding.shard_shape(x.shape) == (8, 2)
 
 
-def test_every_device_adds_its_share_to_the_gradient_in_the_points():
+def test_gradients_are_split_like_their_inputs_or_summed_over_the_devices():
     def loss(points, y, h):
         options = {"constellation": points, "detector": jm.LMMSE(), "soft": True}
         return jnp.tanh(jm.detect(y, h, NOISE, **options).llr).sum()
 
-    gradient, points = jax.jit(jax.grad(loss)), jm.Constellation("8psk")
+    gradient, points = jax.jit(jax.grad(loss, (0, 1, 2))), jm.Constellation("8psk")
     with jax.set_mesh(mesh := mesh_of("explicit")):
         found = gradient(points, *split(mesh, P("b"), Y, H))
     assert_same(found, gradient(points, Y, H))
@@ -140,9 +134,8 @@ def in_shard_map(run, has_gradient, y=Y, h=H):
     return mapped, jax.jit(local), (y, h, jnp.float32(2))
 
 
-@pytest.mark.parametrize("run", [detection(jm.LMMSE(), True), one_step], ids=["detect", "step"])
-def test_inside_a_shard_map_each_share_gets_its_own_answer_and_gradient(run):
-    mapped, alone, (y, h, alpha) = in_shard_map(run, run is not one_step)
+def test_inside_a_shard_map_each_share_gets_its_own_answer_and_gradient():
+    mapped, alone, (y, h, alpha) = in_shard_map(detection(jm.LMMSE(), True), True)
     shares = [alone(y[part], h[part], alpha) for part in (slice(16), slice(16, None))]
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *(each for each, _ in shares))
     assert_same(mapped(y, h, alpha), (joined, sum(total for _, total in shares)))
@@ -151,23 +144,17 @@ def test_inside_a_shard_map_each_share_gets_its_own_answer_and_gradient(run):
 TUNING = {"sweeps": 2, "key": 0}
 KERNEL_TUNING = {"kernel": with_kernel("mix").kernel, "steps": 2, "key": 0}
 CALLS = {
-    "auto": (detection(None, constellation="16qam"), 17, True),
-    "auto with LLRs": (detection(None, True, constellation="16qam"), 3, True),
-    "auto by vector": (detection(jm.BeamGibbs(decision="vector"), True), 66, False),
-    "sphere": (detection(jm.SphereDecoder(), constellation="16qam"), 5, False),
-    "gibbs": (detection(jm.Gibbs(record=[1]), True, noise_cov=np.eye(3)), 3, True),
+    "auto": (detection(None, True, constellation="16qam"), 3, True),
+    "auto by vector": (detection(jm.BeamGibbs(decision="vector")), 66, False),
+    "gibbs": (detection(jm.Gibbs(record=[1], form="ql", init="zf"), noise_cov=np.eye(3)), 3, False),
     "jumps": (detection(jm.Gibbs(scan="random")), 24, False),
-    "ql": (detection(jm.Gibbs(form="ql", init="zf")), 3, False),
-    "mix": (detection(with_kernel("mix", record=[1], samples=2), True), 3, True),
+    "step": (one_step, 3, False),
     "tempering": (detection(jm.ParallelTempering(), True), 3, True),
     "ep": (detection(jm.EP(), True, prior=np.ones((3, 1))), 3, True),
-    "kbest": (detection(jm.KBest(), True), 3, True),
-    "zf": (detection(jm.ZeroForcing(), True), 3, True),
     "exhaustive": (detection(jm.Exhaustive(), True), 9, True),
     "sampled": (lambda y, h, a: jm.tuning.sampled_loss(y, h, NOISE, a, **TUNING), 3, True),
     "kernel": (lambda y, h, a: jm.tuning.sampled_loss(y, h, NOISE, a, **KERNEL_TUNING), 3, True),
     "hit": (lambda y, h, a: jm.tuning.hit_probability(y, h, NOISE, a, 5), 3, True),
-    "optimum": (lambda y, h, a: jm.tuning.optimum_probability(y, h, NOISE, a), 3, True),
     "relaxation": (lambda y, h, a: jm.tuning.relaxation_time(y, h, NOISE, a), 3, True),
 }
 

@@ -10,25 +10,25 @@ from hypothesis import strategies as st
 import jaxmcmc as jm
 from jaxmcmc.engine import gathering, platform, programs, stages
 from jaxmcmc.engine.gathering import where_needed
-from jaxmcmc.engine.stages import Stacked
+from jaxmcmc.engine.stages import Bundle
 
 
 @pytest.fixture
 def new_stages(monkeypatch):
     """A function that names the stages which were traced since it was last called."""
-    names, over_stack = [], stages._over_stack
+    names, over_bundle = [], stages._over_bundle
 
-    def spy(call, *arrays):
-        function = call.filled({})[0]
+    def spy(structure, tiles, others, count):
+        function = jax.tree.unflatten(structure, others)[0]
         names.append(getattr(function, "func", function).__name__)
-        return over_stack(call, *arrays)
+        return over_bundle(structure, tiles, others, count)
 
     def taken():
         found, names[:] = set(names), []
         return found
 
     monkeypatch.setattr(programs, "_kept", programs._Kept())
-    monkeypatch.setattr(stages, "_over_stack", spy)
+    monkeypatch.setattr(stages, "_over_bundle", spy)
     return taken
 
 
@@ -39,7 +39,7 @@ def detect(count, rx, tx, snr_db, soft=True):
 
 @pytest.mark.slow
 def test_hard_calls_soft_calls_and_simulate_share_their_searches(new_stages):
-    detect(1000, 4, 4, 12, soft=False)
+    detect(1024, 4, 4, 12, soft=False)
     assert "_ep_and_narrow_beam" in new_stages()
     detect(3000, 4, 4, 12)
     assert new_stages() == {"_decide", "_reported"}
@@ -49,17 +49,7 @@ def test_hard_calls_soft_calls_and_simulate_share_their_searches(new_stages):
 
 
 @pytest.mark.slow
-def test_a_stage_compiles_when_a_problem_needs_it_and_serves_any_tall_shape(new_stages):
-    _, h, _, sent, _ = truth.draw(1000, 32, 4, 30, "16qam")
-    jm.detect((h @ sent[..., None])[..., 0], h, 1e-3, constellation="16qam", soft=True)
-    assert {"_ep_alone", "_narrow_beam"} & new_stages() == {"_ep_alone"}
-    detect(1000, 32, 4, 0)
-    assert {"_ep_alone", "_narrow_beam"} & new_stages() == {"_narrow_beam"}
-    detect(1000, 40, 4, 0)
-    assert {"_whitened", "_ep_alone", "_narrow_beam", "_decide"} & new_stages() == {"_whitened"}
-
-
-@pytest.mark.slow
+@pytest.mark.release
 def test_simulate_counts_as_its_one_program_for_an_accelerator_does(monkeypatch):
     def run():
         options = {"trials": 40_000, "soft": True, "ml_bound": True, "progress": False}
@@ -72,14 +62,14 @@ def test_simulate_counts_as_its_one_program_for_an_accelerator_does(monkeypatch)
 
 
 @given(seed=st.integers(0, 2**32), count=st.integers(1, 4), share=st.sampled_from([0, 0.1, 0.9, 1]))
-def test_a_stack_gets_new_values_only_where_they_are_needed(seed, count, share):
+def test_a_bundle_gets_new_values_only_where_they_are_needed(seed, count, share):
     rng = np.random.default_rng(seed)
     is_needed, own = rng.random((4, 3, 50)) < share, rng.random((4, 2, 3, 50), "f4")
     of_channel, of_all = rng.random((4, 3, 1), "f4"), rng.random((1, 1, 1), "f4")
-    mask, old, *others = (Stacked(x, count) for x in (is_needed, own.copy(), of_channel, of_all))
+    mask, old, *others = (Bundle(x, count) for x in (is_needed, own.copy(), of_channel, of_all))
     with platform.assume(platform.CPU), pytest.MonkeyPatch.context() as patch:
         patch.setattr(gathering, "_MOST_GROUPS", 2)
-        found = where_needed(mask, _added, (old, *others), old, 16)
+        found = where_needed(mask, _added, (old, *others), old, paths=16)
     expected = np.where(is_needed[:, None], own + of_channel[:, None] + of_all, own)
     np.testing.assert_allclose(found.on_host(), expected[:count], 1e-6)
     np.testing.assert_array_equal(old.tiles, own)

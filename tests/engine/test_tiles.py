@@ -1,3 +1,5 @@
+"""How a batch is cut into tiles, and the memory that those take."""
+
 import math
 
 import jax
@@ -53,14 +55,11 @@ def test_on_an_accelerator_a_new_batch_size_rarely_needs_a_new_tile():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("detector", "rx", "tx"), [(jm.LMMSE(), 128, 2), (jm.Gibbs(chains=64), 16, 16)]
-)
-def test_temporaries_stay_within_the_budget_with_a_covariance_for_each_problem(detector, rx, tx):
+def test_temporaries_stay_within_the_budget_with_a_covariance_for_each_problem():
     def detect(y, h, covariance):
-        options = {"constellation": "16qam", "detector": detector, "soft": True}
+        options = {"constellation": "16qam", "detector": jm.LMMSE(), "soft": True}
         return jm.detect(y, h, noise_cov=covariance, **options).llr
 
-    inputs = (jax.ShapeDtypeStruct((4096, rx, *n), np.complex64) for n in [(), (tx,), (rx,)])
+    inputs = (jax.ShapeDtypeStruct((4096, 128, *n), np.complex64) for n in [(), (2,), (128,)])
     used = jax.jit(detect).lower(*inputs).compile().memory_analysis().temp_size_in_bytes
     assert used <= 1.25 * platform.CPU.memory

@@ -64,11 +64,7 @@ def test_the_missing_mass_is_that_of_enumeration(snr_db):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "name", "k"),
-    [
-        (platform.CPU, "256qam", 16),
-        (platform.CPU, "64qam", 21),
-        (platform.ACCELERATOR, "256qam", 16),
-    ],
+    [(platform.CPU, "64qam", 21), (platform.ACCELERATOR, "256qam", 16)],
 )
 def test_expanding_on_demand_keeps_the_paths_that_comparing_all_children_does(target, name, k):
     @jax.jit

@@ -19,6 +19,7 @@ from jaxmcmc.search.ep import Gaussians
 from jaxmcmc.search.tree import sorted_qr_tree
 
 slow = pytest.mark.slow
+LANGEVIN = jm.MCMC(jm.kernels.Langevin(), steps=20)
 LEVELS = np.sort(truth.alphabet("4pam")[0])
 
 
@@ -30,6 +31,7 @@ def odds_and_order(inputs, x):
         return unlisted.unlisted_log_odds(problem, x), tree.order
 
 
+@slow
 @given(st.integers(0, 2**32), st.floats(-5, 30))
 def test_the_unlisted_mass_is_that_of_the_subtrees_that_branch_off_the_list(seed, snr_db):
     (y,), (h,), noise_var, *_ = truth.draw(1, 3, 3, snr_db, "4pam", seed)
@@ -73,7 +75,7 @@ def information(drawn, name, detector, prior):
     [
         (jm.Gibbs(), 8, 8, "16qam", False),
         (jm.KBest(2), 2, 3, "16qam", True),
-        (jm.MCMC(jm.kernels.Langevin(), steps=20), 3, 3, "8psk", True),
+        pytest.param(LANGEVIN, 3, 3, "8psk", True, marks=pytest.mark.release),
         (jm.ParallelTempering([3, 6], sweeps=8), 2, 3, "16qam", False),
     ],
 )
