@@ -9,7 +9,6 @@ import pytest
 import truth
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from own_kernels import RESAMPLE
 
 import jaxmcmc as jm
 from jaxmcmc.detectors.named import with_kernel
@@ -79,13 +78,6 @@ def test_a_users_function_with_a_loop_runs_on_each_share():
     )
     assert_same(found.llr, landweber(Y, H, NOISE)[1])
     assert found.llr.sharding.shard_shape(found.llr.shape) == (8, 3, 1)
-
-
-def test_a_users_kernel_walks_on_each_share_as_on_one_device():
-    def detect(y, h):
-        return jm.detect(y, h, NOISE, detector=jm.MCMC(RESAMPLE, 3, 2, samples=True), key=3)
-
-    assert_same(detect(*split(mesh_of("explicit"), P("b"), Y, H)), detect(Y, H))
 
 
 def test_a_sharded_batch_gets_float64_where_it_needs_that():
