@@ -46,6 +46,7 @@ def test_another_basis_or_scale_of_a_lattice_gives_the_same_points(seed, steps, 
 
 
 @slow
+@pytest.mark.release
 def test_a_large_scrambled_grid_is_rounded(rng):
     n, steps = 256, 600
     (z, inverse), floats = scrambler(rng, n, steps), rng.integers(-9, 9, (2, n))

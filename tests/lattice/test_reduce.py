@@ -7,7 +7,7 @@ from lattices import normal, scrambler
 from jaxmcmc.lattice import reduce
 
 
-@pytest.mark.parametrize("is_complex", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_complex", [False, True])
 @given(st.integers(0, 2**32), st.integers(0, 25))
 def test_the_basis_is_reduced_and_spans_the_same_lattice(is_complex, seed, steps):
     rng = np.random.default_rng(seed)

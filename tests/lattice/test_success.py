@@ -23,7 +23,6 @@ def test_independent_errors_in_a_scrambled_frame_have_the_closed_form():
     assert found.right[1:] == pytest.approx(tuple(exact))
 
 
-@pytest.mark.slow
 def test_the_ratio_test_in_one_dimension():
     """(1 − e)² ≥ 4·e² accepts the errors within a third of an integer."""
     found, integers = success_rate([[0.16]], TRIALS, ratio=4), np.arange(-5, 6)

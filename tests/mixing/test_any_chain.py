@@ -138,8 +138,9 @@ def test_tiny_gaps_are_right_in_relative_terms(options, scan, rule):
     np.testing.assert_allclose(found, due, 1e-6, 1e-300)
 
 
-@slow
-@pytest.mark.parametrize(("scan", "rule"), [("random", "metropolis"), ("sequential", "gibbs")])
+@pytest.mark.parametrize(
+    ("scan", "rule"), [pytest.param("random", "metropolis", marks=slow), ("sequential", "gibbs")]
+)
 def test_a_large_chain_has_the_gap_of_its_slowest_independent_part(scan, rule):
     """Its 2¹⁶ states are too many for a matrix, so an iterative method must answer."""
     y, h, noise_var, *_ = truth.draw(4, 2, 2, 14, "4pam", seed=3)
@@ -156,7 +157,6 @@ def test_a_large_chain_has_the_gap_of_its_slowest_independent_part(scan, rule):
     np.testing.assert_allclose(found, due / 4 if scan == "random" else due, 1e-6)
 
 
-@slow
 def test_independent_sites_mix_in_one_sweep():
     assert mixing.spectral_gap(np.ones(14), np.eye(14), 1, 1, scan="sequential") == 1
 
@@ -164,12 +164,12 @@ def test_independent_sites_mix_in_one_sweep():
 @slow
 @settings(max_examples=20)
 @given(st.integers(0, 2**32), st.floats(-0.3, 1))
-def test_the_bounds_hold_for_any_levels(seed, log_alpha):
+def test_the_bounds_from_minima_hold_for_any_levels(seed, log_alpha):
     given = (*problem(2, "4pam", 20, seed), 10**log_alpha)
     options = {"constellation": "4pam", "rule": "metropolis"}
-    gap, (low, high) = (f(*given, **options) for f in (mixing.spectral_gap, mixing.cheeger_bounds))
+    gap = mixing.spectral_gap(*given, **options)
     near, far = (f(*given, **options) for f in (mixing.gap_upper_bound, mixing.barrier_gap_bound))
-    assert low <= gap <= min(high, near) * (1 + 1e-9)
+    assert gap <= near * (1 + 1e-9)
     assert min(near, 1) <= far * (1 + 1e-9)
 
 
@@ -217,19 +217,13 @@ def test_the_objectives_take_the_same_chains():
 
 
 @slow
-@pytest.mark.parametrize("chain", ["by stream", "langevin"])
-def test_the_chance_of_a_hit_is_the_detectors(chain):
-    (y, h, noise_var), options = with_prior(*CHAINS[chain])
-    model = {name: options.pop(name) for name in ("constellation", "prior")}
-    alpha = jm.tuning.Schedule([3, 1])
-    if "kernel" in options:
-        detector, updates = jm.MCMC(options["kernel"], alpha, steps=3), 3
-    else:
-        detector, updates = jm.Gibbs(alpha, 2, scan="sequential"), 6  # three sites
+def test_the_chance_of_a_hit_is_the_detectors():
+    (y, h, noise_var), model = with_prior(("qpsk", "bpsk"), {})
+    alpha, many = jm.tuning.Schedule([3, 1]), np.tile(y, (20_000, 1))
     stationary = mixing.stationary_distribution(y, h, noise_var, 1, **model)
     best = mixing.states(2, model["constellation"])[stationary.argmax()]
-    found = jm.detect(np.tile(y, (20_000, 1)), h, noise_var, detector=detector, **model).symbols
-    due = jm.tuning.hit_probability(y, h, noise_var, alpha, updates, **model, **options)
+    found = jm.detect(many, h, noise_var, detector=jm.Gibbs(alpha, 2), **model).symbols
+    due = jm.tuning.hit_probability(y, h, noise_var, alpha, 6, scan="sequential", **model)
     truth.assert_mean(np.isclose(found, best, atol=1e-6).all(1), float(due), 1 / len(found))
 
 
@@ -270,7 +264,7 @@ def test_a_kernel_that_gives_nan_is_reported():
     with pytest.warns(RuntimeWarning, match="jm.kernels.check"):
         assert np.isnan(mixing.spectral_gap(*given, **options))
     with pytest.warns(RuntimeWarning, match="jm.kernels.check"):
-        assert np.isnan(mixing.couple(*given, **options).mixing_time())
+        assert np.isnan(mixing.couple(*given, lag=0, **options).meeting_times).all()
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,6 @@ def test_a_maximal_draw_has_both_marginals_and_agrees_as_often_as_it_can(seed):
     assert np.mean(drawn[0] == drawn[1]) == pytest.approx(p.min(1).sum(), abs=2 / count)
 
 
-@slow
 def test_independent_sites_meet_once_each_that_differs_has_been_drawn():
     """Of three sites, k differ, and drawing them all takes 3·(1 + … + 1/k) updates."""
     times = mixing.couple(np.ones(3), np.eye(3), 1, 1, pairs=4000, lag=0).meeting_times
@@ -128,7 +127,6 @@ def test_a_pair_that_has_not_met_makes_the_bound_unknown():
     assert found.low[1] <= found.steps[1] <= found.high[1] < 2000
 
 
-@slow
 def test_the_time_to_solution_is_the_geometric_quantile_within_its_interval():
     """One site, which takes the goal with a chance of 1/(1 + e^4) at each update."""
     found = mixing.time_to_solution(np.ones((400, 1)), [[1.0]], 0.5, 1, [-1], runs=500)

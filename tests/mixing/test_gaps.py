@@ -17,7 +17,6 @@ from jaxmcmc.support.arrays import float64
 slow = pytest.mark.slow
 
 
-@slow
 @pytest.mark.core
 def test_the_reference_gap():
     n, gap = 10, 0.0190349403
@@ -57,7 +56,6 @@ def test_beyond_the_matrix_it_is_nan_with_its_bounds():
     assert due[0] / 10 < low <= due[0] * (1 + 1e-9) and due[0] <= high < 10 * due[0]
 
 
-@slow
 def test_a_long_analysis_shows_its_progress(capsys):
     y, h = mixing.many_minima_problem(22)
     assert mixing.count_local_minima(np.append(y, 1), scipy.linalg.block_diag(h, 1)) == 2**11 - 1

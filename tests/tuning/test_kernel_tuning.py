@@ -47,7 +47,7 @@ def exact_cost(kernel, schedule, chains):
 @slow
 @pytest.mark.parametrize(
     "kernel",
-    [AroundLeastSquares(), Mix([Langevin(), RESAMPLE], [1, 2])],
+    [AroundLeastSquares(), Mix([Metropolis(), RESAMPLE], [1, 2])],
     ids=["independent", "local"],
 )
 def test_the_sampled_gradient_in_a_kernel_is_unbiased(kernel):

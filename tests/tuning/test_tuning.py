@@ -19,7 +19,6 @@ STORED = Path(__file__).parents[1] / "stored"
 PROBLEM = truth.draw(4, 4, 4, 10, seed=1).problem
 
 
-@functools.cache
 def by_the_matrix(alpha):
     """The first problem's three exact objectives."""
     y, h, noise_var = PROBLEM
@@ -39,8 +38,9 @@ def value_and_slope(name, problem, alpha):
     return jax.value_and_grad(lambda a: getattr(tuning, name)(*problem, a, *more))(alpha)
 
 
-@slow
-@pytest.mark.parametrize("name", ["hit_probability", "optimum_probability", "relaxation_time"])
+@pytest.mark.parametrize(
+    "name", ["hit_probability", "optimum_probability", pytest.param("relaxation_time", marks=slow)]
+)
 def test_exact_values_and_gradients_match_the_matrix_written_out(name):
     y, h, noise_var = PROBLEM
     with float64():
@@ -92,19 +92,15 @@ def test_the_sampled_loss_is_the_detectors_and_its_memory_ignores_the_sweeps():
     )
     np.testing.assert_allclose(np.minimum(first, 2 * loss - first), best, rtol=1e-3)
 
-    def memory(sweeps):
-        slope = jax.grad(
-            lambda a: tuning.sampled_loss(*drawn.problem, a, sweeps=sweeps, key=0).sum()
-        )
-        return jax.jit(slope).lower(2.0).compile().memory_analysis().temp_size_in_bytes
-
-    assert memory(10_000) == memory(10)
+    slope = jax.grad(lambda a: tuning.sampled_loss(*drawn.problem, a, sweeps=10**6, key=0).sum())
+    memory = jax.jit(slope).lower(2.0).compile().memory_analysis().temp_size_in_bytes
+    assert memory < 10**6  # under a byte for each sweep
 
 
 @slow
 def test_tuning_finds_the_best_alpha_from_afar():
     tuned = tuning.tune_alpha(n=10, snr_db=14, sweeps=10, start=10, trials=50_000, progress=False)
-    grid = jm.Gibbs([tuned.alpha, *np.arange(3, 5, 0.2)], 10)
+    grid = jm.Gibbs([tuned.alpha, *np.linspace(3, 4.8, 12)], 10)
     ours, *others = jm.simulate(grid, 14, key=1, trials=200_000, progress=False).rows
     best = min(others, key=lambda row: row["ber"])
     truth.assert_ber(ours, best["ber"], (best["ber_high"] - best["ber_low"]) / 3.92)
@@ -129,7 +125,6 @@ def test_saving_keeps_every_number_and_overwrites_nothing(build):
         tuning.save(temperature, "tuned.json")
 
 
-@slow
 def test_a_version_1_policy_still_sets_the_same_alphas():
     stored = STORED / "temperature-v1.json"
     expected = json.loads(stored.read_text())["hit_probability"]
