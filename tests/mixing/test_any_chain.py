@@ -138,9 +138,8 @@ def test_tiny_gaps_are_right_in_relative_terms(options, scan, rule):
     np.testing.assert_allclose(found, due, 1e-6, 1e-300)
 
 
-@pytest.mark.parametrize(
-    ("scan", "rule"), [pytest.param("random", "metropolis", marks=slow), ("sequential", "gibbs")]
-)
+@slow
+@pytest.mark.parametrize(("scan", "rule"), [("random", "metropolis"), ("sequential", "gibbs")])
 def test_a_large_chain_has_the_gap_of_its_slowest_independent_part(scan, rule):
     """Its 2¹⁶ states are too many for a matrix, so an iterative method must answer."""
     y, h, noise_var, *_ = truth.draw(4, 2, 2, 14, "4pam", seed=3)
