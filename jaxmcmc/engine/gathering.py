@@ -9,7 +9,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,7 @@ def search_where_needed(
     if not is_needed.on_host().any():
         return state
     if target.is_serial and scratch:
-        on_groups = stage(search, Partial(operator.call, scratch, 1))
+        on_groups: Callable[..., Any] = stage(search, Partial(operator.call, scratch, 1))
         return _from_bundle(is_needed, on_groups, (is_needed, state, *inputs), state, 1)
     again = stage(search_where_needed)
     return again(is_needed, search, inputs, state, paths=paths, scratch=scratch)

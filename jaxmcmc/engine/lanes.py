@@ -98,8 +98,10 @@ def stack(rows: Sequence[Array]) -> Array:
 def materialized(x: Array) -> Array:
     """`x`, computed once. XLA would otherwise compute it again inside each of its consumers.
 
-    That is slow, and the copies may round differently. A CPU may ignore a barrier, but it keeps a
-    loop's carry in memory, also where the loop turns out to have no passes.
+    That is slow, and the copies may round differently. A CPU gets a loop that never runs, since it
+    keeps a loop's carry in memory. JAX 0.10 fuses across an `optimization_barrier` there. JAX 0.12
+    respects one and compiles it up to a quarter faster, but the default's hard decisions then take
+    an eighth longer. The loop can go once a barrier is as fast in the oldest JAX that we support.
     """
 
     def keep() -> Array:

@@ -135,6 +135,7 @@ def _over_bundle(
     memory = scratch() if scratch else None
     if capacity == 1:
         return jax.tree.map(lambda x: x[None], run(count, memory)[0]).joined()
+    # On a CPU `lax.empty` clears its memory too, so even one tile pays for the whole capacity.
     one = run.eval_shape(count, memory)[0]
     empty = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), one)
     return lax.fori_loop(np.int32(0), count, add, (empty, memory))[0].joined()
