@@ -23,7 +23,7 @@ from . import hastings
 from .hastings import Dynamics
 from .kernel import Kernel, Target, as_states, targets
 from .site import Site
-from .state import Model, begin, inverse_temperature, random_start
+from .state import GibbsModel, begin, inverse_temperature, random_start
 
 BROKEN = -1  # in place of a distance: the kernel is not sound
 _MOST_TRIES = 2**16  # rounding can leave a second proposal nothing of its own to draw
@@ -120,14 +120,16 @@ class _Sites(NamedTuple):
 class _CoupledUpdates(eqx.Module):
     """Both chains update the same site. The model's arrays are `[#batch, sites, ...]` here."""
 
-    model: Model
+    model: GibbsModel
     points: Inexact[Array, "1 sites levels"] | None
     beta: Float[Array, " #batch"]
     is_sequential: bool = eqx.field(static=True)
     has_goal: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(model: Model, beta: Array, is_sequential: bool, has_goal: bool) -> "_CoupledUpdates":
+    def of(
+        model: GibbsModel, beta: Array, is_sequential: bool, has_goal: bool
+    ) -> "_CoupledUpdates":
         penalty, points = (x if x is None else x[:, :, 0].T for x in (model.penalty, model.points))
         columns, norms = jnp.moveaxis(model.columns[:, :, 0], -1, 0), model.norms[:, 0].T
         model = dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty)

@@ -19,7 +19,7 @@ _POLISH_ALPHA, POLISH_SWEEPS = 0.8, 2
 
 
 class RepairRule(NamedTuple):
-    """α² = scale · SNR / N^decay, and at least one. `tuning.repair_rule` fits the two numbers."""
+    """α² = scale · SNR / N^decay, and at least one. `benchmarks/repair_rule.py` fits both."""
 
     scale: float = 0.623
     decay: float = 0.226

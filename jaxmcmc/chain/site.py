@@ -17,7 +17,7 @@ from ..engine.lanes import as_column, take
 from ..engine.selection import minimum_of
 from ..engine.sums import log_softmax, minimum, total
 from ..support.complex_numbers import real_product
-from .state import Model
+from .state import GibbsModel
 
 ByLevel = Sequence[Any] | Array  # a list of arrays, or one with the levels on its first axis
 
@@ -94,7 +94,7 @@ class RunningCost(NamedTuple):
 class Site(NamedTuple):
     """The cost as a function of one site's value: a parabola, plus the prior's penalty."""
 
-    model: Model
+    model: GibbsModel
     x: Array
     field: Array  # h_jᴴ(y − hx)
     norm: Array
@@ -199,18 +199,20 @@ class Site(NamedTuple):
         return penalty
 
 
-def other_level(model: Model, x: Array) -> Array:
+def other_level(model: GibbsModel, x: Array) -> Array:
     """Of two levels, the one that `x` is not."""
     low, high = model.levels.values
     return -x if low == -high else jnp.where(x == low, high, low + 0 * x)
 
 
-def noise_at(model: Model, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Array:
+def noise_at(model: GibbsModel, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Array:
     """What `Site.draw` consumes. For two levels it is a logistic threshold, which spares an exp."""
     uniform = random.uniform(random.derived_words(word, step), model.norms.dtype)
     return random.logistic(uniform) if model.is_binary else uniform
 
 
-def site_at(model: Model, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Int[Array, "..."]:
+def site_at(
+    model: GibbsModel, word: UInt32[Array, "..."], step: Int[Array, "..."]
+) -> Int[Array, "..."]:
     """The random scan's choice."""
     return random.below(random.derived_words(word, ~step), model.sites)

@@ -32,7 +32,7 @@ class Scheme:
         return self.scan == "sequential" and self.form == "gram"
 
 
-class Model(eqx.Module):
+class GibbsModel(eqx.Module):
     """Changing site j by δ subtracts `δ · columns[j]` from the state's `cache`."""
 
     columns: Inexact[Array, "padded cache *#lanes"]
@@ -77,7 +77,7 @@ def begin(
     scheme: Scheme,
     with_cost: bool = False,
     with_moves: bool = False,
-) -> tuple[Model, State]:
+) -> tuple[GibbsModel, State]:
     """A model, and chains at `x`."""
     if scheme.form == "gram":
         problem = costs.with_products(problem)
@@ -102,7 +102,9 @@ def begin(
         return jnp.pad(array, widths) if idle else array
 
     penalty = None if problem.penalty is None else pad(problem.penalty, 1)
-    model = Model(pad(columns, 0, 1), pad(norms, 0), penalty, problem.sites, problem.levels, scheme)
+    model = GibbsModel(
+        pad(columns, 0, 1), pad(norms, 0), penalty, problem.sites, problem.levels, scheme
+    )
     x, excess = _padded_with_last(x, idle, axis=0), 0 * real_part(cache[0])
     moves = jnp.zeros_like(excess, jnp.int32) if with_moves else None
     return model, State(x, pad(cache, 0), x, excess, cost, seed, sweep_word(seed, 0), moves)

@@ -22,13 +22,13 @@ from ..support.names import ENERGIES, FORMS, RULES, SCANS
 from .hastings import Sampler, Walker, checked_kernel
 from .kernel import Kernel, as_indices, as_states, batch_first, batch_last, targets
 from .own_code import own_trace
-from .state import Model, Scheme, State, begin, inverse_temperature, random_start
+from .state import GibbsModel, Scheme, State, begin, inverse_temperature, random_start
 from .sweep import sweep
 from .temperature import formula
 
 
 class _GibbsChains(eqx.Module):
-    model: Model
+    model: GibbsModel
     state: State
     variance: Float[Array, "*#lanes"]
     kernel: ClassVar[None] = None

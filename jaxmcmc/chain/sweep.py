@@ -25,7 +25,7 @@ from ..engine.selection import least_index
 from ..engine.sums import dot, total
 from ..support.complex_numbers import conj
 from .site import WRITTEN_OUT_LEVELS, RunningCost, Site, noise_at, other_level, site_at
-from .state import Model, State, sweep_word
+from .state import GibbsModel, State, sweep_word
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -49,7 +49,7 @@ class Kept(NamedTuple):
         return Kept(state.best_x, state.x, state.moves)
 
 
-def run(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
+def run(model: GibbsModel, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
     """`stops` are counts of sweeps."""
     if not _jumping_pays_off(model, state):
         _, kept = scan_to_stops(lambda k, s: sweep(model, s, beta_at(k), k), state, stops, Kept.of)
@@ -77,13 +77,13 @@ def scan_to_stops(
     return scan(until, state, jnp.asarray(np.array([(0, *stops[:-1]), stops], np.int32).T))
 
 
-def sweep(model: Model, state: State, beta: Array, index: Array) -> State:
+def sweep(model: GibbsModel, state: State, beta: Array, index: Array) -> State:
     """Sweep number `index`."""
     return scored_sweep(model, state, beta, index, None)[0]
 
 
 def scored_sweep(
-    model: Model, state: State, beta: Array, index: Array, score: Array | None
+    model: GibbsModel, state: State, beta: Array, index: Array, score: Array | None
 ) -> tuple[State, Any]:
     """The same sweep, and `score` plus ∂ ln P(its path) / ∂ ln β."""
     method = _sweep_in_blocks if model.scheme.goes_in_blocks else _sweep_in_singles
@@ -103,7 +103,7 @@ class _Account(NamedTuple):
 
 
 def _sweep_in_blocks(
-    model: Model, state: State, beta: Array, score: Array | None
+    model: GibbsModel, state: State, beta: Array, score: Array | None
 ) -> tuple[State, Array | None]:
     """A sequential scan, which passes on the moves of a few sites at a time."""
 
@@ -135,7 +135,7 @@ def _sweep_in_blocks(
     return dataclasses.replace(state, x=x, cache=field, best_x=best_x, **tally._asdict()), score
 
 
-def _weight(model: Model) -> int:
+def _weight(model: GibbsModel) -> int:
     """What a draw costs, against one between two levels by the paper's rule and energy."""
     if len(model.levels) > WRITTEN_OUT_LEVELS:
         return len(model.levels)
@@ -153,7 +153,7 @@ class _Move(NamedTuple):
 
 
 def _sweep_in_singles(
-    model: Model, state: State, beta: Array, score: Array | None
+    model: GibbsModel, state: State, beta: Array, score: Array | None
 ) -> tuple[State, Array | None]:
     """One update in each iteration of a loop, whose move the next iteration applies.
 
@@ -205,7 +205,7 @@ class _Flip(NamedTuple):
     cost_change: Array
 
 
-def _jumping_pays_off(model: Model, state: State) -> bool:
+def _jumping_pays_off(model: GibbsModel, state: State) -> bool:
     """Chains that share a Gram matrix find it in the cache, and so stay longer with blocks."""
     is_shared = state.excess.size >= _MANY_SHARERS * math.prod(model.columns.shape[2:])
     is_large = model.sites >= _FEWEST_SHARED_SITES and platform.compiles_whole_loops()
@@ -214,7 +214,7 @@ def _jumping_pays_off(model: Model, state: State) -> bool:
     return model.scheme.form == "gram" and is_sparse and not is_dense
 
 
-def _run_in_jumps(model: Model, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
+def _run_in_jumps(model: GibbsModel, state: State, beta_at: Partial, stops: Sequence[int]) -> Kept:
     model, state = _sites_last(model, state)
 
     def one_sweep(index: Array, state: State) -> State:
@@ -225,7 +225,7 @@ def _run_in_jumps(model: Model, state: State, beta_at: Partial, stops: Sequence[
     return Kept(jnp.moveaxis(best, -1, 1), jnp.moveaxis(visited, -1, 1), moves)
 
 
-def _sites_last(model: Model, state: State) -> tuple[Model, State]:
+def _sites_last(model: GibbsModel, state: State) -> tuple[GibbsModel, State]:
     """`[*lanes, sites]`, and `[*lanes, 1]` for a chain's own numbers.
 
     A jump reads one row of its own problem's Gram matrix, and is elementwise across the sites.
@@ -240,7 +240,7 @@ def _sites_last(model: Model, state: State) -> tuple[Model, State]:
     )
 
 
-def _sweep_in_jumps(model: Model, before: State, beta: Array) -> State:
+def _sweep_in_jumps(model: GibbsModel, before: State, beta: Array) -> State:
     """For two levels: each iteration goes straight to a chain's next flip."""
     end, beta = model.sites, beta[..., None]
     place = lax.broadcasted_iota(jnp.int32, before.x.shape, before.x.ndim - 1)

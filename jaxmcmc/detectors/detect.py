@@ -44,7 +44,6 @@ from .tile import (
     Chosen,
     Detection,
     WholeBatch,
-    bytes_per_problem,  # noqa: F401
     check_kept_states,
     checked_plan,
     footprint,

@@ -20,9 +20,9 @@ from ..chain.temperature import Constant, Temperature
 from ..channels.transmission import Calibrated, calibrated, channel_shape, has_closed_form, resolve
 from ..detectors.base import Detector
 from ..detectors.chains import ChainDetector
-from ..detectors.detect import checked_plan
 from ..detectors.function import EXAMPLE_BATCH, AnyDetector, FunctionDetector, is_function
 from ..detectors.named import by_name, name_of
+from ..detectors.tile import checked_plan
 from ..engine import platform
 from ..engine.programs import Parted
 from ..engine.tracing import Trace, digest_of, is_ours, own_modules

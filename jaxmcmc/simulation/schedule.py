@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..detectors.detect import bytes_per_problem
 from ..detectors.linear import LMMSE
+from ..detectors.tile import bytes_per_problem
 from ..engine import platform
 from ..engine.tiles import LARGE_BATCH, how_many
 from .checkpoint import BLOCKS, Checkpoint, Kind, Place, Point, kind_of

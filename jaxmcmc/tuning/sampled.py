@@ -19,9 +19,9 @@ from ..chain.state import begin
 from ..chain.sweep import scored_sweep
 from ..chain.temperature import as_temperature, cooling, knot_weights, log_alpha_knots
 from ..detectors.chains import ChainDetector
-from ..detectors.detect import footprint
 from ..detectors.gibbs import Gibbs
 from ..detectors.mcmc import MCMC, Run
+from ..detectors.tile import footprint
 from ..engine import costs, platform, random
 from ..engine.autodiff import rematerialized, saved_for_backward
 from ..engine.loops import loop, scan

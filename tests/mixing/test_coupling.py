@@ -226,13 +226,27 @@ def test_trial_pairs_that_outlast_a_short_lag_raise_the_bound_or_end_it():
 @slow
 @pytest.mark.release
 @pytest.mark.filterwarnings("ignore:.*(bounds are unknown|never moved)")
-def test_no_bound_is_below_the_share_of_real_chains_in_states_of_no_mass():
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scan": "sequential"},
+        {"scan": "sequential", "rule": "metropolis"},
+        {"scan": "random"},
+        {"kernel": jm.kernels.Klein()},
+        {"kernel": jm.kernels.Langevin()},
+        {"kernel": jm.kernels.Metropolis()},
+        {"kernel": jm.kernels.Mix([jm.kernels.Klein(), jm.kernels.Metropolis()])},
+    ],
+    ids=lambda options: "-".join(map(str, options.values()))[:24],
+)
+def test_no_bound_is_below_the_share_of_real_chains_in_states_of_no_mass(options):
     """All 2⁶⁴ states that cost 55 noise variances more than the sent one hold under 1e-4."""
     y, h, noise_var, x, _ = truth.draw(12, 10, 16, 30, "16qam")
-    options, chains, steps = {"constellation": "16qam", "kernel": jm.kernels.Klein()}, 64, 100
+    options, chains, steps = options | {"constellation": "16qam"}, 64, 100
     costs = mixing.trace(y, h, noise_var, 1, chains=chains, draws=1, warmup=steps - 1, **options)
     sent_cost = np.sum(np.abs(y - (h @ x[..., None])[..., 0]) ** 2, 1)
     stuck = np.mean(costs["cost"][:, 0] > sent_cost + 55 * noise_var, 0)
+    steps *= 32 if options.get("scan") == "random" else 1
     coupled = mixing.couple(y, h, noise_var, 1, pairs=chains, max_steps=4 * steps, **options)
     error = np.sqrt(2 * 0.25 / chains)
     assert stuck.max() > 0.8
