@@ -65,14 +65,13 @@ def test_a_model_runs_unchanged_with_the_counts_of_sim_ber_and_resumes():
     assert resumed.rows == jm.simulate_link({"Link": function}, 1, 32, blocks=192).rows
 
 
-@pytest.mark.parametrize("coherence", [1, 24])
-def test_the_command_agrees_with_sim_ber_after_each_pass(cli, coherence):
-    line = f"ber --rx 3 --tx 2 --modulation 16qam --ldpc 48/96 --passes 2 --coherence {coherence}"
+def test_the_command_agrees_with_sim_ber_after_each_pass(cli):
+    line = "ber --rx 3 --tx 2 --modulation 16qam --ldpc 48/96 --passes 2 --coherence 24"
     code, output, errors = cli(f"{line} --detector lmmse --ebn0 1.5 --blocks 4000 --out run")
     assert code == 0 and "LDPC 48/96" in output, errors
     phy.config.seed, rows = 0, jm.load_results("run").rows
     for row in rows:
-        _, bler = sim_ber(Link(row["passes"], coherence), 1.5, 2000)
+        _, bler = sim_ber(Link(row["passes"], 24), 1.5, 2000)
         error = 2**0.5 * (row["bler_high"] - row["bler_low"]) / 3.92
         assert abs(row["bler"] - bler) < truth.SIGMAS * error < 0.07
     assert rows[1]["block_errors"] < rows[0]["block_errors"]

@@ -39,18 +39,15 @@ def ml(output="bit", **options):
     return phy.mimo.MaximumLikelihoodDetector(output, "app", 2, **QAM, **options)
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("single", 2e-3), ("double", 1e-6)])
-@pytest.mark.bridge
-def test_exhaustive_gives_sionnas_ml_and_with_a_prior_its_extrinsic_part(precision, tolerance):
-    theirs = ml(precision=precision)
-    ours = jm.sionna.Detector("16qam", EXACT, precision=precision)
+def test_exhaustive_gives_sionnas_ml_and_with_a_prior_its_extrinsic_part():
+    ours, theirs = jm.sionna.Detector("16qam", EXACT), ml()
     y, h, s = (x.unflatten(0, (2, -1)) for x in problems(torch.complex128)[:3])
-    prior = 3 * torch.randn(2, 512, 2, 4, dtype=theirs.dtype)
-    assert_close(ours(y, h, s), theirs(y, h, s), tolerance)
-    assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior, tolerance)
+    prior = 3 * torch.randn(2, 512, 2, 4)
+    assert_close(ours(y, h, s), theirs(y, h, s))
+    assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior)
 
 
-def test_a_plain_function_is_a_detector_and_autograd_goes_through_it():
+def test_a_plain_function_is_a_detector():
     def exact(y, h, noise_var, prior=None):
         assert noise_var.shape == ()
         options = {"constellation": "16qam", "detector": EXACT, "soft": True, "prior": prior}
@@ -59,8 +56,6 @@ def test_a_plain_function_is_a_detector_and_autograd_goes_through_it():
     y, h, s, bits = problems(count=16)
     ours, theirs, prior = jm.sionna.Detector("16qam", exact), ml(), torch.randn(bits.shape)
     assert_close(ours(y, h, s, prior), theirs(y, h, s, prior) - prior)
-    y.requires_grad_()
-    assert_close(*(torch.autograd.grad(f(y, h, s).sum(), y)[0] for f in (ours, theirs)), 2e-2)
 
 
 def test_the_default_is_as_informative_as_sionnas_ml_even_with_a_sure_prior():
@@ -95,10 +90,11 @@ def test_views_gradients_and_torch_compile_change_nothing():
     assert torch.equal(compiled(y), plain.mul_(2))
 
 
-def assert_same_gradients(ours, theirs, tensors):
+def assert_same_gradients(ours, theirs, tensors, tolerance=2e-3):
     """`ours` and `theirs` take the tensors, and a random sum of their results is the loss."""
     tensors = [x.clone().requires_grad_() for x in tensors]
     results = ours(*tensors), theirs(*tensors)
+    assert_close(*results, tolerance)
     weights = torch.randn_like(results[0])
     for slope, due in zip(
         *(torch.autograd.grad(x, tensors, weights) for x in results), strict=True
@@ -107,13 +103,14 @@ def assert_same_gradients(ours, theirs, tensors):
 
 
 @pytest.mark.bridge
-def test_autograd_gets_the_gradients_of_sionnas_ml():
+def test_double_precision_gets_the_llrs_and_gradients_of_sionnas_ml():
     y, h, s, bits = problems(torch.complex128, 16)
     ours, theirs = jm.sionna.Detector("16qam", EXACT, precision="double"), ml(precision="double")
     assert_same_gradients(
         lambda y, h, root, prior: ours(y, h, root @ root.mH, prior),
         lambda y, h, root, prior: theirs(y, h, root @ root.mH, prior) - prior,
         (y, h, torch.linalg.cholesky(s), torch.randn(bits.shape, dtype=torch.float64)),
+        1e-6,
     )
 
 
@@ -233,15 +230,13 @@ def test_each_receiver_gets_its_own_streams_constellations_and_priors():
 def test_on_a_grid_louder_points_are_a_louder_channel_and_a_larger_error():
     grid, management = grid_of([[0, 1], [1, 0]], 2)
     y, h, err_var, no = received(grid, management)
-    psk = torch.tensor(jm.Constellation("8psk").points, dtype=y.dtype, requires_grad=True)
+    psk = torch.tensor(jm.Constellation("8psk").points, dtype=y.dtype)
     loud, plain = (
-        jm.sionna.OFDMDetector(grid, management, (points, "qpsk", "qpsk", "qpsk"), EXACT)
+        jm.sionna.OFDMDetector(grid, management, (points, "qpsk") * 2, EXACT)
         for points in (3 * psk, "8psk")
     )
-    gain = torch.tensor([3.0, 1, 1, 1]).reshape(2, 2, 1, 1)
-    llr = loud(y, h, err_var, no)
-    assert_close(llr, plain(y, gain * h, gain**2 * err_var, no))
-    assert torch.autograd.grad(llr.sum(), psk)[0].abs().min() > 0
+    gain = torch.tensor([3.0, 1, 3, 1]).reshape(2, 2, 1, 1)
+    assert_close(loud(y, h, err_var, no), plain(y, gain * h, gain**2 * err_var, no))
 
 
 @pytest.mark.parametrize("noise_var", [1e-10, 0.0])

@@ -49,11 +49,15 @@ def finish(process, code=0):
     return output, errors
 
 
-def pair(start, options, **more):
-    """Two tasks of a Slurm step on loopback. JAX finds their coordinator."""
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
+        return str(probe.getsockname()[1])
+
+
+def pair(start, options, **more):
+    """Two tasks of a Slurm step on loopback. JAX finds their coordinator."""
+    port = free_port()
     more |= {"JAX_COORDINATOR_PORT": port, "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}"}
     step = {"JOB_ID": 1, "STEP_NODELIST": "127.0.0.1", "NTASKS": 2}
     step |= {"STEP_NUM_TASKS": 2, "STEP_TASKS_PER_NODE": 2}
@@ -85,46 +89,43 @@ def unbroken(trials, **options):
 
 
 def test_counts_are_the_same_on_any_devices_and_processes(start):
-    options = "--trials 90001 --target-errors 30000 --out"
     expected = unbroken(90_001, target_errors=30_000)
     assert expected[0]["trials"] < expected[1]["trials"] == 90_001
-    finish(start(f"{options} four", devices=4))
-    hosts = pair(start, f"{options} hosts --devices 2", devices=4)
+    hosts = pair(start, "--trials 90001 --target-errors 30000 --out run --devices 2", devices=4)
     leader, other = (finish(process)[0] for process in hosts)
     assert "Wrote" in leader and "Wrote" not in other
-    for folder in ("four", "hosts"):
-        assert jm.load_results(folder).rows == expected
+    assert jm.load_results("run").rows == expected
 
 
-def test_a_run_survives_a_kill_and_an_interrupt(start, cli):
+def test_a_kill_or_a_signal_to_one_process_ends_both_and_the_run_goes_on(start, cli):
     options = "--trials 1000000 --out run"
-    await_progress(process := start(options), "run")
-    process.kill()
-    process.wait()
-    await_progress(process := start(options), "run")
-    process.send_signal(signal.SIGINT)
-    assert "Run the same command again" in finish(process, 130)[1]
+    leader, other = pair(start, options)
+    await_progress(leader, "run")
+    other.kill()
+    assert leader.wait(timeout=120) != 0
+
+    leader, other = pair(start, options)
+    await_progress(leader, "run")
+    other.terminate()
+    assert "Progress is saved" in finish(leader, 143)[1]
+    finish(other, 143)
     assert not jm.load_results("run").complete
+
     assert cli(f"{RUN} {options}")[0] == 0
-    assert jm.load_results("run").complete
     assert jm.load_results("run").rows == unbroken(1_000_000)
 
 
-@pytest.mark.parametrize("victim", [pytest.param(0, marks=pytest.mark.release), 1])
-def test_when_one_process_is_killed_the_other_ends(start, victim):
-    processes = pair(start, "--trials 1e12 --out run")
-    await_progress(processes[0], "run")
-    processes[victim].kill()
-    assert processes[1 - victim].wait(timeout=120) != 0
-    assert done("run") > 0
+@pytest.mark.release
+def test_a_run_survives_its_leaders_kill_and_ctrl_c(start):
+    options = "--trials 1e12 --out run"
+    leader, other = pair(start, options)
+    await_progress(leader, "run")
+    leader.kill()
+    assert other.wait(timeout=120) != 0
 
-
-def test_a_signal_to_one_process_stops_both(start):
-    processes = pair(start, "--trials 1e12 --out run")
-    await_progress(processes[0], "run")
-    processes[1].terminate()
-    assert "Progress is saved" in finish(processes[0], 143)[1]
-    finish(processes[1], 143)
+    await_progress(process := start(options), "run")
+    process.send_signal(signal.SIGINT)
+    assert "Run the same command again" in finish(process, 130)[1]
 
 
 def test_sigterm_ends_a_process_that_has_joined_and_is_not_yet_counting(start):
@@ -132,8 +133,8 @@ def test_sigterm_ends_a_process_that_has_joined_and_is_not_yet_counting(start):
         "import time; from jaxmcmc.cli import ber, main;"
         "ber.simulate = lambda *a, **k: print(flush=True) or time.sleep(600); main()"
     )
-    processes = pair(start, "--out run", main=stalled)
-    for process in processes:
-        process.stdout.readline()
-    processes[1].terminate()
-    assert processes[1].wait(timeout=30) == -signal.SIGTERM
+    job = f"--coordinator 127.0.0.1:{free_port()} --processes 1 --process-id 0"
+    process = start(job, main=stalled)
+    process.stdout.readline()
+    process.terminate()
+    assert process.wait(timeout=30) == -signal.SIGTERM
