@@ -6,7 +6,6 @@ import platform
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 import jax
 import platformdirs
@@ -36,12 +35,11 @@ def enable_compilation_cache() -> Path | None:
         _trim(root)
     # Where JAX cannot read or write an entry it compiles, which is all that a user could want.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    _configure(
-        jax_compilation_cache_dir=str(folder),
-        jax_persistent_cache_min_compile_time_secs=0,
-        # Where XLA cannot write its autotuning cache for a GPU, it ends the compile.
-        jax_persistent_cache_enable_xla_caches="none",
-    )
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # Where XLA cannot write its autotuning cache for a GPU, it ends the compile.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    compilation_cache.reset_cache()
     return folder
 
 
@@ -66,9 +64,3 @@ def _trim(root: Path) -> None:
         total += entries[path].st_size
         if total > _MAX_BYTES:
             path.unlink()
-
-
-def _configure(**settings: Any) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxmcmc as jm
 from jaxmcmc.support import caching
@@ -13,8 +14,20 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cache is mo
 
 
 @pytest.fixture(autouse=True)
-def _own_cache(_in_a_scratch_folder, without_the_tests_cache, monkeypatch):
+def _without_the_tests_cache(_in_a_scratch_folder, monkeypatch):
+    folder = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
     monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").resolve()))
+    use_cache(None)
+    yield
+    use_cache(folder)
+
+
+def use_cache(folder):
+    jax.config.update("jax_enable_compilation_cache", True)
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
 
 
 def entries():
@@ -52,7 +65,7 @@ def test_a_cache_that_is_unusable_stops_nothing(recwarn, monkeypatch):
 
 def test_another_kind_of_processor_gets_another_folder(monkeypatch):
     first = jm.enable_compilation_cache()
-    jax.config.update("jax_compilation_cache_dir", None)
+    use_cache(None)
     monkeypatch.setattr("platform.machine", lambda: "riscv64")
     assert jm.enable_compilation_cache() != first
 
@@ -63,17 +76,14 @@ def test_the_cache_keeps_to_its_size(monkeypatch):
     (old := path.with_name("old-cache")).write_bytes(bytes(10**6))
     os.utime(old, (0, 0))
     monkeypatch.setattr(caching, "_MAX_BYTES", 10**6)
-    jax.config.update("jax_compilation_cache_dir", None)
+    use_cache(None)
     compile_once()
     assert list(entries()) == [path]
 
 
 def test_no_cache_turns_it_off(cli):
-    try:
-        cli("detect absent.npz --no-cache")
-        assert not jax.config.values["jax_enable_compilation_cache"] and not Path("cache").exists()
-    finally:
-        jax.config.update("jax_enable_compilation_cache", True)
+    cli("detect absent.npz --no-cache")
+    assert not jax.config.values["jax_enable_compilation_cache"] and not Path("cache").exists()
 
 
 @pytest.mark.slow
