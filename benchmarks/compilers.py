@@ -138,14 +138,14 @@ def traffic(targets):
         row = {"system": f"{rx}×{tx}"}
         for label, detector in {"LMMSE": jm.LMMSE(), "EP": jm.EP(), "default": None}.items():
             work = compiled(*detection(detector, count, rx, tx), targets["A100"])[0].work()
-            row[label] = kilobytes(work.kernels, work.moved / count)
+            row[label] = kilobytes(work.launches, work.moved / count)
             if detector is not None:
                 row[f"Sionna {label}"] = kilobytes(*sionna_work(label, rx, tx))
         yield row
 
 
-def kilobytes(kernels, moved):
-    return f"{moved / 1e3:,.{int(moved < 1e5)}f} ({kernels:,})"
+def kilobytes(launches, moved):
+    return f"{moved / 1e3:,.{int(moved < 1e5)}f} ({launches:,})"
 
 
 def sweeps(targets):
@@ -156,7 +156,7 @@ def sweeps(targets):
         yield {
             "N": n,
             "A100 kB a vector": round(gpu.work().moved / count / 1e3),
-            "A100 kernels a sweep": gpu.loop_of_length(SWEEPS).kernels,
+            "A100 launches a sweep": gpu.loop_of_length(SWEEPS).launches,
             "fixed length": "yes" if gpu.work().is_fixed else "no",
             "TPU cycles an update": f"{tpu.loop_of_length(SWEEPS).cycles / count / n:.2f}",
         }
@@ -202,7 +202,7 @@ def compiling(targets):
         work = gpu.work()
         yield {
             "program": label,
-            "A100 kernels": f"{work.kernels}{'' if work.is_fixed else ' or more'}",
+            "A100 launches": f"{work.launches}{'' if work.is_fixed else ' or more'}",
             "solver calls": gpu.solver_calls,
             "A100 compile (s)": round(gpu_seconds),
             "TPU compile (s)": round(tpu_seconds),

@@ -4,9 +4,9 @@ import time
 
 import accuracy
 import devices
+import gibbs_update
 import heat_map
 import iterative
-import kernel
 import numpy as np
 import points_beside_ml
 from any_points import POINTS
@@ -59,9 +59,9 @@ def in_a_decoders_loop():
 
 
 def gibbs_beside_c():
-    for n, snr_db, count in kernel.SYSTEMS[0], kernel.SYSTEMS[-1]:
+    for n, snr_db, count in gibbs_update.SYSTEMS[0], gibbs_update.SYSTEMS[-1]:
         with threadpool_limits(1):
-            row = kernel.measure(n, snr_db, count, only_own_h=True)
+            row = gibbs_update.measure(n, snr_db, count, only_own_h=True)
         yield f"{n}×{n} bpsk, {snr_db} dB", f"{row['own h']} ns an update (over one core's C)"
 
 

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 INSTRUCTION = re.compile(r"^\s+(ROOT )?(%\S+) = (.*?) ([a-z-]+)\((.*)$", re.M)
-KERNELS = {"fusion", "custom-call", "copy", "sort"}
+LAUNCHES = {"fusion", "custom-call", "copy", "sort"}
 PARTIAL_READS = {"slice", "dynamic-slice", "gather"}
 SOLVERS = re.compile(
     r'custom_call_target="[^"]*(solver|cholesky|triangularSolve|cublas_\w+_ffi)', re.I
@@ -15,8 +15,8 @@ SOLVERS = re.compile(
 class Work(NamedTuple):
     """A loop whose length depends on the data counts once, and a conditional's branches never."""
 
-    kernels: int
-    moved: int  # bytes that the kernels read and write
+    launches: int
+    moved: int  # bytes that the launches read and write
     cycles: int  # the TPU compiler's estimate
     is_fixed: bool  # whether no loop's length depends on the data
 
@@ -52,7 +52,7 @@ class Program:
             own, passes = (0, 0, cycles), 1
             if x.operation == "fusion":
                 own = 1, _moved_by_fusion(self.bodies[x.callee("calls")]), cycles
-            elif x.operation in KERNELS:
+            elif x.operation in LAUNCHES:
                 own = 1, x.size + sum(body[name].size for name in x.operands), cycles
             elif x.operation in ("while", "call"):
                 is_loop = x.operation == "while"

@@ -9,21 +9,21 @@ COUNT = 64
 
 
 class Counter(TorchDispatchMode):
-    """Each operation that is not a view is a kernel, with one read of each tensor, or one write."""
+    """Each operation that is not a view is a launch, with one read of each tensor, or one write."""
 
-    kernels = moved = 0
+    launches = moved = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **kwargs or {})
         if not (operation.is_view or operation is torch.ops.aten._unsafe_view.default):
             tensors = [x for x in tree_leaves((args, kwargs, result)) if torch.is_tensor(x)]
-            self.kernels += 1
+            self.launches += 1
             self.moved += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors)
         return result
 
 
 def sionna_work(kind, rx, tx):
-    """Kernels, and bytes for each vector, for soft 16-QAM."""
+    """Launches, and bytes for each vector, for soft 16-QAM."""
     y, h = (torch.randn(COUNT, rx, *n, dtype=torch.complex64) for n in [(), (tx,)])
     covariance = (0.1 * torch.eye(rx, dtype=y.dtype)).repeat(COUNT, 1, 1)
     detector = (
@@ -34,4 +34,4 @@ def sionna_work(kind, rx, tx):
     detector(y, h, covariance)  # it builds itself
     with torch.no_grad(), Counter() as counter:
         detector(y, h, covariance)
-    return counter.kernels, counter.moved / COUNT
+    return counter.launches, counter.moved / COUNT

@@ -37,20 +37,6 @@ def _in_a_scratch_folder(tmp_path, tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture
-def without_the_tests_cache(monkeypatch):
-    from jaxmcmc.support import caching
-
-    folder = os.environ["JAX_COMPILATION_CACHE_DIR"]
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
-    caching._configure(jax_compilation_cache_dir=None, jax_persistent_cache_min_compile_time_secs=1)
-    yield
-    caching._configure(
-        jax_compilation_cache_dir=folder, jax_persistent_cache_min_compile_time_secs=0
-    )
-
-
-@pytest.fixture
 def cli(capsys):
     """Run a command line in this process; give its exit code, output and errors."""
     from jaxmcmc.cli import main

@@ -15,7 +15,7 @@ import jaxmcmc
 ROOT = Path(jaxmcmc.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
-    {"cli", "paper", "sionna", "checking"},
+    {"cli", "paper", "sionna"},
     {"simulation", "tuning", "files", "plotting"},
     {"detectors", "mixing", "lattice"},
     {"kernels", "chain", "search", "channels"},

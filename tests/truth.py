@@ -1,37 +1,20 @@
-"""Independent answers in plain NumPy, and tolerances from standard errors."""
+"""Draws, the plain NumPy answers of `jaxmcmc check`, and tolerances from standard errors."""
 
-import itertools
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
+
+from jaxmcmc.cli.truth import all_costs as all_costs
+from jaxmcmc.cli.truth import alphabet as alphabet
+from jaxmcmc.cli.truth import exact_llr as exact_llr
+from jaxmcmc.cli.truth import information as information
+from jaxmcmc.cli.truth import pam as pam
+from jaxmcmc.cli.truth import transition_matrix as transition_matrix
 
 SIGMAS = 4.5
 P_VALUE = 1e-5
-
-
-def pam(bits):
-    """3GPP TS 38.211's recursion, before scaling."""
-    sign = 1 - 2 * bits[0]
-    return sign if len(bits) == 1 else sign * (2 ** (len(bits) - 1) - pam(bits[1:]))
-
-
-def alphabet(name):
-    """The points and their labels, for a name or for points in the order of their labels."""
-    if not isinstance(name, str):
-        bits = len(name).bit_length() - 1
-        return np.asarray(name), np.array(list(itertools.product((0, 1), repeat=bits)))
-    size = {"bpsk": 2, "qpsk": 4}.get(name) or int(name[:-3])
-    labels = np.array(list(itertools.product((0, 1), repeat=size.bit_length() - 1)))
-    if name.endswith("psk") and size > 4:
-        places = np.cumsum(labels, 1) % 2 @ 2 ** np.arange(labels.shape[1])[::-1]  # Gray to binary
-        points = np.exp(2j * np.pi * places / size)
-    elif name == "bpsk" or name.endswith("pam"):
-        points = np.array([pam(bits) for bits in labels])
-    else:
-        points = np.array([pam(bits[::2]) + 1j * pam(bits[1::2]) for bits in labels])
-    return points / np.sqrt(np.mean(np.abs(points) ** 2)), labels
 
 
 def apsk16():
@@ -78,46 +61,9 @@ def draw(count, rx, tx, snr_db, name="bpsk", seed=0, h=None, is_complex=None):
     return Drawn(y, h, noise_var, points[sent], labels[sent])
 
 
-def all_costs(y, h, points):
-    """Every vector as indices into `points`, and its cost for each problem."""
-    vectors = np.array(list(itertools.product(range(len(points)), repeat=h.shape[-1])))
-    return vectors, np.sum(np.abs(y[..., None] - h @ points[vectors].T) ** 2, -2)
-
-
 def rational(x):
     """The very numbers of a real array, for exact arithmetic."""
     return np.frompyfunc(Fraction, 1, 1)(np.asarray(x).astype(object))
-
-
-def exact_llr(y, h, noise_var, name, prior=None):
-    points, labels = alphabet(name)
-    vectors, cost = all_costs(y, h, points)
-    bits = labels[vectors]
-    weight = -cost / (noise_var if np.iscomplexobj(y) else 2 * noise_var)
-    if prior is not None:
-        weight = weight + np.einsum("ktb,ptb->pk", bits, prior)
-    one, zero = (
-        special.logsumexp(np.where(bits == value, weight[..., None, None], -np.inf), 1)
-        for value in (1, 0)
-    )
-    return one - zero
-
-
-def transition_matrix(y, h, noise_var, alpha, energy="squared"):
-    """Algorithm 1, entry by entry."""
-    n = h.shape[1]
-    _, cost = all_costs(y, h, np.array([1, -1]))
-    level = (cost / noise_var) ** (1 if energy == "squared" else 0.5) / (2 * alpha**2)
-    matrix = np.zeros((2**n, 2**n))
-    for state, site in itertools.product(range(2**n), range(n)):
-        other = state ^ 1 << site
-        matrix[state, other] = special.expit(level[state] - level[other]) / n
-    return matrix + np.diag(1 - matrix.sum(1))
-
-
-def information(llr, bits, axis=None):
-    surprise = np.logaddexp(0, -(2 * bits - 1) * np.asarray(llr, float)) / np.log(2)
-    return 1 - np.mean(surprise, axis)
 
 
 def fit(counts, probabilities):

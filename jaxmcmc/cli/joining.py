@@ -10,6 +10,7 @@ import os
 import re
 import signal
 import sys
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,6 +43,8 @@ def join(coordinator: str | None, processes: int | None, rank: int | None) -> No
         job = _Launch("the command line", processes, None)
     job = job if rank is None else job._replace(rank=rank)
     coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
+    if not coordinator and job.local_processes == job.processes:
+        coordinator = _loopback_address()
     _check(job, coordinator)
     _say(f"process {job.rank} of {job.processes}, by {job.launcher}: waiting for the others")
     if job.local_processes > 1:  # they may share a GPU, and each would claim 75% of its memory
@@ -70,7 +73,8 @@ def _launched() -> _Launch:
         return _Launch("Open MPI", *ranks)._replace(detection=detection)
     if "PMI_SIZE" in env and "MPI_LOCALNRANKS" in env:  # srun sets only the first
         ranks = numbers("PMI_SIZE", "PMI_RANK", "MPI_LOCALNRANKS", "MPI_LOCALRANKID")
-        return _Launch("MPICH or Intel MPI", *ranks)
+        detection = "slurm" if "SLURM_STEP_NODELIST" in env else None
+        return _Launch("MPICH or Intel MPI", *ranks)._replace(detection=detection)
     # An srun from a shell of `srun --pty` passes that variable on, but not the terminal.
     is_shell = "SLURM_PTY_PORT" in env and any(map(os.isatty, (0, 1, 2)))
     if "SLURM_STEP_NUM_TASKS" in env and not is_shell:
@@ -78,6 +82,15 @@ def _launched() -> _Launch:
         by_node = re.findall(r"(?:^|,)(\d+)", env["SLURM_STEP_TASKS_PER_NODE"])  # as in 2(x3),1
         return _Launch("Slurm", tasks, rank, max(map(int, by_node)), local_rank, "slurm")
     return _Launch("no launcher", 1, 0)
+
+
+def _loopback_address() -> str:
+    """For a job on one host, where JAX would listen on every interface.
+
+    A job's processes have the same folder and options, and another job has others.
+    """
+    port = 20_000 + zlib.crc32(repr([os.getcwd(), *sys.argv[1:]]).encode()) % 10_000
+    return f"127.0.0.1:{os.environ.get('JAX_COORDINATOR_PORT', port)}"
 
 
 def _check(job: _Launch, coordinator: str | None) -> None:

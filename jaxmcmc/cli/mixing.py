@@ -113,7 +113,7 @@ def _problem(options: Namespace, points: Modulation) -> tuple[Any, Any, float]:
         y, h, noise_var = np.asarray(sent.y[0]), np.asarray(sent.h[0]), float(sent.noise_var)
     else:
         refuse_unused(options, ("tx", "rx", "snr"), "with a FILE")
-        reading = problems_from(options, points)
+        reading = problems_from(options)
         if options.index is None and reading.size > 1:
             raise ValueError(f"the file holds {reading.size:,} problems; choose one with --index")
         index = whole_number("--index", options.index or 0, 0, reading.size - 1)

@@ -13,7 +13,7 @@ from ..support import names
 from ..support.checks import one_of, suggestion, whole_number
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     """Its errors are one line, and suggest the nearest valid word."""
 
     def __init__(self, **options: Any) -> None:
@@ -43,8 +43,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def build_parser() -> _Parser:
-    parser = _Parser(
+def build_parser() -> _CommandParser:
+    parser = _CommandParser(
         prog="jaxmcmc",
         description="MCMC detection for MIMO systems and integer least squares.",
         epilog="example:\n  jaxmcmc ber --snr 6 10 14 --detector gibbs lmmse ml",
@@ -58,7 +58,7 @@ def build_parser() -> _Parser:
     return parser
 
 
-def _command(commands: Any, name: str, summary: str, *examples: str) -> _Parser:
+def _command(commands: Any, name: str, summary: str, *examples: str) -> _CommandParser:
     epilog = "examples:\n" + "\n".join(f"  jaxmcmc {name} {example}" for example in examples)
     return commands.add_parser(name, help=summary, description=summary, epilog=epilog)
 
@@ -153,7 +153,7 @@ def _ber(commands: Any) -> None:
     _switch(hosts, "--alone", "join no job, whatever launched this")
 
 
-def _coded(parser: _Parser) -> None:
+def _coded(parser: _CommandParser) -> None:
     group = parser.add_argument_group("a coded link (it needs the extra jaxmcmc[sionna])")
     group.add_argument(
         "--ldpc",
@@ -297,7 +297,7 @@ def _check(commands: Any) -> None:
     _quiet(parser)
 
 
-def _ensemble(parser: _Parser, snr: list[float]) -> tuple[Any, Any]:
+def _ensemble(parser: _CommandParser, snr: list[float]) -> tuple[Any, Any]:
     """The group of options, and within it that of --snr and its alternatives."""
     group = parser.add_argument_group("the system")
     _count(group, "--tx", "streams (default: 10)")
@@ -327,7 +327,7 @@ def _ensemble(parser: _Parser, snr: list[float]) -> tuple[Any, Any]:
     return group, levels
 
 
-def _problem_file(parser: _Parser, nargs: str | None) -> None:
+def _problem_file(parser: _CommandParser, nargs: str | None) -> None:
     parser.add_argument(
         "file",
         type=Path,
@@ -356,7 +356,7 @@ def _file_layout(group: Any) -> None:
     )
 
 
-def _gibbs(parser: _Parser, sweeps: int) -> Any:
+def _gibbs(parser: _CommandParser, sweeps: int) -> Any:
     group = parser.add_argument_group("the gibbs detector")
     _count(group, "--sweeps", "default: %(default)s", default=sweeps)
     _choice(group, "--scan", names.SCANS, "sequential")
@@ -367,7 +367,7 @@ def _gibbs(parser: _Parser, sweeps: int) -> Any:
     return group
 
 
-def _kernels(parser: _Parser) -> None:
+def _kernels(parser: _CommandParser) -> None:
     group = parser.add_argument_group(
         f"the kernels {', '.join(names.KERNELS)}",
         "They share alpha, init, chains and record with gibbs.\n"
@@ -406,7 +406,7 @@ def _seed(group: Any) -> None:
     _count(group, "--seed", "default: 0", least=0, default=0)
 
 
-def _folder(parser: _Parser, name: str) -> None:
+def _folder(parser: _CommandParser, name: str) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help=f"default: a new folder in jaxmcmc-{name}"
     )
@@ -419,7 +419,7 @@ def _figure_format(group: Any) -> None:
     _choice(group, "--format", names.FIGURE_FORMATS, "png", shown)
 
 
-def _overwrite(parser: _Parser) -> None:
+def _overwrite(parser: _CommandParser) -> None:
     _switch(parser, "--overwrite", "replace earlier output")
 
 
@@ -453,7 +453,7 @@ def _choice(
     group.add_argument(flag, type=_word(known), default=default, metavar="NAME", help=text, **more)
 
 
-def _names(parser: _Parser, known: Collection[str]) -> None:
+def _names(parser: _CommandParser, known: Collection[str]) -> None:
     text = f"{', '.join(known)} (default: all)"
     parser.add_argument("names", type=_word(known), nargs="*", metavar="NAME", help=text)
 

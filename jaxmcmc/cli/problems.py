@@ -1,7 +1,6 @@
 """What `detect` and `mixing` share: reading a file of problems, and printing a vector."""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from ..files.axes import Reading
 from ..files.read import read_problems
 
 
-def problems_from(options: Namespace, constellation: Any = None) -> Reading:
+def problems_from(options: Namespace) -> Reading:
     reading, account = read_problems(
         options.file, options.var, options.y_var, options.noise_var, options.axes
     )

@@ -63,6 +63,7 @@ def test_slurms_tasks_divide_a_nodes_gpus(join, change, gpus):
         # MPI's ranks inherit the step of their host's daemon, and so its SLURM_PROCID.
         (OPEN_MPI_4 | SLURM | {"SLURM_PROCID": "1"}, [], "ompi"),
         (MPICH | SLURM | {"SLURM_PROCID": "1"}, [ADDRESS], "deactivate"),
+        (MPICH | SLURM | {"SLURM_PROCID": "1", "SLURM_STEP_NODELIST": "a,b"}, [], "slurm"),
         (OPEN_MPI_5 | {"JAX_COORDINATOR_ADDRESS": ADDRESS}, [], "deactivate"),
         ({}, [ADDRESS, 4, 3], "deactivate"),
     ],
@@ -90,6 +91,27 @@ def test_a_job_is_joined_and_says_so(join, capsys, env, flags, method):
 def test_a_job_that_cannot_be_joined_is_refused_with_the_flags(join, env, flags, message):
     with pytest.raises(ValueError, match=message):
         join(env, *flags)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        SLURM | {"SLURM_STEP_TASKS_PER_NODE": "4"},
+        OPEN_MPI_4 | {"OMPI_COMM_WORLD_LOCAL_SIZE": "4"},
+        OPEN_MPI_5 | {"OMPI_COMM_WORLD_LOCAL_SIZE": "4"},
+        MPICH | {"MPI_LOCALNRANKS": "4"},
+    ],
+)
+def test_a_job_on_one_host_listens_only_there_and_on_a_port_of_its_own(join, monkeypatch, env):
+    def address(folder, **more):
+        monkeypatch.setattr("sys.argv", ["jaxmcmc", "ber", "--out", folder])
+        monkeypatch.setattr(os, "getcwd", lambda: "/runs")
+        asked = join(env | more)
+        assert asked["coordinator_address"] == asked["coordinator_bind_address"]
+        return asked["coordinator_address"]
+
+    assert address("a").startswith("127.0.0.1:") and address("a") == address("a") != address("b")
+    assert address("a", JAX_COORDINATOR_PORT="1234") == "127.0.0.1:1234"
 
 
 def test_a_lone_command_runs_alone(join):
