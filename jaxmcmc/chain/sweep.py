@@ -220,9 +220,9 @@ def _run_in_jumps(model: GibbsModel, state: State, beta_at: Partial, stops: Sequ
     def one_sweep(index: Array, state: State) -> State:
         return _ready_for(index + 1, _sweep_in_jumps(model, state, beta_at(index)))
 
-    _, (best, visited, moves) = scan_to_stops(one_sweep, state, stops, Kept.of)
-    moves = None if moves is None else moves[..., 0]
-    return Kept(jnp.moveaxis(best, -1, 1), jnp.moveaxis(visited, -1, 1), moves)
+    _, kept = scan_to_stops(one_sweep, state, stops, Kept.of)
+    moves = None if kept.moves is None else kept.moves[..., 0]
+    return Kept(jnp.moveaxis(kept.best, -1, 1), jnp.moveaxis(kept.visited, -1, 1), moves)
 
 
 def _sites_last(model: GibbsModel, state: State) -> tuple[GibbsModel, State]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..channels import Channel
+from ..detectors.base import Detector
 from ..model.modulation import Modulation
 from ..simulation import hosts, revisions
 from ..simulation.checkpoint import BLOCKS, Checkpoint, Place, kind_of
@@ -140,6 +141,7 @@ def _simulate_coded(
 
     models = []
     for entry in experiment.entries:
+        assert isinstance(entry.detector, Detector)  # a command has no function of the user's
         (series,) = entry.series()
         columns = {"alpha": None, "alpha_rule": None, "sweeps": None} | series
         has_steps = any("steps" in curve for curve in experiment.series())

@@ -188,7 +188,8 @@ class _Goal(NamedTuple):
     limit: float
 
 
-class _Check(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Check:
     """A check of `detect`. Calling it runs it."""
 
     detector: Any  # a name, an instance or a function
@@ -200,7 +201,7 @@ class _Check(NamedTuple):
     drift: float = 0.02
     is_random: bool = False
     # For each part of the detector that must run, the problems that reached it.
-    parts: Mapping[str, Callable[[Any], np.ndarray]] = {}
+    parts: Mapping[str, Callable[[Any], np.ndarray]] = dataclasses.field(default_factory=dict)
 
     def __call__(self) -> Outcome:
         problems, device, goal = self.system.draw(), platform.default_device(), self.goal

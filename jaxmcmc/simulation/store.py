@@ -82,7 +82,8 @@ def from_record(record: Record) -> Checkpoint:
     """The inverse of `dataclasses.asdict`."""
 
     def point(fields: Record) -> Point:
-        return Point(**fields | {"replay": fields["replay"] and Replay(**fields["replay"])})
+        replay = fields["replay"] and Replay(**fields["replay"])
+        return dataclasses.replace(Point(**fields), replay=replay)
 
     fields = {field.name: record[field.name] for field in dataclasses.fields(Checkpoint)}
     fields["points"] = [*map(point, record["points"])]

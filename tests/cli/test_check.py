@@ -113,7 +113,7 @@ def failures(check):
 )
 def test_a_fault_in_the_answer_of_detect_fails_the_check(monkeypatch, name, detector, faults):
     check, answers = checks.CHECKS[name], []
-    check = check._replace(detector=detector or check.detector)
+    check = dataclasses.replace(check, detector=detector or check.detector)
 
     def recorded(*args, **options):
         answers.append(jm.detect(*args, **options))
