@@ -30,8 +30,18 @@ from ..support.names import STATS
 from .base import Detector, Plan, Solution
 from .linear import LMMSE
 
+EXAMPLE_BATCH = 127  # unlike any other axis, so that a function that confuses two is found out
+
+
+def is_function(detector: Any) -> bool:
+    if isinstance(detector, type):
+        raise ValueError(f"detector must be an instance; write {detector.__name__}()")
+    return callable(detector) and not isinstance(detector, Detector)
+
 
 class Answer(NamedTuple):
+    """All that a user's function may return."""
+
     symbols: Inexact[Array, "batch tx"]
     llr: Float[Array, "batch tx bits"] | None = None
     history: "Answer | None" = None  # with an axis of records after the batch's
@@ -39,7 +49,123 @@ class Answer(NamedTuple):
     stats: dict[str, Float[Array, " batch"]] | None = None
 
 
-class AnswerChecks(NamedTuple):
+class FunctionDetector(eqx.Module):
+    """The adapter: it calls the function, checks its answer, and makes a `Solution` of it.
+
+    Args:
+        takes_whole_batch: For a function that fits only the caller's own batch, and no tile.
+    """
+
+    optimality: ClassVar[str] = Detector.optimality
+    variants: ClassVar[None] = None
+    weights: tuple[Any, ...]
+    call: Callable[..., Any] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    takes_whole_batch: bool = eqx.field(static=True)
+    as_its_key: Callable[[Array], Array] | None = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[..., Any], name: str | None = None, takes_whole_batch: bool = False
+    ) -> None:
+        parted = Parted.of(function)
+        self.weights, call = (
+            tuple(jax.tree.leaves(parted)),
+            _WithoutWeights(jax.tree.structure(parted)),
+        )
+        # A static field needs a hash, which a partial has by its identity.
+        self.call = call if _has_hash(parted.rest) else functools.partial(call)
+        self.name = getattr(function, "__name__", type(function).__name__) if name is None else name
+        self.takes_whole_batch, self.as_its_key = takes_whole_batch, _kind_of_key(function)
+
+    def plan(self, shape: Shape, soft: bool) -> Plan:
+        """Its needs are unknown, so it gets as much memory as LMMSE."""
+        return Plan(LMMSE().plan(shape, soft).workspace)
+
+    def trace(self, inputs: Inputs) -> Trace:
+        """The function's trace as it is now, on problems of this kind."""
+        batch = inputs.size if self.takes_whole_batch and inputs.size else EXAMPLE_BATCH
+        many = dataclasses.replace(inputs.blank(), batch_shape=(batch,)).with_all_axes()
+        seeds = jax.ShapeDtypeStruct((batch, 2), jnp.uint32)
+        return trace_of(FunctionDetector._answer_to, self, many, seeds)
+
+    @precise
+    def answer(
+        self,
+        points: Modulation,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        seed: UInt32[Array, " 2"] | None,
+        **prior: Array,
+    ) -> Answer:
+        """What the function returns, if that has the right shapes and types."""
+        key = {"key": self.as_its_key(seed)} if self.as_its_key and seed is not None else {}
+        try:
+            answer = self.call(self.weights, y, h, noise_var, **prior, **key)
+        except Exception as error:
+            cause = str(error).split("\n")[0]
+            parameters = ", ".join(["y", "h", "noise_var", *prior])
+            raise ValueError(
+                f"detector {self.name!r} must be a JAX function of "
+                f"({parameters}) for any batch, but on "
+                f"y{list(y.shape)} and h{list(h.shape)} it raised {type(error).__name__}: {cause}"
+            ) from error
+        return _AnswerChecks(self.name, points, len(h), h.shape[2]).checked(answer)
+
+    def solve(self, inputs: Inputs, seeds: UInt32[Array, "2 *lanes"], soft: bool) -> Solution:
+        """Its estimates for a tile of good values, moved to the nearest symbols.
+
+        A problem whose answer is not finite gets the status `NONFINITE_INPUT`.
+        """
+        lanes, real = inputs.batch_shape, inputs.arrays["noise_var"].dtype
+        answer = self._answer_to(inputs, seeds.reshape(2, -1).T)
+        answer = jax.tree.map(lambda x: x.reshape(lanes + x.shape[1:]), answer)
+        is_valid, llr = jnp.isfinite(answer.symbols).all(-1), answer.llr
+        llr = jnp.asarray(llr, real) if soft and llr is not None else None
+        if llr is not None:
+            is_valid &= ~jnp.isnan(llr).any((-2, -1))
+            llr = jnp.nan_to_num(llr)  # an infinity, for a certain bit, becomes the largest number
+        elif soft:
+            raise ValueError(
+                f"soft output needs LLRs, so detector {self.name!r} must return (symbols, llr)"
+            )
+        status = jnp.where(is_valid, Status.OK.value, Status.NONFINITE_INPUT.value)
+
+        def nearest(estimate: Array) -> Array:
+            estimate = lax.stop_gradient(jnp.asarray(estimate, jnp.result_type(real, 1j)))
+            return lanes_last(lax.stop_gradient(inputs.constellation).indices(estimate), len(lanes))
+
+        each, history = jax.vmap(nearest, len(lanes)), None
+        if answer.history is not None:
+            stats = jax.tree.map(lambda x: lanes_last(x, len(lanes)), answer.history.stats)
+            history = Solution(each(answer.history.symbols), stats=stats)
+        samples = None if answer.samples is None else each(answer.samples)
+        found = Solution(nearest(answer.symbols), status=status.astype(jnp.int32), llr=llr)
+        return found._replace(history=history, samples=samples, stats=answer.stats)
+
+    def _answer_to(self, inputs: Inputs, seeds: UInt32[Array, "batch 2"]) -> Answer:
+        def flat(x: Array) -> Array:
+            core = x.shape[len(inputs.batch_shape) :]
+            return jnp.broadcast_to(x, inputs.batch_shape + core).reshape(inputs.size, *core)
+
+        inputs = with_white_noise(inputs)
+        answer = functools.partial(self.answer, inputs.constellation)
+        noise_var, others = inputs.arrays["noise_var"], inputs.without("noise_var", "unit").arrays
+        each = {name: flat(x) for name, x in others.items()}
+        if noise_var.size == 1:
+            return answer(**each, noise_var=noise_var.reshape(()), seed=seeds[0])
+        # Each problem is a batch of one. Scaling to one noise_var would mislead a trained network.
+        each = {name: x[:, None] for name, x in each.items()}
+        alone = jax.vmap(answer)(**each, noise_var=flat(noise_var), seed=seeds)
+        return jax.tree.map(lambda x: x[:, 0], alone)
+
+
+AnyDetector = Detector | FunctionDetector
+
+
+class _AnswerChecks(NamedTuple):
+    """The shapes and types that a function's answer must have, for one batch."""
+
     name: str  # the function's
     points: Modulation
     batch: int
@@ -104,128 +230,9 @@ class AnswerChecks(NamedTuple):
         return ValueError(f"detector {self.name!r} must return {expected}; got {got}")
 
 
-EXAMPLE_BATCH = 127  # unlike any other axis, so that a function that confuses two is found out
-
-
-def is_function(detector: Any) -> bool:
-    if isinstance(detector, type):
-        raise ValueError(f"detector must be an instance; write {detector.__name__}()")
-    return callable(detector) and not isinstance(detector, Detector)
-
-
-class FunctionDetector(eqx.Module):
-    """The adapter: it calls the function, checks its answer, and makes a `Solution` of it.
-
-    Args:
-        takes_whole_batch: For a function that fits only the caller's own batch, and no tile.
-    """
-
-    optimality: ClassVar[str] = Detector.optimality
-    variants: ClassVar[None] = None
-    weights: tuple[Any, ...]
-    call: Callable[..., Any] = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-    takes_whole_batch: bool = eqx.field(static=True)
-    as_its_key: Callable[[Array], Array] | None = eqx.field(static=True)
-
-    def __init__(
-        self, function: Callable[..., Any], name: str | None = None, takes_whole_batch: bool = False
-    ) -> None:
-        parted = Parted.of(function)
-        self.weights, call = tuple(jax.tree.leaves(parted)), _Call(jax.tree.structure(parted))
-        # A static field needs a hash, which a partial has by its identity.
-        self.call = call if _has_hash(parted.rest) else functools.partial(call)
-        self.name = getattr(function, "__name__", type(function).__name__) if name is None else name
-        self.takes_whole_batch, self.as_its_key = takes_whole_batch, _kind_of_key(function)
-
-    def plan(self, shape: Shape, soft: bool) -> Plan:
-        """Its needs are unknown, so it gets as much room as LMMSE."""
-        return Plan(LMMSE().plan(shape, soft).workspace)
-
-    def trace(self, inputs: Inputs) -> Trace:
-        """Of the function as it is now, on problems of this kind."""
-        batch = inputs.size if self.takes_whole_batch and inputs.size else EXAMPLE_BATCH
-        many = dataclasses.replace(inputs.blank(), batch_shape=(batch,)).with_all_axes()
-        seeds = jax.ShapeDtypeStruct((batch, 2), jnp.uint32)
-        return trace_of(FunctionDetector._answer_to, self, many, seeds)
-
-    @precise
-    def answer(
-        self,
-        points: Modulation,
-        y: Array,
-        h: Array,
-        noise_var: Array,
-        seed: UInt32[Array, " 2"] | None,
-        **prior: Array,
-    ) -> Answer:
-        """What the function returns, if that has the right shapes and types."""
-        key = {"key": self.as_its_key(seed)} if self.as_its_key and seed is not None else {}
-        try:
-            answer = self.call(self.weights, y, h, noise_var, **prior, **key)
-        except Exception as error:
-            cause = str(error).split("\n")[0]
-            raise ValueError(
-                f"detector {self.name!r} must be a JAX function of "
-                f"(y, h, noise_var{', prior' * bool(prior)}) for any batch, but on "
-                f"y{list(y.shape)} and h{list(h.shape)} it raised {type(error).__name__}: {cause}"
-            ) from error
-        return AnswerChecks(self.name, points, len(h), h.shape[2]).checked(answer)
-
-    def solve(self, inputs: Inputs, seeds: UInt32[Array, "2 *lanes"], soft: bool) -> Solution:
-        """Its estimates for a tile of good values, moved to the nearest symbols.
-
-        A problem whose answer is not finite gets the status `NONFINITE_INPUT`.
-        """
-        lanes, real = inputs.batch_shape, inputs.arrays["noise_var"].dtype
-        answer = self._answer_to(inputs, seeds.reshape(2, -1).T)
-        answer = jax.tree.map(lambda x: x.reshape(lanes + x.shape[1:]), answer)
-        is_valid, llr = jnp.isfinite(answer.symbols).all(-1), answer.llr
-        llr = jnp.asarray(llr, real) if soft and llr is not None else None
-        if llr is not None:
-            is_valid &= ~jnp.isnan(llr).any((-2, -1))
-            llr = jnp.nan_to_num(llr)  # an infinity, for a certain bit, becomes the largest number
-        elif soft:
-            raise ValueError(
-                f"soft output needs LLRs, so detector {self.name!r} must return (symbols, llr)"
-            )
-        status = jnp.where(is_valid, Status.OK.value, Status.NONFINITE_INPUT.value)
-
-        def nearest(estimate: Array) -> Array:
-            estimate = lax.stop_gradient(jnp.asarray(estimate, jnp.result_type(real, 1j)))
-            return lanes_last(lax.stop_gradient(inputs.constellation).indices(estimate), len(lanes))
-
-        each, history = jax.vmap(nearest, len(lanes)), None
-        if answer.history is not None:
-            stats = jax.tree.map(lambda x: lanes_last(x, len(lanes)), answer.history.stats)
-            history = Solution(each(answer.history.symbols), stats=stats)
-        samples = None if answer.samples is None else each(answer.samples)
-        found = Solution(nearest(answer.symbols), status=status.astype(jnp.int32), llr=llr)
-        return found._replace(history=history, samples=samples, stats=answer.stats)
-
-    def _answer_to(self, inputs: Inputs, seeds: UInt32[Array, "batch 2"]) -> Answer:
-        def flat(x: Array) -> Array:
-            core = x.shape[len(inputs.batch_shape) :]
-            return jnp.broadcast_to(x, inputs.batch_shape + core).reshape(inputs.size, *core)
-
-        inputs = with_white_noise(inputs)
-        answer = functools.partial(self.answer, inputs.constellation)
-        noise_var, others = inputs.arrays["noise_var"], inputs.without("noise_var", "unit").arrays
-        each = {name: flat(x) for name, x in others.items()}
-        if noise_var.size == 1:
-            return answer(**each, noise_var=noise_var.reshape(()), seed=seeds[0])
-        # Each problem is a batch of one. Scaling to one noise_var would mislead a trained network.
-        each = {name: x[:, None] for name, x in each.items()}
-        alone = jax.vmap(answer)(**each, noise_var=flat(noise_var), seed=seeds)
-        return jax.tree.map(lambda x: x[:, 0], alone)
-
-
-AnyDetector = Detector | FunctionDetector
-
-
 @dataclasses.dataclass(frozen=True)
-class _Call:
-    """A function without its arrays."""
+class _WithoutWeights:
+    """A function without its arrays, which it takes as its first argument instead."""
 
     structure: Any
 
@@ -243,11 +250,8 @@ def _kind_of_key(function: Callable[..., Any]) -> Callable[[Array], Array] | Non
         return None
     if type(key.default) is int:  # it may go to `jax.random.key`
         return _as_integer
-    return (
-        as_key
-        if key.default is None or key.default is key.empty or eqx.is_array(key.default)
-        else None
-    )
+    takes_jax_key = key.default is None or key.default is key.empty or eqx.is_array(key.default)
+    return as_key if takes_jax_key else None
 
 
 def _as_integer(seed: UInt32[Array, " 2"]) -> Array:

@@ -5,8 +5,7 @@ from .checking import check
 from .discrete import categorical, log_categorical, uniform
 from .klein import Klein
 from .langevin import Langevin
-from .metropolis import Metropolis
-from .mix import Mix
+from .mix import Metropolis, Mix
 
 __all__ = [
     "Kernel",

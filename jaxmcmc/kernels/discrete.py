@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, Key
 
 from ..engine import random
 
-_WRITTEN_OUT = 16  # levels. A CPU reduces so short an axis slowly
+_WRITTEN_OUT = 16  # up to this many levels, sums are unrolled, since a CPU reduces them slowly
 
 
 def uniform(key: Key[Array, ""], count: int) -> Float[Array, " count"]:

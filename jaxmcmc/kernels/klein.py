@@ -11,10 +11,10 @@ from ..support.arrays import as_positive
 from .discrete import categorical, log_categorical, uniform
 
 _LEAST_VARIANCE = 1e-3  # of a site under a firm prior
-_TIE = 4e-3
+_TIE = 4e-3  # the relative difference of two columns' energies below which their index decides
 
 
-class Triangle(NamedTuple):
+class _SortedQR(NamedTuple):
     """At α = 1, `log_prob` is Σ_i level_logits[i, x_i] − ‖z − R @ levels[x]‖² / 2, in `order`."""
 
     order: Int[Array, " sites"]
@@ -48,7 +48,7 @@ class Klein(Kernel):
         """A scalar. It is held as its logarithm, so that any gradient step leaves it positive."""
         return jnp.exp(self.log_spread)
 
-    def prepare(self, target: Target) -> Triangle:
+    def prepare(self, target: Target) -> _SortedQR:
         # A Gaussian with the prior's moments stands for each site that is not yet decided.
         prior = jax.nn.softmax(target.log_prior)
         mean = prior @ target.levels
@@ -60,9 +60,9 @@ class Klein(Kernel):
             jnp.vstack([target.h, jnp.diag(root)]), jnp.concatenate([target.y, root * mean])
         )
         level_logits = target.log_prior + deviation / (2 * variance[:, None])
-        return Triangle(order, z, r.diagonal().real, jnp.triu(r, 1).T, level_logits[order])
+        return _SortedQR(order, z, r.diagonal().real, jnp.triu(r, 1).T, level_logits[order])
 
-    def propose(self, key: Array, target: Target, prepared: Triangle, x: Array) -> Array:
+    def propose(self, key: Array, target: Target, prepared: _SortedQR, x: Array) -> Array:
         order, z, _, columns, _ = prepared
         uniforms = uniform(key, len(z))
 
@@ -72,7 +72,7 @@ class Klein(Kernel):
 
         return jax.lax.scan(decide, z, jnp.arange(len(z)), reverse=True)[1][jnp.argsort(order)]
 
-    def log_proposal(self, target: Target, prepared: Triangle, x: Array, new: Array) -> Array:
+    def log_proposal(self, target: Target, prepared: _SortedQR, x: Array, new: Array) -> Array:
         drawn = new[prepared.order]
         rest = prepared.z - target.levels[drawn] @ prepared.columns
 
@@ -82,7 +82,7 @@ class Klein(Kernel):
         return jax.lax.fori_loop(0, len(new), add, jnp.zeros_like(rest[0].real))
 
     def _logits(
-        self, target: Target, prepared: Triangle, rest: Inexact[Array, " sites"], i: Array
+        self, target: Target, prepared: _SortedQR, rest: Inexact[Array, " sites"], i: Array
     ) -> Float[Array, " levels"]:
         """A discrete Gaussian around what successive cancellation would round at depth i."""
         miss = abs(rest[i] - prepared.pivots[i] * target.levels) ** 2
@@ -100,7 +100,8 @@ def _sorted_qr(a: Inexact[Array, "rows n"], y: Inexact[Array, " rows"]) -> tuple
         norms = (norms - abs(row[:-1]) ** 2).at[site].set(jnp.inf)
         return (rest - jnp.outer(q, row), norms), (site, row)
 
-    # A symbol's two parts always tie. Left to rounding, each program would get another kernel.
+    # The columns of a symbol's two parts have equal norms. If rounding broke that tie, two compiled
+    # programs could sort them differently, and so run different chains.
     tie_break = jnp.linspace(1, 1 + _TIE, a.shape[1], dtype=a.real.dtype)
     first = jnp.column_stack([a, y]), (abs(a) ** 2).sum(0)
     order, rows = jax.lax.scan(take_weakest, first, length=a.shape[1])[1]

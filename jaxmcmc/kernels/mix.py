@@ -1,10 +1,10 @@
-"""A weighted choice among kernels."""
+"""A weighted choice among kernels, and the single-site proposal that is meant as a part of one."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..chain.hastings import checked_kernel
 from ..chain.kernel import Kernel, Target
@@ -56,3 +56,26 @@ class Mix(Kernel):
         pairs = zip(self.kernels, prepared, strict=True)
         each = jnp.array([kernel.log_proposal(target, own, x, new) for kernel, own in pairs])
         return jax.nn.logsumexp(jax.nn.log_softmax(self.log_weights) + each)
+
+
+class Metropolis(Kernel):
+    """A random site takes any other level, with equal probabilities. It has no options.
+
+    One step changes one site. `jm.Gibbs(rule="metropolis", scan="random")` is the same chain in
+    sweeps, and far faster, so this one is for mixing with other kernels.
+    """
+
+    def prepare(self, target: Target) -> Bool[Array, "sites levels"]:
+        return target.log_prior > -jnp.inf
+
+    def propose(self, key: Array, target: Target, prepared: Array, x: Array) -> Array:
+        for_site, for_level = uniform(key, 2)
+        site = (for_site * len(x)).astype(jnp.int32)
+        is_other = prepared[site] & (jnp.arange(len(target.levels)) != x[site])
+        level = categorical(for_level, jnp.where(is_other, 0.0, -jnp.inf))
+        return jnp.where(jnp.arange(len(x)) == site, level, x)
+
+    def log_proposal(self, target: Target, prepared: Array, x: Array, new: Array) -> Array:
+        site = (new != x).argmax()
+        is_possible = ((new != x).sum() == 1) & prepared[site, new[site]]
+        return jnp.where(is_possible, -jnp.log(len(x) * (prepared[site].sum() - 1)), -jnp.inf)

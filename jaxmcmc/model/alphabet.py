@@ -20,9 +20,13 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..support.complex_numbers import abs_squared
 
+_FEW_LEVELS = 16  # up to here, comparing with each level beats looking one up
+
 
 @dataclasses.dataclass(frozen=True)
 class Shape:
+    """How large a problem is, known before any array exists."""
+
     rows: int  # real receive dimensions
     choices: tuple[int, ...]  # by site: how many levels it may take. They are the central ones.
     parts: int = 1  # real dimensions of a site
@@ -56,9 +60,6 @@ class Shape:
         """`[levels, sites]`: whether the site may not take the level."""
         level = np.arange(self.levels)[:, None]
         return np.minimum(level, level[::-1]) < self.lowest
-
-
-_FEW_LEVELS = 16  # up to here, comparing with each level beats looking one up
 
 
 @jax.tree_util.register_static

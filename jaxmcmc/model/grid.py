@@ -1,10 +1,7 @@
 """PAM and square QAM, as one set of real levels: the same for all streams, or one for each.
 
 Detectors see only *sites*: the real parts of all streams, then the imaginary parts if any.
-
-Detectors still see one set of levels, that of the finest stream. A coarser stream takes the
-central ones, and a gain on its columns of h stretches them to its own. Streams with the same
-constellation form a group, whose sites lie together, in that constellation's own order.
+`Modulation` in modulation.py describes the methods of both classes.
 """
 
 import dataclasses
@@ -30,6 +27,8 @@ PerBit = Callable[[np.ndarray, Array], Array]
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grid:
+    """One set of real levels, used once or twice for each symbol."""
+
     levels: tuple[float, ...]  # ascending
     is_complex: bool = False
     name: str | None = None
@@ -165,18 +164,29 @@ def check_stream_count(names: Sequence[str | None], tx: int) -> None:
         )
 
 
-class _Group(NamedTuple):
+class _StreamGroup(NamedTuple):
+    """The streams of a `Mixed` that have the same constellation."""
+
     points: Grid
     streams: Int[np.ndarray, " streams"]
     sites: slice
     levels: slice
     gain: float
 
+    def own(self, indices: Int[Array, "*batch sites"]) -> Int[Array, "*batch _"]:
+        """The indices of its own sites, into its own levels."""
+        return indices[..., self.sites] - self.levels.start
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Mixed:
-    """Named constellations, with the interface of one."""
+    """A named PAM or square QAM for each stream, as in an uplink of several users.
+
+    Detectors still see one set of levels, that of the finest stream. A coarser stream takes the
+    central ones, and a gain on its columns of h stretches them to its own. Streams with the same
+    constellation form a group, whose sites lie together, in that constellation's own order.
+    """
 
     streams: tuple[Grid, ...]
     energy = 1.0  # as every named one has
@@ -241,22 +251,19 @@ class Mixed:
     def symbols(
         self, indices: Int[Array, "*batch sites"], dtype: DTypeLike
     ) -> Inexact[Array, "*batch tx"]:
-        return self._by_stream(lambda g: g.points.symbols(_own(g, indices), dtype), -1)
-
-    def from_sites(self, values: Float[Array, "*batch sites"]) -> Inexact[Array, "*batch tx"]:
-        return self._by_stream(lambda g: g.points.from_sites(values[..., g.sites] * g.gain), -1)
+        return self._by_stream(lambda g: g.points.symbols(g.own(indices), dtype), -1)
 
     def indices(self, symbols: Inexact[Array, "*batch tx"]) -> Int[Array, "*batch sites"]:
         own = [g.points.indices(symbols[..., g.streams]) + g.levels.start for g in self._groups]
         return jnp.concatenate(own, -1)
 
     def bits(self, indices: Int[Array, "*batch sites"]) -> Int[Array, "*batch tx bits"]:
-        return self._by_stream(lambda g: self._widened(g.points.bits(_own(g, indices))), -2)
+        return self._by_stream(lambda g: self._widened(g.points.bits(g.own(indices))), -2)
 
     def per_bit(
         self, function: PerBit, by_level: Float[Array, "levels sites *lanes"]
     ) -> Float[Array, "*lanes tx bits"]:
-        def own(g: _Group) -> Array:
+        def own(g: _StreamGroup) -> Array:
             return self._widened(g.points.per_bit(function, by_level[g.levels, g.sites]))
 
         return self._by_stream(own, -2)
@@ -264,7 +271,7 @@ class Mixed:
     def surprisal(self, llr: Float[Array, "tx bits *lanes"]) -> Float[Array, "levels sites *lanes"]:
         """Infinite for the levels that a site may not take."""
 
-        def own(g: _Group) -> Array:
+        def own(g: _StreamGroup) -> Array:
             central = g.points.surprisal(llr[g.streams, : g.points.bits_per_symbol])
             margins = [(g.levels.start, g.levels.start)] + [(0, 0)] * (llr.ndim - 1)
             return jnp.pad(central, margins, constant_values=jnp.inf)
@@ -276,7 +283,7 @@ class Mixed:
         return min(self.streams, key=_step)
 
     @functools.cached_property
-    def _groups(self) -> list[_Group]:
+    def _groups(self) -> list[_StreamGroup]:
         groups, first = [], 0
         for points in dict.fromkeys(self.streams):
             streams = np.flatnonzero([other == points for other in self.streams])
@@ -284,10 +291,10 @@ class Mixed:
             margin = (len(self.levels) - len(points.levels)) // 2
             levels = slice(margin, len(self.levels) - margin)
             gain = _step(points) / _step(self._finest)
-            groups.append(_Group(points, streams, sites, levels, gain))
+            groups.append(_StreamGroup(points, streams, sites, levels, gain))
         return groups
 
-    def _by_stream(self, function: Callable[[_Group], Array], axis: int) -> Array:
+    def _by_stream(self, function: Callable[[_StreamGroup], Array], axis: int) -> Array:
         """The groups' results along one axis, with the streams in the caller's order."""
         joined = jnp.concatenate(all_alike(*map(function, self._groups)), axis)
         order = np.argsort(np.concatenate([group.streams for group in self._groups]))
@@ -296,10 +303,6 @@ class Mixed:
     def _widened(self, per_bit: Array) -> Array:
         spare = self.bits_per_symbol - per_bit.shape[-1]
         return jnp.pad(per_bit, [(0, 0)] * (per_bit.ndim - 1) + [(0, spare)])
-
-
-def _own(group: _Group, indices: Int[Array, "*batch sites"]) -> Array:
-    return indices[..., group.sites] - group.levels.start
 
 
 def _step(points: Grid) -> float:

@@ -249,7 +249,8 @@ def _batch_shape(shapes: dict[str, tuple[int, ...]], points: Modulation) -> tupl
         batch_shape = np.broadcast_shapes(*batches.values())
     except ValueError:
         listed = ", ".join(f"{name} {shapes[name]} has {axes}" for name, axes in batches.items())
-        hint = ". A variance for each antenna goes in noise_cov" * (rx in shapes["noise_var"][-1:])
+        is_by_antenna = shapes["noise_var"][-1:] == (rx,)
+        hint = ". A variance for each antenna goes in noise_cov" if is_by_antenna else ""
         raise ValueError(f"the leading (batch) axes must broadcast, but {listed}{hint}") from None
     if math.prod(batch_shape) > MAX_PROBLEMS:
         raise ValueError(f"one call takes at most {MAX_PROBLEMS:,} problems; got {batch_shape}")

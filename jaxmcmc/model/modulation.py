@@ -1,4 +1,8 @@
-"""What a caller may give as `constellation`, and bits to symbols."""
+"""Constellations: a caller's own points, bits to symbols, and the one form that detectors read.
+
+`as_modulation` turns whatever a caller gives as `constellation` into a `Modulation`. That is a
+`Grid` or a `Mixed` for PAM and square QAM, and a `Table` or a `Relabelled` for any other points.
+"""
 
 import collections
 import dataclasses
@@ -18,7 +22,7 @@ from .alphabet import Alphabet, Shape
 from .grid import Grid, Mixed, PerBit
 from .table import Relabelled, Table
 
-MAX_POINTS = 256
+_MAX_POINTS = 256
 _MAGNITUDES = 1e-15, 1e15  # float32 must hold their squares
 
 
@@ -42,7 +46,7 @@ class Constellation(eqx.Module):
     points: Inexact[Array | np.ndarray, " points"]
 
     def __init__(self, points: Any) -> None:
-        self.points = checked_points(named_points(points) if isinstance(points, str) else points)
+        self.points = checked_points(_named_points(points) if isinstance(points, str) else points)
 
     @property
     def bits_per_symbol(self) -> int:
@@ -50,45 +54,39 @@ class Constellation(eqx.Module):
         return len(self.points).bit_length() - 1
 
 
-def named_points(name: str) -> Inexact[np.ndarray, " points"]:
-    """In the order of their labels."""
-    name = one_of("constellation", name, CONSTELLATIONS)
-    if name not in PSK:
-        return Grid.named(name).points
-    # As in MATLAB's pskmod, the Gray code counts anticlockwise from the point 1.
-    place = np.arange(PSK[name])
-    return np.exp(2j * np.pi * place / len(place))[np.argsort(place ^ place >> 1)]
+def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch tx"]:
+    """Map bits to symbols, with the labels that `Detection.bits` has.
 
+    Args:
+        bits: Zeros and ones, `[..., tx, bits per symbol]`.
+        constellation: As for `jm.detect`.
 
-def checked_points(given: Any) -> Inexact[Array | np.ndarray, " points"]:
-    """Their values are checked too, unless they are traced."""
-    points = as_numbers("points", given.cpu() if hasattr(given, "is_cuda") else given)
-    count = points.size
-    if points.ndim != 1:
-        hint = "; for rows of (real, imaginary), pass points @ [1, 1j]" * (points.shape[1:] == (2,))
-        raise ValueError(f"points must be a 1-D array; got shape {points.shape}{hint}")
-    if not 2 <= count <= MAX_POINTS or count & count - 1:
+    Returns:
+        The symbols, `[..., tx]`. If the number of levels is not a power of two, a label that no
+        level has gives NaN.
+
+    Examples:
+        >>> modulate([[0], [1]], "bpsk").tolist()
+        [1.0, -1.0]
+    """
+    points, given = as_modulation(constellation), as_real("bits", bits)
+    if given.ndim < 2 or given.shape[-1] != points.bits_per_symbol:
         raise ValueError(
-            f"the number of points must be a power of two from 2 to {MAX_POINTS}; got {count}"
+            f"bits must have shape [..., tx, {points.bits_per_symbol}]; got {given.shape}"
         )
-    if points.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
-        points = points.astype(float)
-    if is_traced(points):
-        return jnp.asarray(points)
-    points = np.array(points)
-    if len(broken := np.flatnonzero(~np.isfinite(points))):
-        raise ValueError(f"points must be finite, but point {broken[0]} is {points[broken[0]]}")
-    if len(twins := np.argwhere(np.triu(points[:, None] == points, 1))):
-        first, second = twins[0]
-        raise ValueError(
-            f"points must be distinct, but points {first} and {second} are both {points[first]:g}"
-        )
-    if not _MAGNITUDES[0] <= (largest := np.abs(points).max()) <= _MAGNITUDES[1]:
-        raise ValueError(
-            f"the largest of the points must have a magnitude from {_MAGNITUDES[0]:g} to "
-            f"{_MAGNITUDES[1]:g}; got {largest:g}. Move the scale into h"
-        )
-    return points
+    is_spare = ~own_places(points, given.shape[-2])
+    if not is_traced(given):
+        if not np.isin(given, (0, 1)).all():
+            raise ValueError("bits must hold only 0 and 1")
+        if np.asarray(given)[..., is_spare].any():
+            raise ValueError("bits must be 0 in the places after a stream's own bits")
+    mismatch = points.surprisal(jnp.moveaxis(2 * jnp.asarray(given, float) - 1, (-2, -1), (0, 1)))
+    mismatch = jnp.moveaxis(mismatch, (0, 1), (-2, -1))
+    symbols = points.symbols(mismatch.argmin(-2), mismatch.dtype)
+    if not isinstance(points, Grid):
+        return symbols
+    holes = jnp.where(mismatch.min(-2) == 0, 0, jnp.nan).astype(mismatch.dtype)
+    return symbols + points.from_sites(holes)
 
 
 class Modulation(Protocol):
@@ -168,7 +166,7 @@ def as_modulation(value: Any) -> Modulation:
         grids = tuple(Grid.named(str(name)) for name in names)
         return Mixed(grids) if is_per_stream else grids[0]
     columns = [
-        named_points(name) if name else _points_of(stream)
+        _named_points(name) if name else _points_of(stream)
         for stream, name in zip(streams, names, strict=True)
     ]
     return Table.of(columns, names, is_per_stream)
@@ -180,6 +178,60 @@ def on_grid_if_possible(points: Modulation, needs_labels: bool) -> Modulation:
     return square if square and (square.has_separable_labels or not needs_labels) else points
 
 
+def shape_of(points: Modulation, rx: int, tx: int, noise_is_complex: bool) -> Shape:
+    shape = points.shape(2 * rx if noise_is_complex else rx, tx)
+    if shape.dimensions == 2 * tx or not noise_is_complex:
+        return shape
+    streams = points.site_streams(tx)
+    parts = collections.Counter(streams)
+    real = tuple(site for site, stream in enumerate(streams) if parts[stream] == 1)
+    return dataclasses.replace(shape, real_symbols=real)
+
+
+def own_places(points: Modulation, tx: int) -> Bool[np.ndarray, "tx bits"]:
+    """Which places hold a stream's own bits. The rest only fill up to the widest stream's."""
+    return np.arange(points.bits_per_symbol) < points.widths(tx)[:, None]
+
+
+def stream_count(points: Modulation) -> int | None:
+    """How many streams there must be, if each has its own constellation."""
+    if isinstance(points, Table):
+        return len(points.sizes) if points.is_per_stream else None
+    return len(points.streams) if isinstance(points, Mixed) else None
+
+
+def checked_points(given: Any) -> Inexact[Array | np.ndarray, " points"]:
+    """A caller's points as a 1-D array. Their values are checked too, unless they are traced."""
+    points = as_numbers("points", given.cpu() if hasattr(given, "is_cuda") else given)
+    count = points.size
+    if points.ndim != 1:
+        is_pairs = points.shape[1:] == (2,)
+        hint = "; for rows of (real, imaginary), pass points @ [1, 1j]" if is_pairs else ""
+        raise ValueError(f"points must be a 1-D array; got shape {points.shape}{hint}")
+    if not 2 <= count <= _MAX_POINTS or count & count - 1:
+        raise ValueError(
+            f"the number of points must be a power of two from 2 to {_MAX_POINTS}; got {count}"
+        )
+    if points.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
+        points = points.astype(float)
+    if is_traced(points):
+        return jnp.asarray(points)
+    points = np.array(points)
+    if len(broken := np.flatnonzero(~np.isfinite(points))):
+        raise ValueError(f"points must be finite, but point {broken[0]} is {points[broken[0]]}")
+    if len(twins := np.argwhere(np.triu(points[:, None] == points, 1))):
+        first, second = twins[0]
+        raise ValueError(
+            f"points must be distinct, but points {first} and {second} are both {points[first]:g}"
+        )
+    if not _MAGNITUDES[0] <= (largest := np.abs(points).max()) <= _MAGNITUDES[1]:
+        raise ValueError(
+            f"the largest of the points must have a magnitude from {_MAGNITUDES[0]:g} to "
+            f"{_MAGNITUDES[1]:g}; got {largest:g}. Move the scale into h"
+        )
+    return points
+
+
 def is_one_for_each_stream(value: Any) -> bool:
     is_list = isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim)
     is_numbers = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
@@ -188,13 +240,6 @@ def is_one_for_each_stream(value: Any) -> bool:
 
 def is_sionnas(value: Any) -> bool:
     return hasattr(value, "constellation_type") and callable(value)
-
-
-def stream_count(points: Modulation) -> int | None:
-    """How many streams there must be, if each has its own constellation."""
-    if isinstance(points, Table):
-        return len(points.sizes) if points.is_per_stream else None
-    return len(points.streams) if isinstance(points, Mixed) else None
 
 
 def _is_one_constellation(value: Any) -> bool:
@@ -219,6 +264,16 @@ def _name_of(stream: Any) -> str | None:
     return None
 
 
+def _named_points(name: str) -> Inexact[np.ndarray, " points"]:
+    """A named constellation's points, in the order of their labels."""
+    name = one_of("constellation", name, CONSTELLATIONS)
+    if name not in PSK:
+        return Grid.named(name).points
+    # As in MATLAB's pskmod, the Gray code counts anticlockwise from the point 1.
+    place = np.arange(PSK[name])
+    return np.exp(2j * np.pi * place / len(place))[np.argsort(place ^ place >> 1)]
+
+
 def _points_of(stream: Any) -> Inexact[Any, " points"]:
     if isinstance(stream, Constellation):
         return checked_points(stream.points)  # an optimizer may have moved them since
@@ -241,53 +296,3 @@ def _levels(value: Any) -> Grid:
             f"got {np.array2string(given, threshold=8)}"
         )
     return Grid(tuple(distinct.tolist()))
-
-
-def shape_of(points: Modulation, rx: int, tx: int, noise_is_complex: bool) -> Shape:
-    shape = points.shape(rx * (1 + noise_is_complex), tx)
-    if shape.dimensions == 2 * tx or not noise_is_complex:
-        return shape
-    streams = points.site_streams(tx)
-    parts = collections.Counter(streams)
-    real = tuple(site for site, stream in enumerate(streams) if parts[stream] == 1)
-    return dataclasses.replace(shape, real_symbols=real)
-
-
-def own_places(points: Modulation, tx: int) -> Bool[np.ndarray, "tx bits"]:
-    """Which places hold a stream's own bits. The rest only fill up to the widest stream's."""
-    return np.arange(points.bits_per_symbol) < points.widths(tx)[:, None]
-
-
-def modulate(bits: Any, constellation: Any = "bpsk") -> Inexact[Array, "*batch tx"]:
-    """Map bits to symbols, with the labels that `Detection.bits` has.
-
-    Args:
-        bits: Zeros and ones, `[..., tx, bits per symbol]`.
-        constellation: As for `jm.detect`.
-
-    Returns:
-        The symbols, `[..., tx]`. If the number of levels is not a power of two, a label that no
-        level has gives NaN.
-
-    Examples:
-        >>> modulate([[0], [1]], "bpsk").tolist()
-        [1.0, -1.0]
-    """
-    points, given = as_modulation(constellation), as_real("bits", bits)
-    if given.ndim < 2 or given.shape[-1] != points.bits_per_symbol:
-        raise ValueError(
-            f"bits must have shape [..., tx, {points.bits_per_symbol}]; got {given.shape}"
-        )
-    is_spare = ~own_places(points, given.shape[-2])
-    if not is_traced(given):
-        if not np.isin(given, (0, 1)).all():
-            raise ValueError("bits must hold only 0 and 1")
-        if np.asarray(given)[..., is_spare].any():
-            raise ValueError("bits must be 0 in the places after a stream's own bits")
-    mismatch = points.surprisal(jnp.moveaxis(2 * jnp.asarray(given, float) - 1, (-2, -1), (0, 1)))
-    mismatch = jnp.moveaxis(mismatch, (0, 1), (-2, -1))
-    symbols = points.symbols(mismatch.argmin(-2), mismatch.dtype)
-    if not isinstance(points, Grid):
-        return symbols
-    holes = jnp.where(mismatch.min(-2) == 0, 0, jnp.nan).astype(mismatch.dtype)
-    return symbols + points.from_sites(holes)

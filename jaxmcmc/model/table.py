@@ -1,6 +1,6 @@
 """A caller's points as a table of whole symbols, or as the square QAM that they turn out to be.
 
-Detectors see the named QAM's grid, which is faster than a table. Only the labels differ.
+`Modulation` in modulation.py describes the methods of both classes.
 """
 
 import dataclasses
@@ -20,11 +20,13 @@ from ..support.complex_numbers import abs_squared
 from .alphabet import Levels, Points, Shape
 from .grid import Grid, PerBit, check_stream_count, label_numbers, surprisal_of
 
+_ROUNDINGS = 4  # the units of rounding by which a square QAM's point may miss the grid
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A column of points for all streams, or one for each.
+    """A column of points for all streams, or one for each. A site is a whole symbol.
 
     A short column repeats, so the lowest bits of an index are its label in every column.
     """
@@ -164,12 +166,14 @@ class Table:
         return Points(self._typed(dtype), jnp.zeros((), jnp.finfo(dtype).dtype), self.sizes)
 
 
-_ROUNDINGS = 4  # by which a point may miss the grid
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Relabelled:
+    """A caller's points that are a square QAM, in any order and at any scale.
+
+    Detectors see the named QAM's grid, which is faster than a table. Only the labels differ.
+    """
+
     table: Table
     # Which point lies at each place of the grid, by real and then by imaginary part.
     numbers: tuple[int, ...] = dataclasses.field(metadata={"static": True})
