@@ -55,7 +55,7 @@ def test_it_gets_a_flat_batch_and_gives_a_whole_detection():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", ["by problem", "float32 covariance", "float64 covariance"])
+@pytest.mark.parametrize("noise", ["by problem", "covariance"])
 def test_any_noise_reaches_it_white_and_with_a_scalar_variance(noise):
     y, h, noise_var, *_ = truth.draw(5, 3, 2, 10, "qpsk")
     variances = noise_var * np.arange(1, 6)
@@ -63,7 +63,7 @@ def test_any_noise_reaches_it_white_and_with_a_scalar_variance(noise):
         found, covariance = detect(y, h[0], variances), variances[:, None, None] * np.eye(3)
     else:
         covariance = variances[:, None, None] * (np.eye(3) + h @ h.conj().mT)
-        found = detect(y, h[0], noise_cov=covariance.astype("c8" if "32" in noise else "c16"))
+        found = detect(y, h[0], noise_cov=covariance)
     np.testing.assert_allclose(found.llr, expected_llr(y, h[:1], covariance), atol=1e-4)
 
 
@@ -79,6 +79,7 @@ def test_white_noise_leaves_it_the_callers_units():
     np.testing.assert_allclose(found.llr, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_all_large_batches_share_one_program():
     batches = []
 

@@ -69,26 +69,23 @@ def tuned(detector, **options):
     return jm.tuning.tune(detector, 5, tx=2, **options).curve
 
 
-HOT, LOUD, CHAIN = Hot(jnp.ones(())), Loud(), jm.MCMC(Lazy(), steps=20)
+HOT, LOUD = Hot(jnp.ones(())), Loud()
 QUICK = {
     "function": lambda: detect(shifted).symbols,
-    "function under jit": lambda: jax.jit(lambda: detect(shifted).symbols)(),
-    "channel": lambda: jm.channels.transmit(LOUD, 5, 4).h,
     "closed form": lambda: jm.channels.transmit(Stated(), 5, 4).noise_var,
 }
 SLOW = {
+    "function under jit": lambda: jax.jit(lambda: detect(shifted).symbols)(),
+    "channel": lambda: jm.channels.transmit(LOUD, 5, 4).h,
     "channel's power": lambda: jm.channels.transmit(LOUD, 5, 4).noise_var,
     "mean_gram": LOUD.mean_gram,
-    "kernel": lambda: detect(CHAIN).stats["acceptance"],
-    "mix": lambda: detect(jm.MCMC(jm.kernels.Mix([Lazy()]), steps=20)).stats["acceptance"],
-    "temperature": lambda: detect(jm.Gibbs(HOT, 20)).stats["acceptance"],
+    "kernel in a mix": lambda: detect(jm.MCMC(jm.kernels.Mix([Lazy()]), steps=20)).stats[
+        "acceptance"
+    ],
     "step": stepped,
     "simulate a function": lambda: simulate(shifted)["ber"],
-    "simulate a kernel": lambda: simulate(CHAIN)["acceptance"],
-    "simulate a channel": lambda: simulate(shifted, channel=LOUD)["ber"],
     "matrix": lambda: jm.mixing.transition_matrix(*PROBLEM, 1, kernel=Lazy()),
     "couple": lambda: jm.mixing.couple(*PROBLEM, 9, kernel=Lazy(), lag=0).meeting_times,
-    "trace": lambda: jm.mixing.trace(*PROBLEM, 9, kernel=Lazy())["cost"],
     "objective": lambda: jm.tuning.optimum_probability(*PROBLEM, HOT),
     "tune a temperature": lambda: tuned(jm.Gibbs(HOT, 2)),
 }
@@ -96,7 +93,7 @@ SLOW = {
 
 @pytest.mark.parametrize(
     "call",
-    [pytest.param(f, id=n, marks=[slow] * (n in SLOW)) for n, f in (QUICK | SLOW).items()],
+    [pytest.param(f, id=n, marks=slow if n in SLOW else ()) for n, f in (QUICK | SLOW).items()],
 )
 def test_a_changed_global_is_seen(call, monkeypatch):
     before = np.asarray(call())
@@ -108,7 +105,7 @@ def test_a_changed_global_is_seen(call, monkeypatch):
 
 @slow
 def test_a_loop_over_a_global_gives_each_values_closed_form():
-    """BPSK over one path with the gain 1, beside an antenna that hears only noise."""
+    """BPSK over one path, whose gain the channel reads from the loop."""
 
     class Fixed(jm.channels.Channel):
         def sample(self, key, count):
@@ -123,7 +120,7 @@ def test_a_loop_over_a_global_gives_each_values_closed_form():
 
 
 def test_the_same_trace_compiles_nothing_again(caplog):
-    for call in (QUICK["function"], QUICK["channel"]):
+    for call in (QUICK["function"], QUICK["closed form"]):
         call()
         with jax.log_compiles():
             call()

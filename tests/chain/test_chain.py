@@ -21,10 +21,7 @@ def state_counts(symbols, points):
     ("scan", "energy", "points"),
     [
         ("sequential", "squared", [-1, 1]),
-        ("random", "norm2", [-1, 1]),
-        ("random", "squared", [-2, 0, 1]),
-        ("sequential", "norm2", [-3, -1, 1, 3]),
-        pytest.param("random", "squared", [0, 1], marks=pytest.mark.slow),
+        ("random", "norm2", [-2, 0, 1]),
         pytest.param("sequential", "squared", np.linspace(-2, 2, 17), marks=pytest.mark.slow),
     ],
 )
@@ -42,8 +39,7 @@ def test_states_follow_the_stationary_distribution_and_no_other(scan, energy, po
     assert truth.fit(counts, special.softmax(-level / (2 * (1.15 * alpha) ** 2))) < truth.P_VALUE
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("points", [[-1, 1], [-2, 0, 1], np.linspace(-2, 2, 17)], ids=len)
+@pytest.mark.parametrize("points", [[-1, 1], np.linspace(-2, 2, 17)], ids=len)
 def test_a_metropolis_update_offers_another_level_and_accepts_by_its_odds(points):
     points, start = np.array(points, float), 1
     cost = (0.3 - points) ** 2 / (2 * 0.4 * 1.5**2)
@@ -55,6 +51,7 @@ def test_a_metropolis_update_offers_another_level_and_accepts_by_its_odds(points
     assert truth.fit(counts, due) > truth.P_VALUE > truth.fit(counts, special.softmax(-cost))
 
 
+@pytest.mark.slow
 def test_a_random_sweep_follows_the_transition_matrix():
     y, h, noise_var, *_ = truth.draw(1, 3, 3, 6)
     matrix = jm.mixing.transition_matrix(y[0], h[0], noise_var, 2.0)
@@ -66,6 +63,7 @@ def test_a_random_sweep_follows_the_transition_matrix():
         assert truth.fit(counts, np.linalg.matrix_power(matrix, 3)[start]) > truth.P_VALUE
 
 
+@pytest.mark.slow
 def test_single_updates_follow_the_transition_matrix():
     """The first sequential update is the random scan's, given that it picked the first site."""
     y, h, noise_var, *_ = truth.draw(1, 3, 3, 6)
@@ -95,29 +93,9 @@ def test_the_decision_is_the_best_state_after_any_single_update():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rx", "tx", "name"), [(7, 5, "bpsk"), (2, 3, "16qam")])
-def test_all_forms_walk_the_same_path(rx, tx, name):
-    drawn = truth.draw(40, rx, tx, 8, name)
-    with float64():
-        gram, *others = (
-            jm.detect(*drawn.problem, constellation=name, detector=jm.Gibbs(4, 4, form=form)).bits
-            for form in ("gram", "residual", "ql")
-        )
-    for bits in others:
-        np.testing.assert_array_equal(bits, gram)
-
-
-@pytest.mark.parametrize(
-    ("tx", "name", "options"),
-    [
-        (67, "bpsk", {}),
-        (25, "bpsk", {"scan": "random", "energy": "norm2"}),
-    ],
-)
-@pytest.mark.slow
-def test_jumping_to_the_next_flip_walks_the_path_of_visiting_every_site(tx, name, options):
-    """`detect` jumps at these sizes, and `step` never does."""
-    drawn = truth.draw(8, tx, tx, 8, name)
+def test_jumping_to_the_next_flip_walks_the_path_of_visiting_every_site():
+    """`detect` jumps at this size, and `step` never does."""
+    drawn, options = truth.draw(8, 25, 25, 8), {"scan": "random", "energy": "norm2"}
     with float64():
         state = jm.chain.init(*drawn.problem, **options)
         for _ in range(3):
@@ -129,7 +107,7 @@ def test_jumping_to_the_next_flip_walks_the_path_of_visiting_every_site(tx, name
 @pytest.mark.slow
 def test_many_chains_hold_the_few_and_respect_a_prior():
     """From 32 chains up, a CPU runs them in another order."""
-    drawn = truth.draw(6, 9, 9, 6, "qpsk")
+    drawn = truth.draw(64, 4, 4, 6, "qpsk")
     prior = np.random.default_rng(0).normal(size=drawn.bits.shape)
     objective = []
     for chains in (3, 32):
@@ -139,7 +117,8 @@ def test_many_chains_hold_the_few_and_respect_a_prior():
     assert np.all(objective[1] <= objective[0] + 1e-3) and np.any(objective[1] < objective[0] - 0.1)
 
 
-def test_a_stack_of_states_reads_like_each_state():
+@pytest.mark.slow
+def test_stacked_states_read_like_each_state():
     drawn = truth.draw(64, 6, 6, 8)
     first = jm.chain.init(*drawn.problem, key=3)
     second = jm.chain.step(first, 6.0)

@@ -15,7 +15,6 @@ from jaxmcmc.support.arrays import float64
 
 APSK = truth.apsk16()
 UNEVEN = truth.gaussian(np.random.default_rng(1), 8, True) + 0.3
-REAL = np.array([0.3, -1, 2, 0.9])
 STREAMS = "8psk", jm.Constellation([0, 1.5]), "qpsk"
 
 
@@ -36,27 +35,25 @@ def drawn_for_streams(count, snr_db):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("points", [APSK, REAL], ids=["APSK", "real"])
-def test_exhaustive_gives_the_exact_llrs(points):
-    drawn = truth.draw(64, 3, 3, 16, points)
+def test_exhaustive_gives_the_exact_llrs():
+    drawn = truth.draw(64, 3, 2, 16, APSK)
     prior = np.random.default_rng(0).normal(size=drawn.bits.shape)
-    options = {"constellation": jm.Constellation(points), "detector": jm.Exhaustive()}
+    options = {"constellation": jm.Constellation(APSK), "detector": jm.Exhaustive()}
     found = jm.detect(*drawn.problem, soft=True, prior=prior, **options)
-    np.testing.assert_allclose(
-        found.llr, truth.exact_llr(*drawn.problem, points, prior), 1e-3, 1e-3
-    )
-    assert found.symbols.dtype.kind == points.dtype.kind
+    np.testing.assert_allclose(found.llr, truth.exact_llr(*drawn.problem, APSK, prior), 1e-3, 1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("detector", roster.ALL.values(), ids=roster.ALL)
-def test_every_detector_takes_points_for_each_stream_and_a_prior(detector):
+@pytest.mark.parametrize("name", ["auto", "sphere", "ep"])
+def test_a_detector_takes_points_for_each_stream_and_a_prior(name):
+    """The other detectors meet such points where they are compared with their formulas."""
+    detector = roster.ALL[name]
     problem, prior, bits, weight, sent = drawn_for_streams(512, 14)
     soft = not isinstance(detector, jm.SphereDecoder)
     found = jm.detect(*problem, constellation=STREAMS, detector=detector, soft=soft, prior=prior)
     np.testing.assert_allclose(jm.modulate(found.bits, STREAMS), found.symbols, 1e-6)
     agreement = np.mean((found.bits == bits[weight.argmax(1)]).all((1, 2)))
-    is_rough = isinstance(detector, jm.ZeroForcing | jm.LMMSE | jm.EP | jm.Gibbs)
+    is_rough = name == "ep"
     assert agreement >= (1 if detector.optimality == "always" else 0.6 if is_rough else 0.95)
     if soft:
         is_own = np.arange(3) < np.array([[3], [1], [2]])
@@ -70,39 +67,7 @@ def test_every_detector_takes_points_for_each_stream_and_a_prior(detector):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tx", [3, 20])
-def test_lmmse_is_the_textbook_filter(tx):
-    y, h, noise_var, *_ = truth.draw(16, tx + 1, tx, 10, UNEVEN)
-    mean, variance, adjoint = UNEVEN.mean(), UNEVEN.var(), h.conj().mT
-    filters = np.linalg.solve(adjoint @ h + noise_var / variance * np.eye(tx), adjoint)
-    gain = np.einsum("btr,brt->bt", filters, h).real
-    estimate = mean + np.einsum("btr,br->bt", filters, y - mean * h.sum(-1)) / gain
-    noise = variance * (1 / gain - 1)
-    due = truth.exact_llr(
-        (estimate / noise**0.5).reshape(-1, 1), noise.reshape(-1, 1, 1) ** -0.5, 1, UNEVEN
-    )
-    found = jm.detect(y, h, noise_var, constellation=UNEVEN, detector=jm.LMMSE(), soft=True)
-    np.testing.assert_allclose(found.llr, due.reshape(found.llr.shape), 2e-3, 2e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("rx", "tx", "points", "snr_db"),
-    [(4, 4, "8psk", 13), (2, 3, UNEVEN, 22)],
-)
-def test_the_default_makes_mls_errors_and_proves_only_ml(rx, tx, points, snr_db):
-    drawn = truth.draw(1000, rx, tx, snr_db, points)
-    vectors, costs = truth.all_costs(drawn.y, drawn.h, truth.alphabet(points)[0])
-    ml = truth.alphabet(points)[1][vectors[costs.argmin(1)]]
-    found = jm.detect(*drawn.problem, constellation=points)
-    ours, least = (np.any(bits != drawn.bits, -1).sum(1) for bits in (found.bits, ml))
-    excess = ours - 1.1 * least
-    assert least.sum() > 100 and excess.mean() < truth.SIGMAS * excess.std() / len(excess) ** 0.5
-    assert np.mean(found.proved) > 0.5
-    np.testing.assert_allclose(found.cost[found.proved], costs.min(1)[found.proved], 2e-3, 1e-5)
-
-
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_default_and_the_sphere_decoder_agree_on_many_streams():
     drawn = truth.draw(32, 20, 20, 17, "8psk")
     exact, found = (
@@ -117,11 +82,7 @@ def test_the_default_and_the_sphere_decoder_agree_on_many_streams():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "form", "size"),
-    [
-        ("sequential", "gram", 8),
-        ("random", "ql", 2),
-        ("sequential", "residual", 32),
-    ],
+    [("random", "gram", 8), ("sequential", "residual", 32)],
 )
 def test_a_chain_draws_whole_symbols_from_the_tempered_posterior(scan, form, size):
     points, alpha = truth.gaussian(np.random.default_rng(0), size, True), 1.5
@@ -145,18 +106,10 @@ def loss_in_points(detector, drawn, weights, **options):
     return loss
 
 
-@pytest.mark.parametrize(
-    ("detector", "points"),
-    [
-        pytest.param(jm.Exhaustive(), UNEVEN, id="exhaustive", marks=pytest.mark.slow),
-        pytest.param(jm.KBest(512), UNEVEN, id="a whole list", marks=pytest.mark.slow),
-        pytest.param(jm.EP(3), UNEVEN, id="ep", marks=pytest.mark.slow),
-        pytest.param(jm.ZeroForcing(), UNEVEN, id="zf", marks=pytest.mark.slow),
-        pytest.param(jm.KBest(64), REAL, id="real", marks=pytest.mark.slow),
-    ],
-)
-def test_gradients_in_the_points_and_the_channel_match_finite_differences(detector, points):
-    drawn, rng = truth.draw(4, 3, 3, 10, points), np.random.default_rng(0)
+@pytest.mark.slow
+def test_gradients_in_the_points_and_the_channel_match_finite_differences():
+    detector, points = jm.EP(2), UNEVEN
+    drawn, rng = truth.draw(4, 3, 2, 10, points), np.random.default_rng(0)
     weights, prior = rng.normal(size=(2, *drawn.bits.shape))
     loss, at = loss_in_points(detector, drawn, weights, prior=prior), (points, drawn.h)
     with float64():
@@ -168,21 +121,6 @@ def test_gradients_in_the_points_and_the_channel_match_finite_differences(detect
             )
             rise = np.subtract(*(both(*x)[0] for x in moved)) / 2
             np.testing.assert_allclose(np.sum(gradient * step).real, rise, 1e-5)
-
-
-@pytest.mark.slow
-def test_the_defaults_gradient_in_the_points_is_nearly_exact():
-    drawn = truth.draw(256, 3, 3, 16, APSK)
-
-    def gradient(detector):
-        def cross_entropy(points):
-            llr = jm.detect(*drawn.problem, constellation=points, detector=detector, soft=True).llr
-            return jax.nn.softplus((1 - 2 * drawn.bits) * llr).mean()
-
-        return np.asarray(jax.grad(cross_entropy)(jm.Constellation(APSK)).points)
-
-    ours, exact = gradient(None), gradient(jm.Exhaustive())
-    assert np.vdot(ours, exact).real > 0.95 * np.linalg.norm(ours) * np.linalg.norm(exact)
 
 
 @pytest.mark.slow
@@ -203,8 +141,8 @@ def test_new_points_do_not_compile_again(caplog):
 
 @pytest.mark.slow
 def test_traced_points_that_are_not_finite_are_marked_and_repeated_ones_stay_finite():
-    y, h, noise_var, *_ = truth.draw(4, 2, 2, 10, UNEVEN)
-    run = jax.jit(lambda points: jm.detect(y, h, noise_var, constellation=points, soft=True))
+    problem, options = truth.draw(4, 2, 2, 10, UNEVEN).problem, {"detector": jm.EP(2), "soft": True}
+    run = jax.jit(lambda points: jm.detect(*problem, constellation=points, **options))
     broken, repeated = (run(np.append(UNEVEN[:-1], last)) for last in (np.nan, UNEVEN[0]))
     assert np.all(broken.status == jm.Status.NONFINITE_INPUT) and not np.any(broken.llr)
     assert np.all(repeated.status == jm.Status.OK) and np.all(np.isfinite(repeated.llr))

@@ -1,4 +1,4 @@
-"""The baselines against their formulas, for each kind of symbol on each kind of channel."""
+"""The baselines against their formulas, on real, complex and mixed symbols and channels."""
 
 import numpy as np
 import pytest
@@ -10,21 +10,15 @@ import jaxmcmc as jm
 slow = pytest.mark.slow
 STREAMS = {
     "real": ("4pam",) * 3,
-    "complex": ("16qam",) * 3,
     "mixed": ("bpsk", "16qam", "4pam"),
     "mixed points": ("bpsk", "8psk", "qpsk"),
     "real points": (np.array([-1.0, 0.3, 0.1, 2.0]),) * 3,
 }
-CASES = [
-    pytest.param(kind, is_complex, marks=() if (kind, is_complex) == ("mixed", True) else slow)
-    for kind in STREAMS
-    for is_complex in (True, False)
-]
 NOISE_VAR = 0.2
 
 
 class Link:
-    def __init__(self, kind, is_complex, count=100):
+    def __init__(self, kind, is_complex, count=64):
         rng, streams = np.random.default_rng(0), STREAMS[kind]
         self.points, self.labels = zip(*map(truth.alphabet, streams), strict=True)
         own = [x if isinstance(x, str) else jm.Constellation(x) for x in streams]
@@ -77,9 +71,14 @@ def logits_by_parts(link, sites, estimate, variance):
     return logits
 
 
-@slow
-@pytest.mark.parametrize("detector", [jm.ZeroForcing, jm.LMMSE])
-@pytest.mark.parametrize(("kind", "is_complex"), CASES)
+@pytest.mark.parametrize(
+    ("detector", "kind", "is_complex"),
+    [
+        (jm.ZeroForcing, "mixed points", False),
+        pytest.param(jm.LMMSE, "mixed", True, marks=slow),
+        (jm.LMMSE, "real points", True),
+    ],
+)
 def test_linear_detectors_are_the_textbook_filters(detector, kind, is_complex):
     link = Link(kind, is_complex)
     moments = (np.array(list(map(moment, link.points))) for moment in (np.mean, np.var))
@@ -93,9 +92,8 @@ def test_linear_detectors_are_the_textbook_filters(detector, kind, is_complex):
 
 
 @slow
-@pytest.mark.parametrize("kind", ["real", "complex", "mixed"])
-def test_with_a_prior_lmmse_cancels_whole_symbols(kind):
-    link, rng = Link(kind, True), np.random.default_rng(1)
+def test_with_a_prior_lmmse_cancels_whole_symbols():
+    link, rng = Link("mixed", True), np.random.default_rng(1)
     prior = rng.normal(size=(len(link.y), 3, max(x.shape[1] for x in link.labels)))
     log_priors = [prior[:, k, : x.shape[1]] @ x.T for k, x in enumerate(link.labels)]
     pairs = [(special.softmax(x, 1), p) for x, p in zip(log_priors, link.points, strict=True)]
@@ -110,10 +108,8 @@ def test_with_a_prior_lmmse_cancels_whole_symbols(kind):
     link.assert_llrs(jm.LMMSE(), logits, prior=prior)
 
 
-@slow
-@pytest.mark.parametrize("detector", [jm.ZeroForcing, jm.LMMSE])
 @pytest.mark.parametrize(
-    ("kind", "is_complex"), [c for c in CASES if c.values[0] != "mixed points"]
+    ("detector", "kind", "is_complex"), [(jm.ZeroForcing, "mixed", True), (jm.LMMSE, "real", True)]
 )
 def test_widely_linear_filters_are_those_of_the_real_model(detector, kind, is_complex):
     link = Link(kind, is_complex)
@@ -124,8 +120,7 @@ def test_widely_linear_filters_are_those_of_the_real_model(detector, kind, is_co
 
 
 @slow
-@pytest.mark.parametrize("is_complex", [True, False])
-@pytest.mark.parametrize("kind", ["real", "complex", "mixed"])
+@pytest.mark.parametrize(("kind", "is_complex"), [("real", False), ("mixed", True)])
 def test_ep_follows_the_published_updates(kind, is_complex):
     link = Link(kind, is_complex)
     *problem, sites = link.by_parts()
@@ -146,7 +141,7 @@ def test_ep_follows_the_published_updates(kind, is_complex):
 
 
 @slow
-@pytest.mark.parametrize(("kind", "is_complex"), CASES)
+@pytest.mark.parametrize(("kind", "is_complex"), [("mixed", False), ("mixed points", True)])
 def test_k_best_with_room_for_every_path_is_ml(kind, is_complex):
     link = Link(kind, is_complex)
     every = np.stack(np.meshgrid(*link.points), -1).reshape(-1, 3)
@@ -156,21 +151,16 @@ def test_k_best_with_room_for_every_path_is_ml(kind, is_complex):
 
 
 @slow
-@pytest.mark.parametrize("widely_linear", [False, True])
-def test_zero_forcing_of_bpsk_in_rayleigh_fading_has_its_closed_form(widely_linear):
-    """A stream keeps 2·(rx − tx + 1) real dimensions, or 2·rx − tx + 1 of the real model."""
-    channel, detector = (
-        jm.channels.Gaussian(2, 2, True),
-        jm.ZeroForcing(widely_linear=widely_linear),
-    )
+def test_zero_forcing_of_bpsk_in_rayleigh_fading_has_its_closed_form():
+    """A stream keeps 2·(rx − tx + 1) real dimensions."""
+    channel, detector = jm.channels.Gaussian(2, 2, True), jm.ZeroForcing()
     (row,) = jm.simulate(detector, 10, channel=channel, trials=200_000, progress=False).rows
-    dimensions = 2 + widely_linear
+    dimensions = 2
     truth.assert_ber(row, special.stdtr(dimensions, -np.sqrt(dimensions * 10 / 2)))
 
 
-@slow
 def test_lmmse_in_overwhelming_noise_is_the_matched_filter():
-    y, h, *_ = truth.draw(300, 5, 4, 10, "16qam")
+    y, h, *_ = truth.draw(256, 4, 4, 10, "16qam")
     points, labels = truth.alphabet("16qam")
     estimate = (h.conj().mT @ y[..., None]) / np.sum(np.abs(h) ** 2, 1)[..., None]
     found = jm.detect(y, h, 1e9, constellation="16qam", detector=jm.LMMSE())

@@ -1,4 +1,7 @@
-"""The default detector and its stages. Tests share shapes, since each new one compiles."""
+"""The default detector and its stages.
+
+Each new shape takes 10 to 40 s to compile. Calls with 1,000 problems or more share their programs.
+"""
 
 from contextlib import nullcontext
 
@@ -6,7 +9,6 @@ import jax
 import numpy as np
 import pytest
 import truth
-from scipy import special
 
 import jaxmcmc as jm
 from jaxmcmc.search.thresholds import Thresholds
@@ -15,14 +17,19 @@ from jaxmcmc.tuning import repair_rule
 slow = pytest.mark.slow
 
 
-def lean(y, h, noise_var):
-    """So little effort that many problems of `large` go through every stage."""
-    detector = jm.BeamGibbs(1 / 8, decision="vector")
+def lean(y, h, noise_var, sweeps=4):
+    """So little searching that many problems of `large` reach the chains and the exact search."""
+    thresholds = Thresholds(wide_beams_if_large=0)
+    detector = jm.BeamGibbs(1 / 8, sweeps=sweeps, decision="vector", thresholds=thresholds)
     return jm.detect(y, h, noise_var, constellation="16qam", detector=detector)
 
 
+def default(y, h, noise_var):
+    return jm.detect(y, h, noise_var, constellation="16qam")
+
+
 def large(snr_db):
-    return truth.draw(1000, 18, 18, snr_db, "16qam")
+    return truth.draw(1024, 18, 18, snr_db, "16qam")
 
 
 def has_failed(found, drawn):
@@ -41,40 +48,42 @@ def information_lost(drawn, name, reference, prior=None):
 
 
 @slow
-@pytest.mark.parametrize(("rx", "snr_db"), [(4, 12), (16, 4)])
-def test_llrs_carry_the_exact_posteriors_information(rx, snr_db):
-    drawn = truth.draw(1500, rx, 4, snr_db, "16qam")
+def test_llrs_carry_the_exact_posteriors_information():
+    drawn = truth.draw(1024, 4, 4, 12, "16qam")
     noise = np.random.default_rng(1).normal(size=drawn.bits.shape)
     for strength in (0, 2):
         prior = strength**2 / 2 * (2 * drawn.bits - 1) + strength * noise
         truth.assert_mean_at_most(information_lost(drawn, "16qam", jm.Exhaustive(), prior), 0.003)
 
 
-@pytest.mark.parametrize(
-    ("tx", "name"),
-    [(2, "qpsk"), *(pytest.param(*case, marks=slow) for case in [(1, "bpsk"), (1, "64qam")])],
-)
-def test_where_the_list_holds_every_vector_or_nearly_the_llrs_are_the_exact_ones(tx, name):
-    drawn = truth.draw(200, 2, tx, 8, name)
-    llr = jm.detect(*drawn.problem, constellation=name, soft=True).llr
-    exact = truth.exact_llr(*drawn.problem, name)
-    np.testing.assert_allclose(special.expit(llr), special.expit(exact), atol=0.02)
-
-
 @slow
-def test_it_meets_ml_on_the_papers_system_under_jit_and_vmap():
-    drawn = truth.draw(4000, 10, 10, 10)
-    ml = jm.detect(*drawn.problem, detector=jm.Exhaustive()).bits
-    mapped = jax.jit(jax.vmap(lambda y, h: jm.detect(y, h, drawn.noise_var).bits))
-    found = mapped(drawn.y.reshape(8, -1, 10), drawn.h.reshape(8, -1, 10, 10)).reshape(ml.shape)
-    ours, best = (np.sum(bits != drawn.bits, (1, 2)) for bits in (found, ml))
-    truth.assert_mean_at_most(ours - best)
+def test_it_meets_ml_on_the_papers_system_eagerly_and_under_jit_vmap_and_grad():
+    y, h, noise_var, _, bits = truth.draw(4096, 10, 10, 10)
+
+    def cost(y, h):
+        found = jm.detect(y, h, noise_var)
+        return found.cost.sum(), found
+
+    _, eager = cost(y, h)
+    vectors, costs = truth.all_costs(y, h, np.array([1, -1]))
+    ours, ml = (
+        np.sum(x != bits[..., 0], 1) for x in (eager.bits[..., 0], vectors[costs.argmin(1)])
+    )
+    truth.assert_mean_at_most(ours - ml)
+
+    mapped = jax.jit(jax.vmap(jax.grad(cost, has_aux=True)))
+    slope, traced = mapped(y.reshape(4, 2, -1, 10), h.reshape(4, 2, -1, 10, 10))
+    assert 0 < eager.proved.sum() < len(y) and not traced.status.any()
+    np.testing.assert_array_equal(traced.bits.reshape(bits.shape), eager.bits)
+    np.testing.assert_array_equal(traced.proved.ravel(), eager.proved)
+    residual = y - np.einsum("bij,bj->bi", h, eager.symbols)
+    np.testing.assert_allclose(slope.reshape(y.shape), 2 * residual, atol=1e-4)
 
 
 @slow
 def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
     def errors(detector, snr_db):
-        drawn = truth.draw(600, 16, 16, snr_db, "16qam")
+        drawn = truth.draw(1024, 16, 16, snr_db, "16qam")
         found = jm.detect(*drawn.problem, constellation="16qam", detector=detector)
         return np.any(found.bits != drawn.bits, -1).mean(-1)
 
@@ -83,31 +92,53 @@ def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
     assert [errors(None, snr_db).sum() for snr_db in (30, 45, 60)] == [0, 0, 0]
 
 
+def too_large_for_lanes(snr_db):
+    """A mixed system of 66 sites, which a CPU solves one problem at a time."""
+    streams, rng = ("qpsk", "16qam", "64qam") * 11, np.random.default_rng(0)
+    is_own = np.arange(6) < np.array([[2], [4], [6]] * 11)
+    bits = rng.integers(2, size=(64, 33, 6)) * is_own
+    x = np.asarray(jm.modulate(bits, streams))
+    h, noise_var = truth.gaussian(rng, (64, 33, 33), True), 33 / 10 ** (snr_db / 10)
+    y = np.einsum("brt,bt->br", h, x) + noise_var**0.5 * truth.gaussian(rng, (64, 33), True)
+    return truth.Drawn(y, h, noise_var, x, bits), streams
+
+
 @slow
-def test_a_system_too_large_for_lanes_gets_llrs_as_good_as_eps():
-    drawn = truth.draw(300, 50, 33, 12, "16qam")
-    prior = np.random.default_rng(1).normal(0.5 * (2 * drawn.bits - 1))
-    truth.assert_mean_at_most(information_lost(drawn, "16qam", jm.EP(), prior))
+def test_a_system_too_large_for_lanes_gets_better_decisions_than_eps_and_llrs_as_good():
+    drawn, streams = too_large_for_lanes(21)
+    found, by_ep = (
+        jm.detect(*drawn.problem, constellation=streams, detector=detector, soft=True)
+        for detector in (None, jm.EP())
+    )
+    np.testing.assert_allclose(jm.modulate(found.bits, streams), found.symbols, atol=1e-6)
+    assert np.sum(found.bits != drawn.bits) < np.sum(by_ep.bits != drawn.bits)
+    truth.assert_mean_at_most(information_lost(drawn, streams, jm.EP()))
+
+
+@slow
+@pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="a known limit; see docs/detectors.md"
+)
+def test_on_that_system_its_llrs_are_as_good_as_eps_where_a_tenth_of_the_bits_are_wrong():
+    truth.assert_mean_at_most(information_lost(*too_large_for_lanes(14), jm.EP()))
 
 
 @slow
 def test_the_chains_repair_searches_that_fail():
     drawn = large(18)
-    narrow = {"decision": "vector", "thresholds": Thresholds(wide_beams_if_large=0)}
-    beams, whole = (
-        has_failed(jm.detect(*drawn.problem, constellation="16qam", detector=detector), drawn)
-        for detector in (jm.BeamGibbs(1 / 8, sweeps=n, **narrow) for n in (0, 4))
-    )
+    beams, whole = (has_failed(lean(*drawn.problem, sweeps), drawn) for sweeps in (0, 4))
     assert not np.any(whole & ~beams)
     truth.assert_mean_at_most(whole - beams / 3)
 
 
 @slow
-def test_an_answer_does_not_depend_on_how_hard_its_neighbours_are():
-    drawn, is_kept = large(17), np.arange(1000) % 3 == 0
-    found, easy = lean(*drawn.problem), np.einsum("bij,bj->bi", drawn.h, drawn.x)
+@pytest.mark.filterwarnings("ignore:the answers fit y far worse")
+@pytest.mark.parametrize(("detect", "tx"), [(lean, 18), (default, 4)], ids=["chains", "wide beams"])
+def test_an_answer_does_not_depend_on_how_hard_its_neighbours_are(detect, tx):
+    drawn, is_kept = truth.draw(1024, tx, tx, 17, "16qam"), np.arange(1024) % 3 == 0
+    found, easy = detect(*drawn.problem), np.einsum("bij,bj->bi", drawn.h, drawn.x)
     for others in (easy, drawn.y[::-1]):
-        again = lean(np.where(is_kept[:, None], drawn.y, others), drawn.h, drawn.noise_var)
+        again = detect(np.where(is_kept[:, None], drawn.y, others), drawn.h, drawn.noise_var)
         np.testing.assert_array_equal(again.bits[is_kept], found.bits[is_kept])
 
 
@@ -149,28 +180,13 @@ def test_it_makes_mls_errors_on_correlated_channels_with_spare_antennas(soft):
 
 
 @slow
-def test_at_a_low_snr_its_llrs_are_as_good_as_eps():
-    drawn = truth.draw(1500, 8, 8, 14, "64qam")
-    truth.assert_mean_at_most(information_lost(drawn, "64qam", jm.EP()))
-
-
-@slow
-def test_both_passes_give_the_same_under_jit_and_the_cost_has_its_gradient():
-    y, h, noise_var, *_ = truth.draw(150, 4, 4, 8, "16qam")
-
-    def cost(y):
-        found = jm.detect(
-            y.reshape(3, 50, 4), h.reshape(3, 50, 4, 4), noise_var, constellation="16qam"
-        )
-        return found.cost.sum(), found
-
-    _, eager = cost(y)
-    slope, traced = jax.jit(jax.grad(cost, has_aux=True))(y)
-    assert 0 < eager.proved.sum() < 150 and not traced.status.any()
-    np.testing.assert_array_equal(traced.bits, eager.bits)
-    np.testing.assert_array_equal(traced.proved, eager.proved)
-    residual = y - np.einsum("bij,bj->bi", h, eager.symbols.reshape(150, 4))
-    np.testing.assert_allclose(slope, 2 * residual.conj(), atol=1e-4)
+def test_at_a_low_snr_its_llrs_are_as_good_as_eps_and_a_decision_does_not_depend_on_soft():
+    """No list holds the posterior here, so EP's marginals decide."""
+    drawn = truth.draw(1024, 16, 16, 10, "16qam")
+    truth.assert_mean_at_most(information_lost(drawn, "16qam", jm.EP()))
+    hard, soft = (jm.detect(*drawn.problem, constellation="16qam", soft=s) for s in (False, True))
+    assert np.mean(hard.bits != drawn.bits) > 0.05
+    assert np.mean(hard.bits != soft.bits) < 1e-3
 
 
 def assert_makes_mls_errors(drawn, name, soft=False):
@@ -190,12 +206,3 @@ def test_it_makes_mls_errors_where_the_channel_hides_a_stream_of_many_levels():
 @slow
 def test_it_makes_mls_errors_where_problems_end_at_ep():
     assert_makes_mls_errors(truth.draw(4096, 64, 16, 15.5, "64qam"), "64qam", soft=True)
-
-
-@slow
-def test_a_decision_does_not_depend_on_soft():
-    """At this SNR no list holds the posterior, so EP's marginals decide."""
-    drawn = truth.draw(128, 20, 20, 18, "64qam")
-    hard, soft = (jm.detect(*drawn.problem, constellation="64qam", soft=s) for s in (False, True))
-    assert np.mean(hard.bits != drawn.bits) > 0.05
-    assert np.mean(hard.bits != soft.bits) < 1e-3

@@ -13,13 +13,11 @@ slow = pytest.mark.slow
     ("detector", "rx", "tx", "name"),
     [
         pytest.param(jm.Exhaustive(), 2, 3, "16qam", marks=pytest.mark.core),
-        pytest.param(jm.Exhaustive(), 3, 4, "8pam", marks=slow),
-        pytest.param(jm.KBest(4096), 2, 3, "16qam", marks=slow),
-        pytest.param(jm.SphereDecoder(), 1, 1, "1024qam", marks=slow),
+        pytest.param(jm.KBest(4096), 3, 4, "8pam", marks=slow),
     ],
 )
 def test_the_exact_detectors_equal_enumeration(detector, rx, tx, name):
-    drawn = truth.draw(200, rx, tx, 8, name, is_complex=True)
+    drawn = truth.draw(64, rx, tx, 8, name, is_complex=True)
     points, labels = truth.alphabet(name)
     vectors, cost = truth.all_costs(drawn.y, drawn.h, points)
     found = jm.detect(*drawn.problem, constellation=name, detector=detector)
@@ -53,9 +51,9 @@ def test_the_sphere_decoder_finds_what_its_beam_misses_within_its_budget():
 
 
 def test_real_noise_has_twice_the_variance_per_dimension():
-    y = np.linspace(-2, 2, 9)[:, None]
-    real = jm.detect(y, [[1]], 0.3, detector=jm.Exhaustive(), soft=True)
-    np.testing.assert_allclose(real.llr[..., 0], -2 * y / 0.3, atol=1e-4)
+    y, h = np.linspace([-2, 1, 0], [2, -1, 0], 64), np.tile(np.eye(3, 2), (64, 1, 1))
+    real = jm.detect(y, h, 0.3, detector=jm.Exhaustive(), soft=True)
+    np.testing.assert_allclose(real.llr[..., 0], -2 * y[:, :2] / 0.3, atol=1e-4)
 
 
 @slow

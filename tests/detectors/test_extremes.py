@@ -3,26 +3,29 @@
 import numpy as np
 import pytest
 import truth
-from roster import ALL, each
+from roster import SOFT, each
 
 import jaxmcmc as jm
+
+# A kernel's chain gets its LLRs as Gibbs does.
+WITH_LLRS = {name: detector for name, detector in SOFT.items() if name != "klein"}
 
 
 def doubt(llr):
     return 1 / (1 + np.exp(np.abs(np.float64(llr))))
 
 
-@pytest.mark.parametrize("detector", each(ALL, ("auto",)))
+@pytest.mark.parametrize("detector", each(WITH_LLRS, quick=("auto",)))
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore:the answers fit y far worse", "ignore:.*INSUFFICIENT_PREC")
 def test_closed_forms_and_extreme_inputs(detector):
-    soft, flat = not isinstance(detector, jm.SphereDecoder), np.zeros((64, 3, 2))
-    options = {"constellation": "qpsk", "detector": detector, "soft": soft}
+    flat = np.zeros((64, 3, 2))
+    options = {"constellation": "qpsk", "detector": detector, "soft": True}
 
     def run(y, h, noise_var, prior=flat, statuses=(jm.Status.OK,)):
         found = jm.detect(y, h, noise_var, prior=prior, **options)
         assert np.isfinite(found.cost).all() and np.isin(found.status, statuses).all()
-        assert not soft or np.isfinite(found.llr).all()
+        assert np.isfinite(found.llr).all()
         return found
 
     y, h, noise_var, x, bits = truth.draw(64, 6, 3, 8, "qpsk")
@@ -35,15 +38,14 @@ def test_closed_forms_and_extreme_inputs(detector):
         scaled = run(scale * y, scale * h, np.float32(4.0**power * noise_var))
         np.testing.assert_array_equal(scaled.bits, plain.bits)
         np.testing.assert_allclose(scaled.cost, 4.0**power * np.float64(plain.cost), 1e-3, 1e-36)
-        if plain.llr is not None:
-            np.testing.assert_allclose(scaled.llr, plain.llr, rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(scaled.llr, plain.llr, rtol=1e-4, atol=1e-4)
 
     clean = np.einsum("bij,bj->bi", h, x)
     for variance in (0.0, 1e-10, 3e-8):
         found = run(clean + (y - clean) * (variance / noise_var) ** 0.5, h, variance)
         np.testing.assert_array_equal(found.bits, bits)
         assert variance or not found.implausible.any()
-        assert found.llr is None or np.array_equal(found.llr > 0, bits == 1)
+        assert np.array_equal(found.llr > 0, bits == 1)
 
     for column in (0 * h[..., 0], h[..., 1]):  # a dead stream; two that are alike
         singular = np.concatenate([column[..., None], h[..., 1:]], -1)
@@ -60,11 +62,11 @@ def test_closed_forms_and_extreme_inputs(detector):
     llr = prior - 8**0.5 / 0.3 * np.stack([matched.real, matched.imag], -1)
     found = run(y, mixture, 0.3, prior)
     np.testing.assert_array_equal(found.bits, llr > 0)
-    if isinstance(detector, (jm.Gibbs, jm.ParallelTempering, jm.MCMC)):
+    if isinstance(detector, jm.Gibbs | jm.ParallelTempering):
         # A list allows for a chance of 1e-9 that LMMSE fails, which shows in LLRs near 20.
         np.testing.assert_allclose(doubt(found.llr), doubt(llr), rtol=1e-3, atol=1e-9)
         np.testing.assert_array_equal(found.llr > 0, llr > 0)
-    elif soft:
+    else:
         np.testing.assert_allclose(found.llr, llr, rtol=1e-4, atol=1e-4)
 
     faint = np.float32(2.0**-130)  # h itself is subnormal
@@ -93,7 +95,7 @@ def test_a_bad_value_spoils_only_its_own_problem_where_a_channel_is_shared():
 
 
 def test_float64_inputs_beyond_the_range_of_float32_give_the_same_answer():
-    y, h, noise_var, *_ = truth.draw(8, 3, 2, 10)
+    y, h, noise_var, *_ = truth.draw(64, 3, 2, 10)
     exact = truth.exact_llr(y, h, noise_var, "bpsk")
     for scale in (1e-20, 1e-100, 1e100):
         problem = scale * y, scale * h, scale**2 * noise_var
@@ -102,15 +104,7 @@ def test_float64_inputs_beyond_the_range_of_float32_give_the_same_answer():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("tx", "detector"),
-    [
-        (4, jm.LMMSE()),
-        (4, jm.EP()),
-        (17, jm.LMMSE()),
-        (17, jm.EP()),
-    ],
-)
+@pytest.mark.parametrize(("tx", "detector"), [(4, jm.LMMSE()), (17, jm.EP())])
 def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detector):
     rng = np.random.default_rng(0)
     for gap, snr_db in [(1e-3, 106), (1e-3, 300), (1e-4, 126), (1e-4, 300)]:
@@ -127,7 +121,7 @@ def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detecto
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("detector", [jm.BeamGibbs(), jm.Gibbs(), jm.ParallelTempering(), jm.EP()])
+@pytest.mark.parametrize("detector", [jm.KBest(), jm.Gibbs()])
 def test_all_256_levels_work(detector):
     levels, rng = np.arange(-128, 128), np.random.default_rng(0)
     h = np.linalg.qr(rng.normal(size=(8, 3, 2)))[0] * [1, 2]

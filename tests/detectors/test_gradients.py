@@ -1,5 +1,6 @@
 """Derivatives of `detect`, against finite differences and against autodiff of a plain sum."""
 
+import functools
 import itertools
 import warnings
 
@@ -8,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
-from roster import SOFT
+from hypothesis import example, given
+from hypothesis import strategies as st
+from roster import SOFT, decoder_like
 
 import jaxmcmc as jm
 from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
+COUNT = 256  # of the problems in every call of `with_gradient`, so that tests share its programs
 
 
 def llr_of(detector, constellation="16qam"):
@@ -25,33 +29,54 @@ def llr_of(detector, constellation="16qam"):
 
 def enumerated(arrays):
     """16-QAM LLRs from every vector at once."""
-    points, labels = truth.alphabet("16qam")
-    vectors = np.array(list(itertools.product(range(16), repeat=arrays["h"].shape[-1])))
-    bits = labels[vectors].astype(np.float32)
+    (points, labels), tx = truth.alphabet("16qam"), arrays["h"].shape[-1]
+    vectors = np.array(list(itertools.product(range(16), repeat=tx)))
     miss = arrays["y"][..., None] - jnp.einsum("prt,kt->prk", arrays["h"], points[vectors])
     weight = -jnp.sum(miss.real**2 + miss.imag**2, 1) / arrays["noise_var"][:, None]
-    weight = jax.nn.softmax(weight + jnp.einsum("ktb,ptb->pk", bits, arrays["prior"]))
-    one, zero = (jnp.log(jnp.tensordot(weight, x, 1) + 1e-15) for x in (bits, 1 - bits))
+    weight += jnp.einsum("ktb,ptb->pk", labels[vectors].astype(np.float32), arrays["prior"])
+    weight, streams = weight.reshape(-1, *[16] * tx), set(range(1, tx + 1))
+    by_symbol = jnp.stack([jax.nn.logsumexp(weight, tuple(streams - {s})) for s in streams], 1)
+    one, zero = (
+        jax.nn.logsumexp(jnp.where(labels[None, None] == bit, by_symbol[..., None], -jnp.inf), 2)
+        for bit in (1, 0)
+    )
     return one - zero
 
 
-def cross_entropy_gradient(llr, drawn):
-    arrays = {"y": drawn.y, "h": drawn.h, "prior": np.zeros(drawn.bits.shape)}
-    arrays["noise_var"] = np.full(len(drawn.y), drawn.noise_var)
-    return jax.jit(jax.grad(lambda a: jax.nn.softplus((1 - 2 * drawn.bits) * llr(a)).mean()))(
-        arrays
-    )
+@functools.cache
+def with_gradient(name, points):
+    """The gradient of the cross-entropy, if the weights are ∓1 for the bits; LLRs; and status.
+
+    `known` is the share of the prior that is subtracted, so 1 gives the extrinsics' cross-entropy.
+    """
+
+    def loss(arrays, weights, known):
+        if name == "enumerated":
+            llr, status = enumerated(arrays), None
+        else:
+            found = jm.detect(**arrays, constellation=points, detector=SOFT[name], soft=True)
+            llr, status = found.llr, found.status
+        clipped = 30 * jnp.tanh((llr - known * arrays["prior"]) / 30)
+        return jax.nn.softplus(weights * clipped).sum(), (llr, status)
+
+    return jax.jit(jax.grad(loss, has_aux=True))
 
 
+def beside_enumeration(name, drawn, prior, known):
+    """The detector's gradient and LLRs, and the exact ones."""
+    arrays = {"y": drawn.y, "h": drawn.h, "noise_var": np.full(COUNT, drawn.noise_var)}
+    given = arrays | {"prior": prior}, 1.0 - 2 * drawn.bits, known
+    return [with_gradient(each, "16qam")(*given) for each in (name, "enumerated")]
+
+
+@slow
 @pytest.mark.parametrize(
     ("name", "rx", "streams"),
     [
-        pytest.param("lmmse", 2, ("4pam", "4pam"), marks=pytest.mark.core),
-        pytest.param("lmmse", 3, ("bpsk", "16qam"), marks=slow),
-        pytest.param("zf", 3, ("4pam", "qpsk"), marks=slow),
-        pytest.param("ep", 5, ("qpsk", "16qam"), marks=slow),
-        pytest.param("zf", 2, ("qpsk", "16qam", "16qam"), marks=slow),
-        pytest.param("exhaustive", 2, ("qpsk", "16qam", "16qam"), marks=slow),
+        ("lmmse", 3, ("bpsk", "16qam")),
+        ("ep", 5, ("qpsk", "16qam")),
+        ("zf", 2, ("4pam", "4pam", "4pam")),
+        ("exhaustive", 2, ("qpsk", "16qam", "16qam")),
     ],
 )
 def test_smooth_detectors_match_finite_differences(name, rx, streams):
@@ -72,19 +97,12 @@ def test_smooth_detectors_match_finite_differences(name, rx, streams):
 
 @slow
 @pytest.mark.parametrize(
-    ("detector", "rx", "tx", "snr_db"),
-    [
-        (None, 3, 3, 14),
-        (None, 4, 4, 16),
-        (None, 6, 3, 7),
-        (jm.KBest(16), 3, 3, 14),
-        (jm.Gibbs(sweeps=32, chains=4), 2, 2, 14),
-        (jm.ParallelTempering(sweeps=1024, samples=256), 2, 2, 12),
-    ],
+    ("name", "rx", "tx", "snr_db"),
+    [("auto", 2, 3, 18), ("auto", 6, 3, 7), ("kbest", 2, 3, 18)],
 )
-def test_a_search_has_nearly_the_exact_gradient(detector, rx, tx, snr_db):
-    drawn = truth.draw(256, rx, tx, snr_db, "16qam")
-    ours, exact = (cross_entropy_gradient(llr, drawn) for llr in (llr_of(detector), enumerated))
+def test_a_search_has_nearly_the_exact_gradient(name, rx, tx, snr_db):
+    drawn = truth.draw(COUNT, rx, tx, snr_db, "16qam")
+    (ours, _), (exact, _) = beside_enumeration(name, drawn, np.zeros(drawn.bits.shape), 0.0)
     for key, slope in ours.items():
         length, due = np.linalg.norm(slope), np.linalg.norm(exact[key])
         assert np.vdot(slope, exact[key]).real > 0.95 * length * due, key
@@ -92,15 +110,71 @@ def test_a_search_has_nearly_the_exact_gradient(detector, rx, tx, snr_db):
 
 
 @slow
+def test_the_gradient_follows_the_counter_hypotheses():
+    drawn = truth.draw(COUNT, 2, 3, 20, "16qam")
+    (ours, _), (exact, _) = beside_enumeration(
+        "auto", drawn, decoder_like(drawn.bits, 5, 0.05), 1.0
+    )
+    for key, slope in exact.items():
+        assert np.linalg.norm(ours[key] - slope) < 0.1 * np.linalg.norm(slope), key
+
+
+@slow
+@pytest.mark.parametrize(("rx", "correlation", "snr_db"), [(2, 0, 22), (6, 0.7, 12), (6, 0, 7)])
+def test_under_a_gradient_the_extrinsics_are_those_of_enumeration(rx, correlation, snr_db):
+    """With fewer antennas than streams, and with so many that a problem may end at EP."""
+    drawn = truth.draw(1024, rx, 3, snr_db, "16qam", h=truth.correlated(rx, 3, correlation, 1024))
+    for spread, turned, allowed in [(2, 0, 0.003), (5, 0, 0.003), (6, 0.05, 0.02)]:
+        prior, llrs = decoder_like(drawn.bits, spread, turned), []
+        for part in np.arange(1024).reshape(-1, COUNT):
+            some = drawn._replace(y=drawn.y[part], h=drawn.h[part], bits=drawn.bits[part])
+            llrs.append([llr for _, (llr, _) in beside_enumeration("auto", some, prior[part], 1.0)])
+        ours, exact = np.clip(np.concatenate(llrs, 1) - prior, -10, 10)
+        assert np.mean(np.abs(ours - exact) > 2) < 0.005
+        assert truth.information(exact, drawn.bits) - truth.information(ours, drawn.bits) < allowed
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "rx", "tx", "points"),
+    [
+        ("auto", 2, 3, "16qam"),
+        ("auto", 6, 3, "16qam"),
+        ("kbest", 2, 3, "16qam"),
+        ("ep", 3, 2, ("8psk", "bpsk")),
+    ],
+)
+@given(seed=st.integers(0, 2**32), most_decades=st.floats(0, 8), most_db=st.floats(0, 140))
+@example(seed=0, most_decades=1.7, most_db=30)
+def test_finite_inputs_give_finite_llrs_and_gradients(
+    name, rx, tx, points, seed, most_decades, most_db
+):
+    rng = np.random.default_rng(seed)
+    streams = [points] * tx if isinstance(points, str) else points
+    x = np.stack([rng.choice(truth.alphabet(each)[0], COUNT) for each in streams], 1)
+    h = truth.gaussian(rng, (COUNT, rx, tx), True) * 10 ** -rng.exponential(0.3, (COUNT, 1, tx))
+    noise_var = 10 ** -rng.uniform(-3, most_db / 10, COUNT)
+    noise = np.sqrt(noise_var)[:, None] * truth.gaussian(rng, (COUNT, rx), True)
+    shape = COUNT, tx, max(truth.alphabet(each)[1].shape[1] for each in streams)
+    prior = rng.normal(size=shape) * 10 ** rng.uniform(-1, most_decades, (COUNT, 1, 1))
+    arrays = {"y": (h @ x[..., None])[..., 0] + noise, "h": h, "noise_var": noise_var}
+    function = with_gradient(name, points)
+    slopes, (llr, status) = function(arrays | {"prior": prior}, rng.normal(size=shape), 1.0)
+    # `detect` would turn a detector's NaN into zeros, and set the status.
+    assert np.isfinite(llr).all() and np.asarray(llr).any((1, 2)).all()
+    assert not status.any()
+    assert [key for key, slope in slopes.items() if not np.isfinite(slope).all()] == []
+
+
+@slow
 def test_forward_and_reverse_agree_under_vmap_with_a_shared_channel():
-    y, h, noise_var, *_ = truth.draw(6, 2, 2, 8, "4pam")
+    y, h, noise_var, *_ = truth.draw(6, 2, 2, 8)
 
     def llr(h, y):
-        return llr_of(None, ("bpsk", "4pam"))({"y": y, "h": h, "noise_var": noise_var})
+        return llr_of(jm.KBest(2), "bpsk")({"y": y, "h": h, "noise_var": noise_var})
 
-    forward, reverse = (
-        jax.jit(jax.vmap(mode(llr)))(h[:2], y.reshape(2, 3, 2)) for mode in (jax.jacfwd, jax.jacrev)
-    )
+    both = jax.jit(jax.vmap(lambda *given: (jax.jacfwd(llr)(*given), jax.jacrev(llr)(*given))))
+    forward, reverse = both(h[:2], y.reshape(2, 3, 2))
     assert np.abs(forward).max() > 1
     np.testing.assert_allclose(forward, reverse, rtol=1e-3, atol=1e-3)
 
@@ -124,7 +198,7 @@ def test_bad_and_noiseless_problems_spoil_no_other_gradient():
     noise_var = np.array([noise_var, noise_var, -1, 0])
 
     def loss(y, h, noise_var, counts):
-        llr = llr_of(None, "4pam")({"y": y, "h": h, "noise_var": noise_var})
+        llr = llr_of(jm.LMMSE(), "4pam")({"y": y, "h": h, "noise_var": noise_var})
         return jnp.sum(counts * jnp.tanh(llr).sum((1, 2)))
 
     gradient = jax.jit(jax.grad(loss, (0, 1, 2)))
@@ -135,9 +209,9 @@ def test_bad_and_noiseless_problems_spoil_no_other_gradient():
     assert np.abs(clean[1]).min() > 0
 
 
-@slow
+@pytest.mark.core
 def test_the_cost_has_the_gradient_of_its_residual_and_the_symbols_none():
-    y, h, noise_var, *_ = truth.draw(4, 2, 2, 8)
+    y, h, noise_var, *_ = truth.draw(4, 3, 2, 8)
 
     def loss(y):
         found = jm.detect(y, h, noise_var, detector=jm.Exhaustive())
@@ -147,12 +221,21 @@ def test_the_cost_has_the_gradient_of_its_residual_and_the_symbols_none():
     np.testing.assert_allclose(slope, 2 * (y - np.einsum("prt,pt->pr", h, symbols)), atol=1e-5)
 
 
+@pytest.mark.core
+def test_lmmses_llr_of_one_stream_has_the_slope_of_the_matched_filter():
+    y, h, noise_var, *_ = truth.draw(4, 3, 1, 8)
+
+    def loss(y):
+        return llr_of(jm.LMMSE(), "bpsk")({"y": y, "h": h, "noise_var": noise_var}).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(y), -2 * h[..., 0] / noise_var, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     "detector",
     [
         lambda alpha: jm.Gibbs(alpha, 2),
-        pytest.param(lambda alpha: jm.ParallelTempering(alpha * jnp.arange(1, 3), 4), marks=slow),
-        pytest.param(lambda alpha: jm.SphereDecoder(init=jm.Gibbs(alpha, 2)), marks=slow),
+        pytest.param(lambda alpha: jm.SphereDecoder(1, init=jm.Gibbs(alpha, 2)), marks=slow),
     ],
 )
 def test_only_a_gradient_in_alpha_warns(detector):

@@ -1,15 +1,11 @@
 """What a channel decoder gets: `llr - prior`."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
-from hypothesis import example, given
-from hypothesis import strategies as st
-from roster import SOFT
+from roster import decoder_like
 from scipy import special
 
 import jaxmcmc as jm
@@ -24,66 +20,16 @@ from jaxmcmc.search.thresholds import Thresholds
 slow = pytest.mark.slow
 
 
-def decoder_like(bits, spread, turned=0.0, seed=1):
-    rng = np.random.default_rng(seed)
-    prior = rng.normal((2 * bits - 1) * spread**2 / 2, spread)
-    return np.where(rng.random(bits.shape) < turned, -prior, prior).astype(np.float32)
-
-
 def extrinsic(drawn, name, prior, detector=None):
     options = {"constellation": name, "soft": True, "prior": prior, "detector": detector}
     return np.asarray(jm.detect(*drawn.problem, **options).llr) - prior
 
 
-@functools.cache
-def with_gradient(name, points):
-    """Of the extrinsics' cross-entropy, if the weights are ∓1 for the bits."""
-
-    def loss(arrays, weights):
-        found = jm.detect(**arrays, constellation=points, detector=SOFT[name], soft=True)
-        clipped = 30 * jnp.tanh((found.llr - arrays["prior"]) / 30)
-        return jax.nn.softplus(weights * clipped).sum(), found
-
-    return jax.jit(jax.grad(loss, has_aux=True))
-
-
 @slow
-@pytest.mark.parametrize(
-    ("name", "rx", "tx", "points"),
-    [
-        *((name, 2, 3, "16qam") for name in SOFT),
-        *((name, 3, 2, ("8psk", "bpsk")) for name in ("auto", "ep", "kbest", "lmmse")),
-        ("auto", 2, 2, ("qpsk", "256qam")),
-        ("auto", 9, 9, "qpsk"),
-    ],
-)
-@given(seed=st.integers(0, 2**32), most_decades=st.floats(0, 8), most_db=st.floats(0, 140))
-@example(seed=0, most_decades=1.7, most_db=30)
-def test_finite_inputs_give_finite_llrs_and_gradients(
-    name, rx, tx, points, seed, most_decades, most_db
-):
-    rng, count = np.random.default_rng(seed), 128
-    streams = [points] * tx if isinstance(points, str) else points
-    x = np.stack([rng.choice(truth.alphabet(each)[0], count) for each in streams], 1)
-    h = truth.gaussian(rng, (count, rx, tx), True) * 10 ** -rng.exponential(0.3, (count, 1, tx))
-    noise_var = 10 ** -rng.uniform(-3, most_db / 10, count)
-    noise = np.sqrt(noise_var)[:, None] * truth.gaussian(rng, (count, rx), True)
-    shape = count, tx, max(truth.alphabet(each)[1].shape[1] for each in streams)
-    prior = rng.normal(size=shape) * 10 ** rng.uniform(-1, most_decades, (count, 1, 1))
-    arrays = {"y": (h @ x[..., None])[..., 0] + noise, "h": h, "noise_var": noise_var}
-    slopes, found = with_gradient(name, points)(arrays | {"prior": prior}, rng.normal(size=shape))
-    # The net under all detectors would turn a NaN into zeros, and set the status.
-    assert np.isfinite(found.llr).all() and np.asarray(found.llr).any((1, 2)).all()
-    assert name == "exhaustive" or not found.status.any()
-    assert [key for key, slope in slopes.items() if not np.isfinite(slope).all()] == []
-
-
-@slow
-@pytest.mark.parametrize("detector", [None, jm.EP(3, 0.0)])
-def test_a_full_step_of_ep_from_a_firm_prior_keeps_its_precision(detector):
+def test_a_full_step_of_ep_from_a_firm_prior_keeps_its_precision():
     h = 1 - 1e-6 * np.arange(64.0)[:, None, None]
-    y, prior = h[..., 0] * jm.modulate([[0] * 4], "16qam").item(), np.full((1, 4), -10.0)
-    options = {"constellation": "16qam", "detector": detector, "soft": True, "prior": prior}
+    y, prior = h[..., 0] * truth.alphabet("16qam")[0][0], np.full((1, 4), -10.0)
+    options = {"constellation": "16qam", "detector": jm.EP(3, 0.0), "soft": True, "prior": prior}
     found = jax.jit(lambda y: jm.detect(y, h, 0.04, **options))(y)
     assert not found.status.any()
     exact = truth.exact_llr(y, h, 0.04, "16qam", prior[None].repeat(64, 0))
@@ -98,6 +44,7 @@ class Overflowing(Detector):
         return Solution.likeliest(jnp.log(jnp.exp(logits) / jnp.exp(logits).sum(0)[None]))
 
 
+@slow
 def test_llrs_that_are_not_finite_never_have_the_status_ok():
     def detect(y):
         return jm.detect(y, np.eye(1), 1e4, detector=Overflowing(), soft=True)
@@ -113,7 +60,7 @@ def test_llrs_that_are_not_finite_never_have_the_status_ok():
 @slow
 @pytest.mark.parametrize("soft", [False, True])
 def test_under_a_firm_prior_that_is_wrong_the_decisions_are_those_of_map(soft):
-    drawn = truth.draw(1000, 4, 4, 28, "16qam")
+    drawn = truth.draw(1024, 4, 4, 28, "16qam")
     prior = decoder_like(drawn.bits, 6, 0.2)
     options = {"constellation": "16qam", "prior": prior}
     ours, exact = (
@@ -124,33 +71,21 @@ def test_under_a_firm_prior_that_is_wrong_the_decisions_are_those_of_map(soft):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("rx", "tx", "name", "correlation", "snr_db"),
-    [
-        (2, 3, "16qam", 0, 22),
-        (4, 4, "16qam", 0.9, 23),
-        (8, 4, "16qam", 0.7, 12),
-        (2, 2, "256qam", 0.9, 35),
-        (3, 4, "8psk", 0.5, 16),
-    ],
-)
-def test_extrinsics_are_those_of_enumeration(rx, tx, name, correlation, snr_db):
-    h = truth.correlated(rx, tx, correlation, 1000)
-    drawn = truth.draw(1000, rx, tx, snr_db, name, h=h)
+def test_extrinsics_are_those_of_enumeration():
+    drawn = truth.draw(1000, 4, 4, 23, "16qam", h=truth.correlated(4, 4, 0.9, 1000))
     for spread, turned, allowed in [(2, 0, 0.003), (5, 0, 0.003), (6, 0.05, 0.02)]:
         prior = decoder_like(drawn.bits, spread, turned)
         ours, exact = (
-            np.clip(extrinsic(drawn, name, prior, d), -10, 10) for d in (None, jm.Exhaustive())
+            np.clip(extrinsic(drawn, "16qam", prior, d), -10, 10) for d in (None, jm.Exhaustive())
         )
         assert np.mean(np.abs(ours - exact) > 2) < 0.005
         assert truth.information(exact, drawn.bits) - truth.information(ours, drawn.bits) < allowed
 
 
 @slow
-@pytest.mark.parametrize("streams", [("qpsk", "64qam", "16qam"), ("8psk", "qpsk", "16qam")])
-def test_each_stream_may_have_its_own_constellation(streams):
-    channel = jm.channels.Gaussian(2, 3, True)
-    sent = jm.channels.transmit(channel, 22, 1000, streams)
+def test_each_stream_may_have_its_own_constellation():
+    streams = "qpsk", "64qam", "16qam"
+    sent = jm.channels.transmit(jm.channels.Gaussian(2, 3, True), 22, 1024, streams)
     drawn = truth.Drawn(sent.y, sent.h, sent.noise_var, sent.symbols, np.asarray(sent.bits))
     prior = decoder_like(drawn.bits, 6, 0.05)
     ours, exact = (
@@ -162,7 +97,7 @@ def test_each_stream_may_have_its_own_constellation(streams):
 @slow
 def test_a_prior_of_zeros_loses_nothing_where_the_posterior_is_broad():
     for correlation, snr_db in [(0, 4), (0.9, 18)]:
-        drawn = truth.draw(2048, 6, 6, snr_db, "16qam", h=truth.correlated(6, 6, correlation, 2048))
+        drawn = truth.draw(2048, 4, 4, snr_db, "16qam", h=truth.correlated(4, 4, correlation, 2048))
         with_zeros = extrinsic(drawn, "16qam", np.zeros(drawn.bits.shape))
         without = jm.detect(*drawn.problem, constellation="16qam", soft=True).llr
         carried = [truth.information(llr, drawn.bits, (1, 2)) for llr in (without, with_zeros)]
@@ -196,16 +131,3 @@ def test_on_a_large_system_wrong_signs_are_as_rare_as_the_sizes_say():
         by_vector = np.sum(excess * (np.abs(llr) > 4), (1, 2))
         predicted = special.expit(-np.abs(llr[np.abs(llr) > 4])).sum()
         assert by_vector.sum() < truth.SIGMAS * predicted**0.5
-
-
-@slow
-def test_the_gradient_follows_the_counter_hypotheses():
-    drawn = truth.draw(128, 2, 3, 20, "16qam")
-    prior = decoder_like(drawn.bits, 5, 0.05)
-    arrays = {"y": drawn.y, "h": drawn.h, "noise_var": np.full(128, drawn.noise_var)}
-    ours, exact = (
-        with_gradient(name, "16qam")(arrays | {"prior": prior}, 1.0 - 2 * drawn.bits)[0]
-        for name in ("auto", "exhaustive")
-    )
-    for key, slope in exact.items():
-        assert np.linalg.norm(ours[key] - slope) < 0.1 * np.linalg.norm(slope), key

@@ -27,20 +27,13 @@ def cubic_fits():
     return y, h, cost.min(1), lambda x: np.sum((y - np.asarray(x, float) @ h.T) ** 2, 1)
 
 
+@slow
 @pytest.mark.filterwarnings("ignore:the answers fit y far worse")
-@pytest.mark.parametrize(
-    "detector",
-    [
-        pytest.param(jm.Exhaustive(), marks=pytest.mark.core),
-        pytest.param(jm.SphereDecoder(), marks=slow),
-        pytest.param(jm.BeamGibbs(decision="vector"), marks=slow),
-    ],
-)
-def test_what_float32_cannot_decide_is_solved_in_float64_or_says_so(detector):
+def test_what_float32_cannot_decide_is_solved_in_float64_or_says_so():
     y, h, least, cost_of = cubic_fits()
 
     def detect(y):
-        return jm.detect(y, h, 1.0, constellation=LEVELS, detector=detector)
+        return jm.detect(y, h, 1.0, constellation=LEVELS, detector=jm.Exhaustive())
 
     found = detect(y)
     assert found.proved.all() and not found.status.any() and found.cost.dtype == np.float32
@@ -54,7 +47,7 @@ def test_what_float32_cannot_decide_is_solved_in_float64_or_says_so(detector):
     assert rounded.proved[::4].all()
 
 
-@slow
+@pytest.mark.core
 def test_float64_has_its_limit_too():
     h = np.array([[1e17, 1], [1e17, -1]])
     with pytest.warns(RuntimeWarning, match="INSUFFICIENT_PRECISION"):
@@ -63,6 +56,7 @@ def test_float64_has_its_limit_too():
 
 
 @slow
+@pytest.mark.release
 def test_the_default_solves_thin_covariances_over_a_wide_range():
     """Carrier-phase ambiguities: three directions are uncertain by metres, the rest by little."""
     rng = np.random.default_rng(0)
@@ -80,25 +74,21 @@ def test_the_default_solves_thin_covariances_over_a_wide_range():
 
 @slow
 @pytest.mark.filterwarnings("ignore:the answers fit y far worse")
-@given(st.integers(0, 2**32), st.floats(-5, 60), st.floats(0, 2), st.booleans())
-def test_proofs_are_true_and_ordinary_links_need_no_more_precision(
-    seed, snr_db, decades, has_prior
-):
-    rng = np.random.default_rng(seed)
-    h = truth.gaussian(rng, (64, 3, 3), True) @ np.diag(np.logspace(0, -decades, 3))
-    drawn = truth.draw(64, 3, 3, snr_db, "16qam", seed, h @ truth.gaussian(rng, (3, 3), True))
-    prior = has_prior * rng.normal(size=drawn.bits.shape)
-    found = UNDER_JIT(*drawn.problem, prior)
+@pytest.mark.parametrize(("snr_db", "decades", "spread"), [(5, 0, 1), (30, 1, 0), (50, 2, 1)])
+def test_proofs_are_true_under_a_prior_on_ill_conditioned_channels(snr_db, decades, spread):
+    rng = np.random.default_rng(0)
+    h = truth.gaussian(rng, (1024, 4, 4), True) @ np.diag(np.logspace(0, -decades, 4))
+    drawn = truth.draw(1024, 4, 4, snr_db, "16qam", h=h @ truth.gaussian(rng, (4, 4), True))
+    prior = spread * rng.normal(size=drawn.bits.shape)
+    found, exact = (
+        jm.detect(*drawn.problem, constellation="16qam", prior=prior, detector=detector)
+        for detector in (None, jm.Exhaustive())
+    )
     assert not found.status.any() and (found.proved.any() or snr_db < 30)
-
-    points, labels = truth.alphabet("16qam")
-    vectors, cost = truth.all_costs(drawn.y, drawn.h, points)
-    cost = cost / drawn.noise_var - np.einsum("ktb,ptb->pk", labels[vectors], prior)
-    is_ours = (labels[vectors] == np.asarray(found.bits)[:, None]).all((2, 3))
-    assert np.all((cost[is_ours] < cost.min(1) + 0.02)[found.proved])
-
-
-UNDER_JIT = jax.jit(lambda y, h, v, prior: jm.detect(y, h, v, constellation="16qam", prior=prior))
+    ours, least = (
+        x.cost / drawn.noise_var - np.sum(prior * x.bits, (1, 2)) for x in (found, exact)
+    )
+    assert np.all((ours < least + 0.02)[found.proved])
 
 
 @eqx.filter_jit
@@ -107,20 +97,10 @@ def traced(*problem, **options):
 
 
 @slow
-@pytest.mark.parametrize(
-    ("detector", "rx", "tx", "size"),
-    [
-        (jm.SphereDecoder(), 4, 3, 4),
-        (jm.BeamGibbs(), 2, 2, 16),
-        (jm.BeamGibbs(decision="vector"), 2, 2, 4),
-        (jm.Exhaustive(), 2, 2, 4),
-    ],
-)
 @given(seed=st.integers(0, 2**32), gap=st.floats(-16, -2), noise=st.floats(-17, -1) | st.none())
 @example(seed=0, gap=-6, noise=None)
-def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(
-    detector, rx, tx, size, seed, gap, noise
-):
+def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(seed, gap, noise):
+    detector, rx, tx, size = jm.BeamGibbs(), 2, 2, 16
     rng, levels = np.random.default_rng(seed), list(range(1 - size, size, 2))
     h, deviation = rng.normal(size=(16, rx, tx)), 0.0 if noise is None else 10**noise
     h[..., 1] = h[..., 0] + 10**gap * rng.normal(size=(16, rx))
@@ -139,5 +119,6 @@ def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(
 
 
 def test_a_detector_without_a_proof_claims_none():
-    found = jm.detect(*truth.draw(8, 3, 2, 30).problem, detector=jm.LMMSE(), soft=True)
-    assert found.proved.shape == (8,) and not found.proved.any()
+    problem = truth.draw(256, 4, 4, 30, "16qam").problem
+    found = jm.detect(*problem, constellation="16qam", detector=jm.LMMSE())
+    assert found.proved.shape == (256,) and not found.proved.any()

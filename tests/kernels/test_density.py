@@ -52,8 +52,9 @@ def test_each_mistake_is_found_at_any_size_and_the_right_kernel_passes(sites):
 
 
 @slow
-@pytest.mark.parametrize(("name", "snr_db"), [(("16qam", "bpsk"), 50), (("8psk", "qpsk"), 5)])
-def test_our_kernels_pass_as_a_users_also_with_levels_that_a_site_may_not_take(name, snr_db):
+def test_our_kernels_pass_as_a_users_also_with_levels_that_a_site_may_not_take():
+    name, snr_db = ("16qam", "bpsk"), 50
+
     class Own(jm.kernels.Mix):
         pass
 

@@ -61,7 +61,7 @@ def test_klein_is_close_to_ml_on_correlated_channels():
     drawn = truth.draw(8192, 4, 4, 22, "16qam", h=truth.correlated(4, 4, 0.7, 8192))
     klein, ml = (
         np.sum(~np.isclose(found.symbols, drawn.x, atol=1e-4), 1)
-        for detector in (jm.MCMC(Klein()), jm.SphereDecoder())
+        for detector in (jm.MCMC(Klein()), jm.Exhaustive())
         for found in [jm.detect(*drawn.problem, constellation="16qam", detector=detector)]
     )
     assert ml.sum() > 300

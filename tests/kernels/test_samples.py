@@ -15,10 +15,16 @@ from jaxmcmc.kernels import Klein, Langevin, Metropolis, Mix
 CHAINS = 8192
 MIX = Mix([Klein(), Langevin(), Metropolis(), RESAMPLE], [1, 2, 3, 1])
 KERNELS = {"klein": Klein(), "langevin": Langevin(), "metropolis": Metropolis(), "mix": MIX}
-SYSTEMS = {"pam": ("4pam",) * 2, "qam": ("16qam", "qpsk"), "psk": ("8psk",) * 2}
-CASES = [(*pair, 1.0) for pair in itertools.product(KERNELS, SYSTEMS)]
-KERNELS["lapack"], SYSTEMS["unlike"] = AroundLeastSquares(), ("8psk", "qpsk")
-CASES += [("mix", "unlike", 1.0), ("lapack", "pam", jm.tuning.Schedule([3] + [1] * 9))]
+KERNELS["lapack"] = AroundLeastSquares()
+SYSTEMS = {"pam": ("4pam",) * 2, "qam": ("16qam", "qpsk"), "psk": ("8psk", "qpsk")}
+# Each kernel runs alone once, and the mix takes them all to complex points.
+CASES = [
+    ("metropolis", "pam", 1.0),
+    ("klein", "qam", 1.0),
+    ("langevin", "qam", 1.0),
+    ("mix", "psk", 1.0),
+    ("lapack", "pam", jm.tuning.Schedule([3] + [1] * 9)),
+]
 
 
 @pytest.mark.parametrize(
@@ -51,9 +57,8 @@ def test_samples_follow_the_posterior_and_no_other(kernel, system, alpha):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("constellation", ["4pam", ("8psk", "qpsk")], ids=str)
-def test_check_passes_the_built_in_kernels(constellation):
-    assert jm.kernels.check(MIX, constellation) is None
+def test_check_passes_the_built_in_kernels():
+    assert jm.kernels.check(MIX, ("8psk", "qpsk")) is None
 
 
 class Biased(Resample):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import truth
@@ -13,7 +14,8 @@ from jaxmcmc.support.names import CONSTELLATIONS
 @pytest.mark.parametrize("name", CONSTELLATIONS)
 def test_points_and_labels_are_the_standards(name):
     points, labels = truth.alphabet(name)
-    np.testing.assert_allclose(jm.modulate(labels, name.upper()), points, atol=1e-6)
+    symbols = jax.jit(lambda bits: jm.modulate(bits, name.upper()))(labels)
+    np.testing.assert_allclose(symbols, points, atol=1e-6)
 
 
 @given(st.lists(st.integers(-500, 500), min_size=2, max_size=40, unique=True))

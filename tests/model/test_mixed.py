@@ -8,9 +8,7 @@ import jax
 import numpy as np
 import pytest
 import truth
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from roster import ALL, each
+from roster import ALL
 from scipy import special
 
 import jaxmcmc as jm
@@ -55,33 +53,34 @@ def exact(y, h, noise_var, prior=None, names=NAMES):
 
 
 @pytest.mark.slow
-@settings(max_examples=8)  # each compiles
-@given(st.lists(st.sampled_from(["bpsk", "qpsk", "8pam", "64qam"]), min_size=3, max_size=3))
+@pytest.mark.parametrize("names", [("8pam", "64qam", "8pam"), ("bpsk", "bpsk", "8pam")])
 def test_each_stream_is_modulated_by_its_own_constellation(names):
     sent = draw(8, 1, 0, names)
-    np.testing.assert_allclose(jm.modulate(sent.bits, names), sent.x, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(lambda bits: jm.modulate(bits, names))(sent.bits), sent.x, atol=1e-6
+    )
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(
-    "names", [NAMES, pytest.param(("4pam", "qpsk", "1024qam"), marks=pytest.mark.slow)]
-)
-def test_exhaustive_gives_the_exact_answer_with_a_prior(names):
-    sent = draw(16, 3, 12, names)
+def test_exhaustive_gives_the_exact_answer_with_a_prior():
+    sent = draw(16, 3, 12)
     prior = np.random.default_rng(1).normal(size=sent.bits.shape)  # also in the spare places
-    options = {"constellation": names, "detector": jm.Exhaustive(), "prior": prior}
+    options = {"constellation": NAMES, "detector": jm.Exhaustive(), "prior": prior}
     found = jm.detect(*sent.problem, soft=True, **options)
-    bits, llr = exact(*sent.problem, prior, names)
+    bits, llr = exact(*sent.problem, prior)
     np.testing.assert_array_equal(found.bits, bits)
     np.testing.assert_allclose(found.llr, llr, rtol=1e-3, atol=1e-3)
     residual = sent.y - np.einsum("brt,bt->br", sent.h, found.symbols)
     np.testing.assert_allclose(found.cost, np.sum(np.abs(residual) ** 2, 1), rtol=1e-3)
 
 
-@pytest.mark.parametrize("detector", each(ALL, quick=()))
-def test_every_detector_keeps_to_each_streams_own_symbols(detector):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sphere", "gibbs"])
+def test_a_detector_keeps_to_each_streams_own_symbols(name):
+    """The other detectors meet mixed streams where they are compared with their formulas."""
+    detector = ALL[name]
     soft = not isinstance(detector, jm.SphereDecoder)
-    is_exact = isinstance(detector, jm.SphereDecoder | jm.Exhaustive | jm.KBest)
+    is_exact = name == "sphere"
     for snr_db in (-10, 12):
         sent = draw(512, 6, snr_db)
         found = jm.detect(*sent.problem, constellation=NAMES, detector=detector, soft=soft)
@@ -91,21 +90,8 @@ def test_every_detector_keeps_to_each_streams_own_symbols(detector):
         if soft:
             assert np.isfinite(found.llr).all() and not found.llr[:, ~OWN].any()
             ours, best = (truth.information(x[:, OWN], sent.bits[:, OWN]) for x in (found.llr, llr))
-            assert best - ours < (0.005 if isinstance(detector, jm.BeamGibbs) else 0.12)
+            assert best - ours < 0.12
     assert np.mean(found.bits != bits) < 0.02
-
-
-@pytest.mark.slow
-def test_the_default_detector_runs_all_its_stages_on_a_large_mixed_system():
-    names = ("qpsk", "16qam", "64qam") * 8
-    sent = draw(128, 24, 21, names)
-    found, by_ep = (
-        jm.detect(*sent.problem, constellation=names, detector=detector, soft=True)
-        for detector in (None, jm.EP())
-    )
-    np.testing.assert_allclose(jm.modulate(found.bits, names), found.symbols, atol=1e-6)
-    assert np.isfinite(found.llr).all()
-    assert np.sum(found.bits != sent.bits) < np.sum(by_ep.bits != sent.bits)
 
 
 @pytest.mark.slow

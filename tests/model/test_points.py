@@ -1,7 +1,5 @@
 """A caller's own points: their labels, their checks, and which of them are a square QAM."""
 
-import hypothesis
-import hypothesis.strategies as st
 import jax
 import numpy as np
 import pytest
@@ -27,12 +25,9 @@ def test_a_name_gives_its_points_in_the_order_of_their_labels(name):
     np.testing.assert_allclose(jm.Constellation(name).points, truth.alphabet(name)[0], atol=1e-12)
 
 
-@hypothesis.settings(max_examples=8)
-@hypothesis.given(st.integers(1, 8), st.booleans(), st.integers(0, 2**32 - 1))
-def test_point_k_has_the_bits_of_k_and_is_used_as_given(width, is_complex, seed):
-    points, labels = truth.alphabet(
-        truth.gaussian(np.random.default_rng(seed), 2**width, is_complex)
-    )
+@pytest.mark.parametrize(("width", "is_complex"), [(1, True), (3, False), (8, True)])
+def test_point_k_has_the_bits_of_k_and_is_used_as_given(width, is_complex):
+    points, labels = truth.alphabet(truth.gaussian(np.random.default_rng(0), 2**width, is_complex))
     symbols = jax.jit(jm.modulate)(labels, jm.Constellation(5 * points))
     np.testing.assert_allclose(symbols, 5 * points, 1e-6)
 

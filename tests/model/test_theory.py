@@ -39,7 +39,7 @@ def test_alpha_is_sensible_where_there_is_no_root():
     ("n", "expected"), [(10, 3.06), (100, 10.39), (1000, 8.92), (10_000, 9.71)]
 )
 def test_the_exact_sum(n, expected):
-    value = theory.log_mean_inverse_probability(n, 20, theory.alpha(n, 20, 1))
+    value = jax.jit(lambda: theory.log_mean_inverse_probability(n, 20, theory.alpha(n, 20, 1)))()
     assert math.log(math.expm1(value)) == pytest.approx(expected, abs=0.006)
 
 
