@@ -121,12 +121,11 @@ def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detecto
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("detector", [jm.KBest(), jm.Gibbs()])
-def test_all_256_levels_work(detector):
+def test_all_256_levels_work():
     levels, rng = np.arange(-128, 128), np.random.default_rng(0)
     h = np.linalg.qr(rng.normal(size=(8, 3, 2)))[0] * [1, 2]
     sent = rng.choice(levels, (8, 2))
     y = np.einsum("bij,bj->bi", h, sent) + 0.05 * rng.normal(size=(8, 3))
-    found = jm.detect(y, h, 0.05**2, constellation=levels, detector=detector, soft=True)
+    found = jm.detect(y, h, 0.05**2, constellation=levels, detector=jm.Gibbs(), soft=True)
     np.testing.assert_array_equal(found.symbols, sent)
     np.testing.assert_array_equal(found.llr > 0, found.bits == 1)

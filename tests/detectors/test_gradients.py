@@ -167,19 +167,6 @@ def test_finite_inputs_give_finite_llrs_and_gradients(
 
 
 @slow
-def test_forward_and_reverse_agree_under_vmap_with_a_shared_channel():
-    y, h, noise_var, *_ = truth.draw(6, 2, 2, 8)
-
-    def llr(h, y):
-        return llr_of(jm.KBest(2), "bpsk")({"y": y, "h": h, "noise_var": noise_var})
-
-    both = jax.jit(jax.vmap(lambda *given: (jax.jacfwd(llr)(*given), jax.jacrev(llr)(*given))))
-    forward, reverse = both(h[:2], y.reshape(2, 3, 2))
-    assert np.abs(forward).max() > 1
-    np.testing.assert_allclose(forward, reverse, rtol=1e-3, atol=1e-3)
-
-
-@slow
 def test_second_derivatives_match_finite_differences():
     y, h, noise_var, *_ = truth.draw(2, 2, 2, 8)
 

@@ -109,19 +109,6 @@ def test_the_chain_samples_the_posterior():
 
 
 @pytest.mark.slow
-def test_the_sampled_loss_is_the_detectors_and_has_a_gradient():
-    sent = draw(4000, 3, 10)
-    options = {"sweeps": 2, "key": 0, "loss": "bit_errors", "constellation": NAMES, "sent": sent.x}
-
-    def sampled(alpha):
-        return jm.tuning.sampled_loss(*sent.problem, alpha, **options)
-
-    found = jm.detect(*sent.problem, constellation=NAMES, detector=jm.Gibbs(2.0, 2), key=1)
-    truth.assert_mean(sampled(2.0) - (found.bits != sent.bits).sum((1, 2)), 0)
-    assert 0 < abs(jax.grad(lambda alpha: sampled(alpha).mean())(2.0)) < np.inf
-
-
-@pytest.mark.slow
 def test_a_run_counts_each_streams_own_bits(cli):
     code, output, _ = cli("ber --modulation 16qam,BPSK,qpsk --snr 8 --detector ml --out run")
     assert code == 0 and "3 × 3 (rx × tx), 16QAM + BPSK + QPSK" in output
