@@ -31,3 +31,8 @@ def decoder_like(bits, spread, turned=0.0, seed=1):
     rng = np.random.default_rng(seed)
     prior = rng.normal((2 * bits - 1) * spread**2 / 2, spread)
     return np.where(rng.random(bits.shape) < turned, -prior, prior).astype(np.float32)
+
+
+def for_release(*values):
+    """A case that is too long to run with every change."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.release])

@@ -91,7 +91,8 @@ def least_two_costs(
     y: Float[np.ndarray, "count rx"], h: Float[np.ndarray, "count rx tx"]
 ) -> Float[np.ndarray, "count 2"]:
     """Over the integers within 3 of the least-squares solution, which suffices for a tall h."""
-    centre = np.round(np.linalg.pinv(h) @ y[..., None])
+    solution: np.ndarray = np.linalg.pinv(h) @ y[..., None]
+    centre = solution.round()
     return np.sort(all_costs(y - (h @ centre)[..., 0], h, np.arange(-3, 4))[1])[:, :2]
 
 

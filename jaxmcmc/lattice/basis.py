@@ -110,7 +110,8 @@ def reduced_basis(
         moves[..., reals:] = moves[..., reals:] @ unimodular_for(upper[due, reals:, reals:])
         columns = moves if h is None else accurate_product(h[due], moves)
         columns = _times(None if whitener is None else whitener[due], columns)
-        q[due], upper[due] = np.linalg.qr(columns / unit[due, None, None])
+        scaled: np.ndarray = columns / unit[due, None, None]
+        q[due], upper[due] = np.linalg.qr(scaled)
         unimodular[due] = moves
         # A matrix of integers that hardly changes the volume is unimodular.
         is_sound = np.abs(_log_volume(upper[due]) - volume) < 0.25
@@ -146,7 +147,8 @@ def _is_reduced(upper: Inexact[np.ndarray, "count n n"]) -> Bool[np.ndarray, " c
     """Whether both of LLL's conditions hold, to within rounding."""
     pivots, beside = np.linalg.diagonal(upper), np.linalg.diagonal(upper, offset=1)
     multiples = (upper / pivots[..., None] - np.eye(upper.shape[1])).view(float)
-    swapped = np.hypot(np.abs(beside), np.abs(pivots[:, 1:]))
+    above, below = np.abs(beside), np.abs(pivots[:, 1:])
+    swapped = np.hypot(above, below)
     holds_order = (swapped**2 >= (DELTA - _SLACK) * np.abs(pivots[:, :-1]) ** 2).all(1)
     return holds_order & (np.abs(multiples).max((1, 2)) <= 0.5 + _SLACK)
 

@@ -158,7 +158,8 @@ def _draw_curve(ax: Axes, curve: list[Mapping[str, Any]], x: str, y: str, style:
     ax.add_collection(PolyCollection([outline], color=colour, alpha=0.12, lw=0), autolim=False)
     ax.add_collection(LineCollection(bars, color=colour, linewidth=0.7), autolim=False)
     if y in RATES:
-        below[:, 1] = np.maximum(below[:, 1], value[seen] / _BAND_BELOW)
+        lowest_shown: np.ndarray = value[seen] / _BAND_BELOW
+        below[:, 1] = below[:, 1].clip(lowest_shown)
     ax.update_datalim(np.concatenate([below, above]))
     return line
 

@@ -107,8 +107,12 @@ def loss_in_points(detector, drawn, weights, **options):
 
 
 @pytest.mark.slow
-def test_gradients_in_the_points_and_the_channel_match_finite_differences():
-    detector, points = jm.EP(2), UNEVEN
+@pytest.mark.parametrize(
+    "detector",
+    [jm.EP(2), *map(roster.for_release, [jm.Exhaustive(), jm.KBest(64), jm.ZeroForcing()])],
+)
+def test_gradients_in_the_points_and_the_channel_match_finite_differences(detector):
+    points = UNEVEN
     drawn, rng = truth.draw(4, 3, 2, 10, points), np.random.default_rng(0)
     weights, prior = rng.normal(size=(2, *drawn.bits.shape))
     loss, at = loss_in_points(detector, drawn, weights, prior=prior), (points, drawn.h)
@@ -161,3 +165,34 @@ def test_sampled_loss_has_the_slope_of_its_value():
     excess = [(loss(1.1, k)[0] - loss(0.9, k)[0]) / 0.2 - loss(1.0, k)[1] for k in range(24)]
     truth.assert_mean(excess, 0)
     assert abs(loss(1.0, 0)[1]) > truth.SIGMAS * np.std(excess) / 24**0.5
+
+
+@pytest.mark.slow
+@pytest.mark.release
+def test_the_defaults_gradient_in_the_points_is_nearly_exact():
+    drawn = truth.draw(256, 3, 3, 16, APSK)
+
+    def gradient(detector):
+        def cross_entropy(points):
+            llr = jm.detect(*drawn.problem, constellation=points, detector=detector, soft=True).llr
+            return jax.nn.softplus((1 - 2 * drawn.bits) * llr).mean()
+
+        return np.asarray(jax.grad(cross_entropy)(jm.Constellation(APSK)).points)
+
+    ours, exact = gradient(None), gradient(jm.Exhaustive())
+    assert np.vdot(ours, exact).real > 0.95 * np.linalg.norm(ours) * np.linalg.norm(exact)
+
+
+@pytest.mark.slow
+@pytest.mark.release
+def test_the_default_makes_mls_errors_and_proves_only_ml():
+    points = UNEVEN
+    drawn = truth.draw(1000, 2, 3, 22, points)
+    vectors, costs = truth.all_costs(drawn.y, drawn.h, truth.alphabet(points)[0])
+    ml = truth.alphabet(points)[1][vectors[costs.argmin(1)]]
+    found = jm.detect(*drawn.problem, constellation=points)
+    ours, least = (np.any(bits != drawn.bits, -1).sum(1) for bits in (found.bits, ml))
+    excess = ours - 1.1 * least
+    assert least.sum() > 100 and excess.mean() < truth.SIGMAS * excess.std() / len(excess) ** 0.5
+    assert np.mean(found.proved) > 0.5
+    np.testing.assert_allclose(found.cost[found.proved], costs.min(1)[found.proved], 2e-3, 1e-5)

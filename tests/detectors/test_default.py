@@ -12,7 +12,6 @@ import truth
 
 import jaxmcmc as jm
 from jaxmcmc.search.thresholds import Thresholds
-from jaxmcmc.tuning import repair_rule
 
 slow = pytest.mark.slow
 
@@ -150,16 +149,6 @@ def test_a_hopeless_batch_ends_and_a_wrong_noise_var_shows(snr_db, understated):
         found = lean(y, h, noise_var / understated)
     assert np.isfinite(found.cost).all() and not found.status.any()
     assert found.implausible.all() if understated > 1 else found.implausible.mean() < 0.03
-
-
-def test_the_fit_finds_the_rule_behind_its_responses():
-    def response(sites, snr, height):
-        best = (0.7 * snr / sites**0.3) ** 0.5
-        shares = height * np.exp(-((np.log(repair_rule.ALPHAS / best) / 0.2) ** 2))
-        return repair_rule.Response(sites, snr, 50, shares)
-
-    rule = repair_rule.fit([response(48, 14, 0.9), response(80, 10, 0.7), response(192, 10, 0.4)])
-    assert rule == pytest.approx((0.7, 0.3), rel=1e-3)
 
 
 @slow

@@ -3,29 +3,29 @@
 import numpy as np
 import pytest
 import truth
-from roster import SOFT, each
+from roster import ALL, each, for_release
 
 import jaxmcmc as jm
 
-# A kernel's chain gets its LLRs as Gibbs does.
-WITH_LLRS = {name: detector for name, detector in SOFT.items() if name != "klein"}
+LONG = {name: ALL[name] for name in ("klein", "sphere")}
+QUICKER = {name: detector for name, detector in ALL.items() if name not in LONG}
 
 
 def doubt(llr):
     return 1 / (1 + np.exp(np.abs(np.float64(llr))))
 
 
-@pytest.mark.parametrize("detector", each(WITH_LLRS, quick=("auto",)))
+@pytest.mark.parametrize("detector", [*each(QUICKER, ["auto"]), *map(for_release, LONG.values())])
 @pytest.mark.core
 @pytest.mark.filterwarnings("ignore:the answers fit y far worse", "ignore:.*INSUFFICIENT_PREC")
 def test_closed_forms_and_extreme_inputs(detector):
-    flat = np.zeros((64, 3, 2))
-    options = {"constellation": "qpsk", "detector": detector, "soft": True}
+    soft, flat = not isinstance(detector, jm.SphereDecoder), np.zeros((64, 3, 2))
+    options = {"constellation": "qpsk", "detector": detector, "soft": soft}
 
     def run(y, h, noise_var, prior=flat, statuses=(jm.Status.OK,)):
         found = jm.detect(y, h, noise_var, prior=prior, **options)
         assert np.isfinite(found.cost).all() and np.isin(found.status, statuses).all()
-        assert np.isfinite(found.llr).all()
+        assert not soft or np.isfinite(found.llr).all()
         return found
 
     y, h, noise_var, x, bits = truth.draw(64, 6, 3, 8, "qpsk")
@@ -38,14 +38,15 @@ def test_closed_forms_and_extreme_inputs(detector):
         scaled = run(scale * y, scale * h, np.float32(4.0**power * noise_var))
         np.testing.assert_array_equal(scaled.bits, plain.bits)
         np.testing.assert_allclose(scaled.cost, 4.0**power * np.float64(plain.cost), 1e-3, 1e-36)
-        np.testing.assert_allclose(scaled.llr, plain.llr, rtol=1e-4, atol=1e-4)
+        if plain.llr is not None:
+            np.testing.assert_allclose(scaled.llr, plain.llr, rtol=1e-4, atol=1e-4)
 
     clean = np.einsum("bij,bj->bi", h, x)
     for variance in (0.0, 1e-10, 3e-8):
         found = run(clean + (y - clean) * (variance / noise_var) ** 0.5, h, variance)
         np.testing.assert_array_equal(found.bits, bits)
         assert variance or not found.implausible.any()
-        assert np.array_equal(found.llr > 0, bits == 1)
+        assert found.llr is None or np.array_equal(found.llr > 0, bits == 1)
 
     for column in (0 * h[..., 0], h[..., 1]):  # a dead stream; two that are alike
         singular = np.concatenate([column[..., None], h[..., 1:]], -1)
@@ -62,11 +63,11 @@ def test_closed_forms_and_extreme_inputs(detector):
     llr = prior - 8**0.5 / 0.3 * np.stack([matched.real, matched.imag], -1)
     found = run(y, mixture, 0.3, prior)
     np.testing.assert_array_equal(found.bits, llr > 0)
-    if isinstance(detector, jm.Gibbs | jm.ParallelTempering):
+    if isinstance(detector, (jm.Gibbs, jm.ParallelTempering, jm.MCMC)):
         # A list allows for a chance of 1e-9 that LMMSE fails, which shows in LLRs near 20.
         np.testing.assert_allclose(doubt(found.llr), doubt(llr), rtol=1e-3, atol=1e-9)
         np.testing.assert_array_equal(found.llr > 0, llr > 0)
-    else:
+    elif soft:
         np.testing.assert_allclose(found.llr, llr, rtol=1e-4, atol=1e-4)
 
     faint = np.float32(2.0**-130)  # h itself is subnormal
@@ -121,11 +122,12 @@ def test_nearly_parallel_users_cost_no_more_errors_than_zero_forcing(tx, detecto
 
 
 @pytest.mark.slow
-def test_all_256_levels_work():
+@pytest.mark.parametrize("detector", [jm.Gibbs(), for_release(jm.BeamGibbs())])
+def test_all_256_levels_work(detector):
     levels, rng = np.arange(-128, 128), np.random.default_rng(0)
     h = np.linalg.qr(rng.normal(size=(8, 3, 2)))[0] * [1, 2]
     sent = rng.choice(levels, (8, 2))
     y = np.einsum("bij,bj->bi", h, sent) + 0.05 * rng.normal(size=(8, 3))
-    found = jm.detect(y, h, 0.05**2, constellation=levels, detector=jm.Gibbs(), soft=True)
+    found = jm.detect(y, h, 0.05**2, constellation=levels, detector=detector, soft=True)
     np.testing.assert_array_equal(found.symbols, sent)
     np.testing.assert_array_equal(found.llr > 0, found.bits == 1)

@@ -11,13 +11,17 @@ import pytest
 import truth
 from hypothesis import example, given
 from hypothesis import strategies as st
-from roster import SOFT, decoder_like
+from roster import SOFT, decoder_like, for_release
 
 import jaxmcmc as jm
 from jaxmcmc.support.arrays import float64
 
 slow = pytest.mark.slow
 COUNT = 256  # of the problems in every call of `with_gradient`, so that tests share its programs
+DETECTORS = SOFT | {
+    "gibbs": jm.Gibbs(sweeps=32, chains=4),
+    "tempering": jm.ParallelTempering(sweeps=1024, samples=256),
+}
 
 
 def llr_of(detector, constellation="16qam"):
@@ -54,7 +58,7 @@ def with_gradient(name, points):
         if name == "enumerated":
             llr, status = enumerated(arrays), None
         else:
-            found = jm.detect(**arrays, constellation=points, detector=SOFT[name], soft=True)
+            found = jm.detect(**arrays, constellation=points, detector=DETECTORS[name], soft=True)
             llr, status = found.llr, found.status
         clipped = 30 * jnp.tanh((llr - known * arrays["prior"]) / 30)
         return jax.nn.softplus(weights * clipped).sum(), (llr, status)
@@ -98,7 +102,13 @@ def test_smooth_detectors_match_finite_differences(name, rx, streams):
 @slow
 @pytest.mark.parametrize(
     ("name", "rx", "tx", "snr_db"),
-    [("auto", 2, 3, 18), ("auto", 6, 3, 7), ("kbest", 2, 3, 18)],
+    [
+        ("auto", 2, 3, 18),
+        ("auto", 6, 3, 7),
+        ("kbest", 2, 3, 18),
+        for_release("gibbs", 2, 2, 14),
+        for_release("tempering", 2, 2, 12),
+    ],
 )
 def test_a_search_has_nearly_the_exact_gradient(name, rx, tx, snr_db):
     drawn = truth.draw(COUNT, rx, tx, snr_db, "16qam")
@@ -142,6 +152,8 @@ def test_under_a_gradient_the_extrinsics_are_those_of_enumeration(rx, correlatio
         ("auto", 6, 3, "16qam"),
         ("kbest", 2, 3, "16qam"),
         ("ep", 3, 2, ("8psk", "bpsk")),
+        for_release("gibbs", 2, 2, "16qam"),
+        for_release("tempering", 2, 2, "16qam"),
     ],
 )
 @given(seed=st.integers(0, 2**32), most_decades=st.floats(0, 8), most_db=st.floats(0, 140))
@@ -244,3 +256,18 @@ def test_a_count_of_several_blocks_can_be_differentiated_on_every_jax():
         return jm.detect(np.ones(9), h, 0.1, detector=jm.Exhaustive(), soft=True).llr.sum()
 
     assert jax.eval_shape(jax.grad(loss), np.ones((9, 9), "f4")).shape == (9, 9)
+
+
+@pytest.mark.slow
+@pytest.mark.release
+def test_forward_and_reverse_agree_under_vmap_with_a_shared_channel():
+    y, h, noise_var, *_ = truth.draw(6, 2, 2, 8, "4pam")
+
+    def llr(h, y):
+        return llr_of(None, ("bpsk", "4pam"))({"y": y, "h": h, "noise_var": noise_var})
+
+    forward, reverse = (
+        jax.jit(jax.vmap(mode(llr)))(h[:2], y.reshape(2, 3, 2)) for mode in (jax.jacfwd, jax.jacrev)
+    )
+    assert np.abs(forward).max() > 1
+    np.testing.assert_allclose(forward, reverse, rtol=1e-3, atol=1e-3)

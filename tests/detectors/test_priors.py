@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
-from roster import decoder_like
+from roster import decoder_like, for_release
 from scipy import special
 
 import jaxmcmc as jm
@@ -71,12 +71,13 @@ def test_under_a_firm_prior_that_is_wrong_the_decisions_are_those_of_map(soft):
 
 
 @slow
-def test_extrinsics_are_those_of_enumeration():
-    drawn = truth.draw(1000, 4, 4, 23, "16qam", h=truth.correlated(4, 4, 0.9, 1000))
+@pytest.mark.parametrize(("n", "name", "snr_db"), [(4, "16qam", 23), for_release(2, "256qam", 35)])
+def test_extrinsics_are_those_of_enumeration(n, name, snr_db):
+    drawn = truth.draw(1000, n, n, snr_db, name, h=truth.correlated(n, n, 0.9, 1000))
     for spread, turned, allowed in [(2, 0, 0.003), (5, 0, 0.003), (6, 0.05, 0.02)]:
         prior = decoder_like(drawn.bits, spread, turned)
         ours, exact = (
-            np.clip(extrinsic(drawn, "16qam", prior, d), -10, 10) for d in (None, jm.Exhaustive())
+            np.clip(extrinsic(drawn, name, prior, d), -10, 10) for d in (None, jm.Exhaustive())
         )
         assert np.mean(np.abs(ours - exact) > 2) < 0.005
         assert truth.information(exact, drawn.bits) - truth.information(ours, drawn.bits) < allowed

@@ -9,6 +9,7 @@ import pytest
 import truth
 from hypothesis import example, given
 from hypothesis import strategies as st
+from roster import for_release
 
 import jaxmcmc as jm
 
@@ -97,10 +98,19 @@ def traced(*problem, **options):
 
 
 @slow
+@pytest.mark.parametrize(
+    ("detector", "rx", "tx", "size"),
+    [
+        (jm.BeamGibbs(), 2, 2, 16),
+        (jm.Exhaustive(), 2, 2, 4),
+        for_release(jm.SphereDecoder(), 4, 3, 4),
+    ],
+)
 @given(seed=st.integers(0, 2**32), gap=st.floats(-16, -2), noise=st.floats(-17, -1) | st.none())
 @example(seed=0, gap=-6, noise=None)
-def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(seed, gap, noise):
-    detector, rx, tx, size = jm.BeamGibbs(), 2, 2, 16
+def test_proofs_hold_in_exact_arithmetic_for_nearly_equal_columns(
+    detector, rx, tx, size, seed, gap, noise
+):
     rng, levels = np.random.default_rng(seed), list(range(1 - size, size, 2))
     h, deviation = rng.normal(size=(16, rx, tx)), 0.0 if noise is None else 10**noise
     h[..., 1] = h[..., 0] + 10**gap * rng.normal(size=(16, rx))
