@@ -20,7 +20,7 @@ from ..engine.autodiff import differentiated_as, has_derivatives, saved_for_back
 from ..engine.gathering import where_needed
 from ..engine.regroup import one_by_one
 from ..engine.stages import stage
-from ..engine.sums import log_softmax, maximum
+from ..engine.sums import log_softmax, maximum, minimum, squared_norm
 from ..model.alphabet import Shape
 from ..model.problem import Problem
 from ..search import escalation, proof, soft_output
@@ -169,6 +169,7 @@ class _Cascade:
     sweeps: int  # zero for no chains
     by_symbol: bool
     ep_may_end: bool
+    has_floors_by_site: bool  # of EP's variances
     thresholds: Thresholds
 
     def solve(self, soft: bool, problem: Problem, seed: Array | None) -> Solution:
@@ -193,9 +194,24 @@ class _Cascade:
         thresholds = self.thresholds
         is_small = problem.dimensions <= thresholds.few_sites
         steps = thresholds.ep_steps if is_small else thresholds.ep_steps_if_large
-        later = thresholds.least_variance_if_tall if self.ep_may_end else thresholds.least_variance
-        floors = thresholds.least_variance, *[later] * (len(steps) - 1)
-        return one_by_one(lambda x: ep_history(x, steps, floors), problem, beyond=EP_ACROSS_LANES)
+
+        def history(problem: Problem) -> list[EPState]:
+            later = self._later_least_variance(problem)
+            floors = thresholds.least_variance, *[later] * (len(steps) - 1)
+            return ep_history(problem, steps, floors)
+
+        return one_by_one(history, problem, beyond=EP_ACROSS_LANES)
+
+    def _later_least_variance(self, problem: Problem) -> float | Float[Array, "sites *#lanes"]:
+        thresholds = self.thresholds
+        if not self.has_floors_by_site:
+            may_end = self.ep_may_end
+            return thresholds.least_variance_if_tall if may_end else thresholds.least_variance
+        # A decided site's least variance is interference for the others, by its energy.
+        energy = squared_norm(stop_gradient(problem.h))
+        bearable = thresholds.strong_site * minimum(energy)[None]
+        share = jnp.where(energy > bearable, bearable / energy, 1)
+        return jnp.maximum(thresholds.least_variance * share, thresholds.least_variance_if_strong)
 
     @stage
     def _ep_alone(self, given: Problem) -> tuple[Logits, Guide, Solution, _Due]:
@@ -406,8 +422,15 @@ def _cascade(detector: BeamGibbs, shape: Shape) -> _Cascade:
         sweeps=detector.sweeps if shape.dimensions > thresholds.few_sites else 0,
         by_symbol=by_symbol,
         ep_may_end=by_symbol and is_tall(shape),
+        has_floors_by_site=has_floors_by_site(shape, thresholds),
         thresholds=thresholds,
     )
+
+
+def has_floors_by_site(shape: Shape, thresholds: Thresholds) -> bool:
+    """Whether EP's least variance follows a site's energy: in large systems, and in mixed ones."""
+    is_mixed = len(set(shape.choices)) > 1
+    return not is_tall(shape) and (shape.dimensions > thresholds.few_sites or is_mixed)
 
 
 def _narrow_width(shape: Shape, length: int, thresholds: Thresholds) -> int:

@@ -113,19 +113,22 @@ def expectation_propagation(problem: Problem, iterations: int, damping: float) -
 
 
 def ep_history(
-    problem: Problem, steps: Sequence[float], least_variances: Sequence[float]
+    problem: Problem,
+    steps: Sequence[float],
+    least_variances: Sequence[float | Float[Array, "sites *#lanes"]],
 ) -> list[EPState]:
     """LMMSE's state, and EP's after each of these steps."""
 
     @rematerialized
-    def iterate(sites: Gaussians, settings: Array) -> tuple[Gaussians, EPState]:
+    def iterate(sites: Gaussians, settings: tuple[Array, Array]) -> tuple[Gaussians, EPState]:
         state = _ep_state(problem, sites)
         is_last = settings[0] == 0
         return cond(is_last, lambda: sites, lambda: ep_update(problem, state, *settings)), state
 
-    schedule = jnp.asarray([*zip(steps, least_variances, strict=True), (0, 1)], problem.real_dtype)
+    floors = jnp.stack(jnp.broadcast_arrays(*least_variances, 1.0)).astype(problem.real_dtype)
+    schedule = jnp.asarray([*steps, 0], problem.real_dtype), floors
     states = scan(iterate, _first_sites(problem), schedule)[1]
-    return [jax.tree.map(operator.itemgetter(k), states) for k in range(len(schedule))]
+    return [jax.tree.map(operator.itemgetter(k), states) for k in range(len(floors))]
 
 
 def _first_sites(problem: Problem) -> Gaussians:

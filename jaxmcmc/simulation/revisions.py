@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..channels.transmission import Calibrated, signal_power
+from ..detectors.beam_gibbs import BeamGibbs, has_floors_by_site
 from ..detectors.function import FunctionDetector
 from ..kernels import Klein
 from .checkpoint import Checkpoint
@@ -30,6 +31,7 @@ _REVISIONS = {
     "own channel's power": _Revision(2, 2, "its SNR did not allow for this channel's power"),
     "BeamGibbs": _Revision(4, 4),
     "BeamGibbs with a prior": _Revision(2, 2, "decided without its counter-hypotheses"),
+    "BeamGibbs with floors by site": _Revision(2, 2, "did not cancel its strongest streams"),
     "Gibbs": _Revision(2),
     "Klein": _Revision(2),
     "KBest": _Revision(3, 3),
@@ -120,6 +122,10 @@ def _kinds_of(entry: Entry, experiment: Experiment) -> Iterator[str]:
     parts = jax.tree.leaves(entry.detector, is_leaf=lambda x: isinstance(x, Klein))
     if any(isinstance(part, Klein) for part in parts):
         yield "Klein"
+    if isinstance(entry.detector, BeamGibbs) and has_floors_by_site(
+        experiment.real_shape, entry.detector.thresholds
+    ):
+        yield "BeamGibbs with floors by site"
     if experiment.soft:
         yield f"{name}'s LLRs"
     if experiment.has_prior:

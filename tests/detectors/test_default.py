@@ -115,9 +115,6 @@ def test_a_system_too_large_for_lanes_gets_better_decisions_than_eps_and_llrs_as
 
 
 @slow
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="a known limit; see docs/detectors.md"
-)
 def test_on_that_system_its_llrs_are_as_good_as_eps_where_a_tenth_of_the_bits_are_wrong():
     truth.assert_mean_at_most(information_lost(*too_large_for_lanes(14), jm.EP()))
 

@@ -197,6 +197,11 @@ def test_a_run_of_the_first_default_detector_opens_and_does_not_resume():
     [
         ({"detectors": jm.Gibbs(sweeps=2)}, "Gibbs", None),
         ({"detectors": jm.Gibbs(sweeps=2), "soft": True}, "Gibbs's LLRs", "overconfident LLRs"),
+        (
+            {"detectors": "auto", "constellation": ("qpsk", "16qam"), "memory": None},
+            "BeamGibbs with floors by site",
+            "did not cancel its strongest streams",
+        ),
     ],
 )
 @pytest.mark.slow
