@@ -20,9 +20,10 @@ TORCH = "cuda:0" if BACKEND == "gpu" else "cpu"
 
 def take(cores=1):
     """These cores of a CPU, or else the accelerator. It returns a line that says which."""
-    if IS_CPU:
-        pin(cores)
-    return machine() + f", {cores} core{'s' * (cores > 1)}" * IS_CPU
+    if not IS_CPU:
+        return machine()
+    pin(cores)
+    return f"{machine()}, {cores} {'cores' if cores > 1 else 'core'}"
 
 
 def share_with_sionna(cores=1):

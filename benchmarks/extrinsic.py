@@ -104,7 +104,8 @@ def compare(sent, name, prior):
 
 def name_of(system, correlation, snr_db):
     rx, tx, name = system
-    return f"{rx}×{tx} {name}, {snr_db} dB" + f", Kronecker {correlation}" * bool(correlation)
+    channel = f", Kronecker {correlation}" if correlation else ""
+    return f"{rx}×{tx} {name}, {snr_db} dB{channel}"
 
 
 def beside_enumeration(system, channel, seed):

@@ -146,7 +146,7 @@ def name_of(shape):
 def measure(shape, measured, seed):
     has_measured = measured is not None and measured.shape[1:] == shape[:2]
     cells = []
-    for index, family in enumerate(FAMILIES + [MEASURED] * has_measured):
+    for index, family in enumerate([*FAMILIES, MEASURED] if has_measured else FAMILIES):
         rng = np.random.default_rng([seed, *shape, index])
         some = functools.partial(draw, shape, family, measured, rng)
         snr_db = 3.0 * shape[2] - 4 - 10 * np.log10(shape[0] / shape[1]).round(1)

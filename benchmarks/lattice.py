@@ -67,11 +67,12 @@ def row(n, phase_noise, is_shared):
     sets = covariances(rng, SKIES if is_shared else PROBLEMS, n, phase_noise)
     runs = np.array([compare(rng, q) for q in (sets if is_shared else [sets])])
     (peer, ours, given_up, unproved, _), ratios = runs.mean(0), runs[:, 1] / runs[:, 0]
+    spread = f" ({ratios.min():.2f} to {ratios.max():.2f})" if is_shared else ""
     return {
         "n": n,
         "phase noise": f"{1000 * phase_noise:g} mm",
         "RTKLIB, µs": f"{1e6 * peer / PROBLEMS:.1f}",
-        "ratio": f"{ours / peer:.2f}" + f" ({ratios.min():.2f} to {ratios.max():.2f})" * is_shared,
+        "ratio": f"{ours / peer:.2f}{spread}",
         "RTKLIB gives up": f"{given_up:.1%}",
         "unproved": f"{unproved:.1%}",
         "other answers": int(runs[:, 4].sum()),
