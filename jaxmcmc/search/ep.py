@@ -151,7 +151,7 @@ def ep_update(
     the prior's own is lower. A floor above that would move a settled site off its level.
     """
     mean, variance = _moments(problem, state.tilted_logits)
-    floor = jnp.broadcast_to(least_variance * problem.levels.half_spacing**2, variance.shape)
+    floor = least_variance * jnp.broadcast_to(problem.levels.half_spacing**2, variance.shape)
     if problem.has_prior:
         floor = jnp.minimum(floor, jnp.maximum(_prior_moments(problem)[1], _LEAST_VARIANCE))
     precision = 1 / jnp.maximum(variance, floor)
