@@ -65,6 +65,7 @@ def test_a_model_runs_unchanged_with_the_counts_of_sim_ber_and_resumes():
     assert resumed.rows == jm.simulate_link({"Link": function}, 1, 32, blocks=192).rows
 
 
+@pytest.mark.release
 def test_the_command_agrees_with_sim_ber_after_each_pass(cli):
     line = "ber --rx 3 --tx 2 --modulation 16qam --ldpc 48/96 --passes 2 --coherence 24"
     code, output, errors = cli(f"{line} --detector lmmse --ebn0 1.5 --blocks 4000 --out run")
@@ -77,6 +78,7 @@ def test_the_command_agrees_with_sim_ber_after_each_pass(cli):
     assert rows[1]["block_errors"] < rows[0]["block_errors"]
 
 
+@pytest.mark.release
 def test_mixed_streams_an_estimate_and_chains_decode_at_a_high_snr_and_resume(cli):
     line = "ber --rx 4 --modulation qpsk,16qam --ldpc 24/48 --rician 1 --csi-error 0.001 --memory 1"
     line += " --detector ep gibbs --alpha 2 3 --sweeps 5 --snr -10 25"

@@ -46,6 +46,7 @@ def test_the_excess_is_what_was_left_out(rx, association):
     np.testing.assert_allclose(added[:, 1:], 9e-4, atol=4.5 * 4.4e-5)
 
 
+@pytest.mark.release
 def test_an_estimators_interpolation_error_no_longer_loses_more_blocks_at_a_higher_snr():
     phy.config.seed = 1
     pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2]}

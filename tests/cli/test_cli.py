@@ -106,6 +106,7 @@ def test_ber_with_no_options_shows_the_papers_result(cli):
 
 
 @slow
+@pytest.mark.release
 def test_what_tune_learns_on_a_file_of_channels_ber_can_use(cli):
     np.save("h.npy", np.random.default_rng(0).normal(size=(50, 4, 3)))
     system = "--channels h.npy --modulation 4pam --snr 15 --sweeps 4 --trials 500"

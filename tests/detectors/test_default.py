@@ -80,6 +80,7 @@ def test_it_meets_ml_on_the_papers_system_eagerly_and_under_jit_vmap_and_grad():
 
 
 @slow
+@pytest.mark.release
 def test_it_is_far_ahead_of_ep_and_has_no_error_floor():
     def errors(detector, snr_db):
         drawn = truth.draw(1024, 16, 16, snr_db, "16qam")
@@ -120,6 +121,7 @@ def test_on_that_system_its_llrs_are_as_good_as_eps_where_a_tenth_of_the_bits_ar
 
 
 @slow
+@pytest.mark.release
 def test_the_chains_repair_searches_that_fail():
     drawn = large(18)
     beams, whole = (has_failed(lean(*drawn.problem, sweeps), drawn) for sweeps in (0, 4))
@@ -184,11 +186,13 @@ def assert_makes_mls_errors(drawn, name, soft=False):
 
 
 @slow
+@pytest.mark.release
 def test_it_makes_mls_errors_where_the_channel_hides_a_stream_of_many_levels():
     h = truth.correlated(2, 2, 0.9, 2**18)
     assert_makes_mls_errors(truth.draw(len(h), 2, 2, 50, "256qam", h=h), "256qam")
 
 
 @slow
+@pytest.mark.release
 def test_it_makes_mls_errors_where_problems_end_at_ep():
     assert_makes_mls_errors(truth.draw(4096, 64, 16, 15.5, "64qam"), "64qam", soft=True)

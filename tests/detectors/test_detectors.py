@@ -39,6 +39,7 @@ def test_the_sphere_decoder_solves_any_bounded_least_squares(seed, scale, noise_
 
 
 @slow
+@pytest.mark.release
 def test_the_sphere_decoder_finds_what_its_beam_misses_within_its_budget():
     """Far more streams than antennas, and so little noise that the sent vector is optimal."""
     drawn = truth.draw(32, 6, 24, 90)

@@ -103,7 +103,7 @@ def test_smooth_detectors_match_finite_differences(name, rx, streams):
 @pytest.mark.parametrize(
     ("name", "rx", "tx", "snr_db"),
     [
-        ("auto", 2, 3, 18),
+        for_release("auto", 2, 3, 18),
         ("auto", 6, 3, 7),
         ("kbest", 2, 3, 18),
         for_release("gibbs", 2, 2, 14),

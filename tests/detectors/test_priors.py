@@ -84,6 +84,7 @@ def test_extrinsics_are_those_of_enumeration(n, name, snr_db):
 
 
 @slow
+@pytest.mark.release
 def test_each_stream_may_have_its_own_constellation():
     streams = "qpsk", "64qam", "16qam"
     sent = jm.channels.transmit(jm.channels.Gaussian(2, 3, True), 22, 1024, streams)

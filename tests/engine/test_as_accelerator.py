@@ -24,6 +24,7 @@ def accelerate(monkeypatch):
     return lambda target=NARROW: monkeypatch.setattr(platform, "of", lambda device: target)
 
 
+@pytest.mark.release
 def test_the_defaults_llrs_are_a_cpus(accelerate):
     y, h, noise_var, _, bits = truth.draw(14, 6, 3, 14, "qpsk")
     prior = np.random.default_rng(0).normal(size=bits.shape)

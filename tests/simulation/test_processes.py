@@ -88,6 +88,7 @@ def unbroken(trials, **options):
     return jm.simulate(jm.Gibbs(2, 5), [0, 12], **options).rows
 
 
+@pytest.mark.release
 def test_counts_are_the_same_on_any_devices_and_processes(start):
     expected = unbroken(90_001, target_errors=30_000)
     assert expected[0]["trials"] < expected[1]["trials"] == 90_001

@@ -105,6 +105,7 @@ def test_the_gradient_of_many_levels_matches_finite_differences(rule):
 
 
 @slow
+@pytest.mark.release
 def test_one_call_fits_a_users_kernel_and_temperature_on_channels_apart_from_its_judges():
     start = jm.MCMC(Resample(jnp.array(5.0)), ByColumns(jnp.array(2.0)), 10)
     channels = truth.draw(40, 4, 4, 10).h
