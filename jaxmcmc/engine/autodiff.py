@@ -80,7 +80,8 @@ def saved_for_backward(value: T) -> T:
     """A costly value with no derivative. `rematerialized` saves these, and nothing else."""
 
     def named(x: jax.Array) -> jax.Array:
-        if jax.numpy.iscomplexobj(x):  # JAX fails to keep some complex arrays
+        # Up to 0.12.2 at least, JAX gives a saved array to `reduce_precision`, which is real.
+        if jax.numpy.iscomplexobj(x):
             return lax.complex(named(x.real), named(x.imag))
         return checkpoint_name(x, _KEPT)
 
