@@ -21,6 +21,8 @@ SYSTEMS = {
     "4×6 QPSK": (Gaussian(4, 6, complex=True), "qpsk"),
     "4×3 mixed, correlated": (Kronecker(4, 3, 0.8, 0.8), ("bpsk", "16qam", "64qam")),
     "8×8 16-QAM": (Gaussian(8, 8, complex=True), "16qam"),
+    "8×8 256-QAM, correlated": (Kronecker(8, 8, 0.7, 0.7), "256qam"),
+    "32×32 64-QAM": (Gaussian(32, 32, complex=True), "64qam"),
 }
 DETECTORS = {
     "Gibbs": jm.Gibbs(),
@@ -31,13 +33,14 @@ DETECTORS = {
     "K-best, 2 paths": jm.KBest(2),
     "K-best": jm.KBest(),
 }
-SNR_DB, PRIORS, TRIALS = range(0, 41, 8), [None, [0.5, 0.95]], 2048
+SNR_DB, PRIORS, TRIALS = [0, 8, 16, 22, 26, 32, 40], [None, [0.5, 0.95]], 2048
 
 
 def main():
     gains, losses = ({name: [] for name in DETECTORS} for _ in range(2))
     for (system, (channel, points)), priors in itertools.product(SYSTEMS.items(), PRIORS):
-        others = {"lmmse": jm.LMMSE()} | ({} if "8×8" in system else {"ml": jm.Exhaustive()})
+        is_large = system.startswith(("8×8", "32×32"))
+        others = {"lmmse": jm.LMMSE()} | ({} if is_large else {"ml": jm.Exhaustive()})
         options = {"channel": channel, "constellation": points, "prior_information": priors}
         rows = jm.simulate(
             DETECTORS | others, SNR_DB, **options, trials=TRIALS, soft=True, key=8

@@ -2,7 +2,8 @@
 
 import numpy as np
 from common import machine, show
-from contestants import ours, rayleigh, system_name
+from contestants import draws, ours, rayleigh, system_name
+from heat_map import channels
 
 import jaxmcmc as jm
 
@@ -14,6 +15,7 @@ SYSTEMS = [
     ((64, 64, 2, 5), 1024, 0),
     ((64, 64, 8, 26), 1024, 0),
 ]
+UNEQUAL = [((16, 16, 4, 17), 4096, 0), ((32, 32, 4, 17), 1024, 0)]
 POSTERIOR = jm.ParallelTempering(sweeps=4096, samples=1024)
 
 
@@ -27,8 +29,13 @@ def difference(first, second):
     return f"{gaps.mean():+.4f} ± {gaps.std() / len(gaps) ** 0.5:.4f}"
 
 
-def row(shape, count, sampled):
-    sent = rayleigh(*shape, count)
+def unequal_powers(rx, tx, width, snr_db, count):
+    h = channels("±10 dB", count, rx, tx, np.random.default_rng(0), None)
+    return draws(jm.channels.Measured(h), snr_db, count, f"{2**width}qam")
+
+
+def row(shape, count, sampled, draw=rayleigh):
+    sent = draw(*shape, count)
     default = by_vector(None, sent, count)
     others = {"less EP's": by_vector(jm.EP(), sent, count)}
     if sampled:
@@ -39,3 +46,4 @@ def row(shape, count, sampled):
 
 if __name__ == "__main__":
     show(f"{__doc__} {machine()}", [row(*system) for system in SYSTEMS])
+    show("With powers spread by ±10 dB", [row(*system, unequal_powers) for system in UNEQUAL])

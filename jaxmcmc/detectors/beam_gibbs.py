@@ -355,7 +355,7 @@ class _Cascade:
             counter = search_counter_hypotheses(problem, best, maximum(weights), self.thresholds)
         ep_share = share_of_ep(problem, found, weights, counter, self.thresholds)
         if soft:
-            marginals = soft_output.rao_blackwellize(problem, found.x, weights)
+            marginals, _ = soft_output.rao_blackwellize(problem, found.x, weights)
             mixture = Mixture(marginals, counter, ep_share)
             logits = mixture.logits(problem, ep_log_marginals)
         missing_mass = found.missing_mass

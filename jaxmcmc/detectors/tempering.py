@@ -15,8 +15,8 @@ from ..engine import costs, random
 from ..engine.lanes import as_column, iota
 from ..model.alphabet import Shape
 from ..model.problem import Problem
-from ..search.soft_output import list_workspace, log_weights, rao_blackwellize
-from ..search.unlisted import LIST_WEIGHT, with_unlisted
+from ..search.soft_output import list_workspace, log_weights
+from ..search.unlisted import list_logits
 from ..support.arrays import as_alpha, is_traced
 from ..support.checks import whole_number
 from .base import Detector, Plan, Solution
@@ -24,8 +24,6 @@ from .kbest import KBest
 
 _RUNGS = 8
 _SCOUT = KBest(16)
-# Samples also stand for vectors that they missed, and the more of them there are, the better.
-_SAMPLES_PER_WEIGHT = 8
 
 
 class ParallelTempering(Detector):
@@ -112,8 +110,7 @@ def _logits(
     """Samples at α = 1 weigh the same. Importance weights bring those at another α there."""
     fixed = jax.lax.stop_gradient(problem)
     weights = log_weights(fixed, costs.cost(fixed, x) * (1 - alpha[None] ** -2))
-    listed = rao_blackwellize(fixed, x, weights).differentiable_logits(problem)
-    return with_unlisted(problem, x, listed, max(x.shape[1] / _SAMPLES_PER_WEIGHT, LIST_WEIGHT))
+    return list_logits(problem, x, weights)
 
 
 def _exchange(state: State, beta: Float[Array, "rungs *#lanes"], index: Array) -> State:

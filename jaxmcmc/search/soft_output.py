@@ -93,24 +93,30 @@ def log_weights(problem: Problem, cost: Float[Array, "k *lanes"]) -> Float[Array
 
 def rao_blackwellize(
     problem: Problem, x: Inexact[Array, "sites k *lanes"], log_weights: Float[Array, "k *lanes"]
-) -> WeightedList:
+) -> tuple[WeightedList, Float[Array, "*lanes"]]:
     """P(x_j = a) ≈ Σ_k weight_k · P(x_j = a | the other sites of candidate k).
 
     Every level gets a probability, even one that no candidate holds, so no LLR needs clipping.
     Farhang-Boroujeny, Zhu and Shi (2006) use this estimate for MIMO detection.
+
+    Beside it comes the candidates' mean freedom, −Σ_j ln max_a P(x_j = a | the other sites). That
+    is zero for a vector whose every neighbour is unlikely.
     """
     change, n0 = materialized(_cost_changes(problem, x)), 2 * problem.variance[None, None]
     least, slope = materialized(least_sum(change)), materialized(-1 / n0)
     log_odds = (change - least[None]) * slope[None]
     odds = materialized(jnp.exp(log_odds))
-    log_shares = materialized(log_weights[None] - jnp.log(total(odds)))
+    log_sums = jnp.log(total(odds))
+    log_shares = materialized(log_weights[None] - log_sums)
+    freedom = dot(jnp.exp(log_weights), total(log_sums))
     if problem.penalty is not None:  # a decoder subtracts the prior, so even tiny values count
-        return WeightedList(x, log_weights, logsumexp(log_shares[None] + log_odds, axis=2))
+        return WeightedList(x, log_weights, logsumexp(log_shares[None] + log_odds, axis=2)), freedom
     # This spares a second exp. Where the sum underflows, its greatest term stands for it.
     summed = materialized(dot(odds, materialized(jnp.exp(log_shares))[None], axis=2))
     offset = materialized(-least - n0 * log_shares)[None]
     greatest = slope * materialized(least_sum(change, offset, axis=2))
-    return WeightedList(x, log_weights, jnp.maximum(jnp.log(summed), jnp.minimum(greatest, 0)))
+    logits = jnp.maximum(jnp.log(summed), jnp.minimum(greatest, 0))
+    return WeightedList(x, log_weights, logits), freedom
 
 
 def _cost_changes(

@@ -34,9 +34,6 @@ from .tree import Tree, by_depth, sorted_qr_tree
 
 Logits = Float[Array, "levels sites *lanes"]
 
-# A list's marginals also cover each vector's neighbours, so it counts for more than its own mass.
-# With this many distinct vectors, it counts twice as much again.
-LIST_WEIGHT, _LONG = 2.0, 128
 _MOST_SURPRISAL = 3.0  # nats, of a level under the Gaussians' prior
 # One firm prior that is wrong gives LMMSE wrong LLRs in the thousands. This keeps them to about 21.
 _LMMSE_FAILS = 1e-9
@@ -112,25 +109,55 @@ class Mixture(NamedTuple):
         return mixture.logits(problem, jnp.maximum(ep_log_marginals, LOG_ZERO))
 
 
-def list_logits(problem: Problem, x: Inexact[Array, "sites k *lanes"]) -> Logits:
-    """Differentiable log-marginals, with each distinct vector weighted by its posterior."""
+def list_logits(
+    problem: Problem,
+    x: Inexact[Array, "sites k *lanes"],
+    sample_log_weights: Float[Array, "k *lanes"] | None = None,
+) -> Logits:
+    """Differentiable log-marginals, with each distinct vector weighted by its posterior.
+
+    Samples from the posterior bring weights of their own.
+    """
     fixed = lax.stop_gradient(problem)
     cost = distinct_cost(fixed, x)
-    listed = rao_blackwellize(fixed, x, log_weights(fixed, cost)).differentiable_logits(problem)
+    weights = log_weights(fixed, cost) if sample_log_weights is None else sample_log_weights
+    listed, freedom = rao_blackwellize(fixed, x, weights)
     distinct = total(jnp.isfinite(cost).astype(cost.dtype))
-    return with_unlisted(problem, x, listed, LIST_WEIGHT * (1 + jnp.minimum(distinct / _LONG, 1)))
+    log_reach = _log_reach(problem.sites, distinct, freedom, sample_log_weights)
+    return _with_lmmse(problem, x, listed.differentiable_logits(problem), log_reach)
 
 
-def with_unlisted(
+def _log_reach(
+    sites: int,
+    distinct: Float[Array, "*lanes"],
+    freedom: Float[Array, "*lanes"],
+    sample_log_weights: Float[Array, "k *lanes"] | None,
+) -> Float[Array, "*lanes"]:
+    """ln of how many times its own mass a list stands for. The constants are fitted.
+
+    Its marginals also cover each vector's neighbours, if those are likely. A vector without likely
+    neighbours may be a trap, and the more sites there are, the deeper a trap can be.
+    """
+    by_neighbours = 0.5 * math.log(8 / sites) + 30 * freedom / sites
+    log_reach = jnp.minimum(by_neighbours, jnp.log(2 + jnp.minimum(distinct / 64, 2)))
+    if sample_log_weights is None:
+        return log_reach
+    # Samples that weigh alike and hardly repeat stand for all of a far larger set.
+    k = len(sample_log_weights)
+    evenness = 1 / (k * total(jnp.exp(2 * sample_log_weights)))
+    return log_reach + 4 * freedom * (evenness * distinct / (k + 8)) ** 4
+
+
+def _with_lmmse(
     problem: Problem,
     x: Inexact[Array, "sites k *lanes"],
     listed: Logits,
-    list_weight: Float[Array, "*lanes"] | float,
+    log_reach: Float[Array, "*lanes"],
 ) -> Logits:
     """Mix the marginals of the list `x` with LMMSE's. The derivatives hold the shares fixed."""
     problem = costs.with_products(problem)
     log_odds = unlisted_log_odds(lax.stop_gradient(problem), x)
-    log_odds = saved_for_backward(materialized(log_odds - jnp.log(list_weight)))[None, None]
+    log_odds = saved_for_backward(materialized(log_odds - log_reach))[None, None]
     # For complex symbols the textbook filter is the safer one under a prior.
     _, *moments = linear_model(problem, widely_linear=bool(problem.real_symbols))
     *_, cavity = gaussian_marginals(problem, Gaussians.with_moments(*moments))

@@ -93,6 +93,20 @@ def test_a_poor_list_is_no_worse_than_lmmse(detector, rx, tx, name, has_prior):
 
 
 @slow
+def test_tempering_keeps_what_its_samples_know_and_takes_no_trap_for_the_posterior():
+    def gain(drawn, other):
+        ours, theirs = (
+            information(drawn, "64qam", each, None) for each in (jm.ParallelTempering(), other)
+        )
+        return ours - theirs
+
+    # The posterior is far broader than the samples, and EP is close to it.
+    truth.assert_mean_at_most(-gain(truth.draw(512, 10, 10, 14, "64qam"), jm.EP()), 0.005)
+    trapped = truth.draw(512, 10, 10, 28, "64qam", h=truth.correlated(10, 10, 0.8, 512))
+    assert gain(trapped, jm.LMMSE()).mean() > -0.005
+
+
+@slow
 def test_a_list_that_a_firm_prior_has_misled_is_not_taken_for_the_posterior():
     drawn = truth.draw(1024, 2, 3, 35, "16qam")
     turned = np.where(np.random.default_rng(1).random(drawn.bits.shape) < 0.02, -1, 1)
