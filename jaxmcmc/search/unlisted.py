@@ -138,14 +138,14 @@ def _log_reach(
     Its marginals also cover each vector's neighbours, if those are likely. A vector without likely
     neighbours may be a trap, and the more sites there are, the deeper a trap can be.
     """
-    by_neighbours = 0.5 * math.log(8 / sites) + 30 * freedom / sites
-    log_reach = jnp.minimum(by_neighbours, jnp.log(2 + jnp.minimum(distinct / 64, 2)))
+    log_reach = math.log(1 / 4 + 12 / sites) + 20 * freedom / sites
     if sample_log_weights is None:
-        return log_reach
+        return jnp.minimum(log_reach, jnp.log(2 + jnp.minimum(distinct / 64, 2)))
     # Samples that weigh alike and hardly repeat stand for all of a far larger set.
     k = len(sample_log_weights)
     evenness = 1 / (k * total(jnp.exp(2 * sample_log_weights)))
-    return log_reach + 4 * freedom * (evenness * distinct / (k + 8)) ** 4
+    novelty = evenness * distinct / (k + 8)
+    return jnp.minimum(log_reach, math.log(max(k / 8, 2))) + 4 * freedom * novelty**4
 
 
 def _with_lmmse(
