@@ -1,9 +1,9 @@
 """Information per bit at low SNRs, beside our own EP and the true posterior."""
 
 import numpy as np
+from accuracy import channels
 from common import machine, show
 from contestants import draws, ours, rayleigh, system_name
-from heat_map import channels
 
 import jaxmcmc as jm
 
@@ -30,8 +30,7 @@ def difference(first, second):
 
 
 def unequal_powers(rx, tx, width, snr_db, count):
-    h = channels("±10 dB", count, rx, tx, np.random.default_rng(0), None)
-    return draws(jm.channels.Measured(h), snr_db, count, f"{2**width}qam")
+    return draws(channels("powers ±10 dB", rx, tx, count), snr_db, count, f"{2**width}qam")
 
 
 def row(shape, count, sampled, draw=rayleigh):
