@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Key, UInt32
+from jaxtyping import Array, Float, Int, Key, UInt32
 
 from ..chain.own_code import own_trace
 from ..engine import platform
@@ -278,7 +278,7 @@ def redone_in_float64(
     found: Detection, detector: AnyDetector, given: Inputs, key: Key[Array, ""], soft: bool
 ) -> Detection:
     """Solve again, from the caller's own numbers, the problems for which float32 was too coarse."""
-    is_imprecise = np.any(np.asarray(found.status) == Status.INSUFFICIENT_PRECISION)
+    is_imprecise = np.any(np.asarray(found.status) == Status.INSUFFICIENT_PRECISION.value)
     if not is_imprecise or found.cost.dtype != np.float32:
         return found
     first, status = detector.plan(given.real_shape, soft).first_pass or detector, found.status
@@ -297,10 +297,12 @@ def _solve_again(
     found: Detection, status: int, job: _Pass, inputs: Inputs, in_float64: bool = False
 ) -> Detection:
     """With new answers for the problems that have this status."""
-    positions = np.flatnonzero(np.asarray(found.status) == status).astype(np.int32)
+    positions = np.flatnonzero(np.asarray(found.status) == int(status)).astype(np.int32)
     if not len(positions):
         return found
     target = platform.of(job.device)
+    if not (target.is_serial or in_float64 or isinstance(found.status, np.ndarray)):
+        return _solve_again_on_device(found, positions, job, inputs)
     if target.is_serial:
         some = jax.tree.map(np.asarray, inputs).take(positions)
     else:  # only these come to the host, and a power of two of them needs fewer programs
@@ -323,6 +325,21 @@ def _solve_again(
         return flat.reshape(old.shape)
 
     return jax.tree.map(replaced, found, new)
+
+
+def _solve_again_on_device(
+    found: Detection, positions: Int[np.ndarray, " count"], job: _Pass, inputs: Inputs
+) -> Detection:
+    """For a batch on an accelerator, where copies to the host would take longer than the work."""
+    needs, target = footprint(job.detector, inputs, job.soft), platform.of(job.device)
+    tiling = Tiling.whole(inputs.batch_shape, ()).for_some(1, needs, target)
+    side = tiling.batch_shape[0]
+    for places in np.pad(positions, (0, -len(positions) % side), constant_values=-1).reshape(
+        -1, side
+    ):
+        new = job.run(Chosen(inputs, places, places), tiling, needs)
+        found = program(_with_answers)(found, new, places)
+    return found
 
 
 @program
@@ -384,7 +401,7 @@ def _one_pass(
 
 def _second_pass(detector: AnyDetector, inputs: Inputs, key: Array, found: Detection) -> Detection:
     """Gather the unsettled problems of all tiles, so that the lanes are full again."""
-    size, rank, needs = inputs.size, len(inputs.batch_shape), footprint(detector, inputs, False)
+    size, needs = inputs.size, footprint(detector, inputs, False)
     # The one spare place keeps XLA from moving a lone tile's work out of the loop, and so from
     # doing it even if no problem is unsettled.
     tiling = Tiling.whole(inputs.batch_shape, ()).for_some(size + 1, needs, platform.current())
@@ -394,15 +411,22 @@ def _second_pass(detector: AnyDetector, inputs: Inputs, key: Array, found: Detec
 
     def solve(index: Array, found: Detection) -> Detection:
         tile = chosen.cut(tiling, index)
-        new = _with_earlier_nodes(solve_tile(detector, key, False, tile), found, tile.positions)
-        place = jnp.where(tile.positions < 0, size, tile.positions)
-        return jax.tree.map(lambda x, new: x.at[place].set(new, mode="drop"), found, new)
+        return _with_answers(found, solve_tile(detector, key, False, tile), tile.positions)
 
     side = math.prod(tiling.lanes)
     due = (is_open.sum(dtype=jnp.int32) + side - 1) // side
-    flat = jax.tree.map(lambda x: x.reshape(size, *x.shape[rank:]), found)
-    flat = fori_loop(np.int32(0), due, solve, flat)
-    return jax.tree.map(lambda x, old: x.reshape(old.shape), flat, found)
+    return fori_loop(np.int32(0), due, solve, found)
+
+
+def _with_answers(found: Detection, new: Detection, places: Int[Array, "*some"]) -> Detection:
+    """With a later pass's answers at these places of the flattened batch. Padding has −1."""
+    size = found.status.size
+
+    def replaced(old: Array, new: Array) -> Array:
+        flat = old.reshape(size, *new.shape[places.ndim :])
+        return flat.at[jnp.where(places < 0, size, places)].set(new, mode="drop").reshape(old.shape)
+
+    return jax.tree.map(replaced, found, _with_earlier_nodes(new, found, places))
 
 
 def _with_earlier_nodes(new: Detection, old: Detection, places: Any) -> Detection:

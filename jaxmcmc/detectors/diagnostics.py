@@ -73,8 +73,13 @@ def diagnose(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
     if advice := _stray_noise_axis(inputs):
         return advice
     # A search that was cut short fits badly for that reason, and has its own warning.
-    is_suspect = np.asarray(answers.implausible) & (np.asarray(answers.status) == Status.OK)
-    if not is_suspect.any():
+    is_valid = np.asarray(answers.status) == Status.OK.value
+    is_suspect = np.asarray(answers.implausible) & is_valid
+    # One honest answer in a hundred is suspect, and fetching all would outlast the work on a GPU.
+    suspects, valid = (
+        np.count_nonzero(x.reshape(-1, inputs.size), 1) for x in (is_suspect, is_valid)
+    )
+    if not suspects.any() or (_has_no_box(inputs) and np.all(2 * suspects < np.maximum(valid, 1))):
         return None
     answers = answers._replace(implausible=is_suspect).best(inputs)
     with np.errstate(all="ignore"):
@@ -83,7 +88,7 @@ def diagnose(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
 
 def noise_fault(noise_cov: Any, status: Any) -> str | None:
     """What is wrong with the covariances of the problems whose noise is invalid, if anything."""
-    is_invalid = np.asarray(status) == Status.INVALID_NOISE
+    is_invalid = np.asarray(status) == Status.INVALID_NOISE.value
     if noise_cov is None or is_traced(noise_cov) or not is_invalid.any():
         return None
     given = np.asarray(as_numbers("noise_cov", noise_cov))
@@ -139,14 +144,20 @@ def _stray_noise_axis(inputs: Inputs) -> str | None:
     )
 
 
+def _has_no_box(inputs: Inputs) -> bool:
+    """Whether the constellation is anything but evenly spaced levels of the caller's own."""
+    points = inputs.constellation
+    if not isinstance(points, Grid) or points.name:
+        return True
+    return not np.allclose(np.diff(points.levels), points.levels[1] - points.levels[0], atol=0)
+
+
 def _box_too_small(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
     """Integer least squares whose answer presses on the edge of the given levels."""
-    if not isinstance(inputs.constellation, Grid):
+    if not isinstance(inputs.constellation, Grid) or _has_no_box(inputs):
         return None
     levels = np.array(inputs.constellation.levels)
     lowest, highest, step = float(levels[0]), float(levels[-1]), float(levels[1] - levels[0])
-    if inputs.constellation.name or not np.allclose(np.diff(levels), step, atol=0):
-        return None
     is_on_edge = (answers.symbols < lowest + step / 2) | (answers.symbols > highest - step / 2)
     pressed = np.flatnonzero(answers.implausible & is_on_edge.any(-1))
     if not len(pressed):

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -74,6 +75,16 @@ def squared_norm(x: Inexact[Array, "..."], axis: int = 0) -> Array:
     if jnp.iscomplexobj(x):
         return _fold(lax.add, jnp.sum, 0, abs_squared, x, axis=axis, dtype=jnp.finfo(x.dtype).dtype)
     return _fold(lax.add, jnp.sum, 0, lambda row: row * row, x, axis=axis)
+
+
+def total_of(count: int, term: Callable[[Array], Array], first: Array) -> Array:
+    """first + Σ term(k), for k below `count`. The terms are not stored."""
+    return _fold_of(lax.add, jnp.sum, count, term, first)
+
+
+def maximum_of(count: int, term: Callable[[Array], Array], first: Array) -> Array:
+    """`total_of`'s counterpart."""
+    return _fold_of(lax.max, jnp.max, count, term, first)
 
 
 def logaddexp(a: Float[Array, "..."], b: Float[Array, "..."]) -> Array:
@@ -209,6 +220,24 @@ def _by_library(a: Array, b: Array, contracted: int) -> Array:
     if contracted == 0 and b.shape[1] < a.shape[1]:  # transpose the smaller one
         return lanes_last((second.mT @ first).mT, rank)
     return lanes_last((first if contracted else first.mT) @ second, rank)
+
+
+def _fold_of(
+    combine: Callable[[Array, Array], Array],
+    reduce: Callable[[Array, int], Array],
+    count: int,
+    term: Callable[[Array], Array],
+    first: Array,
+) -> Array:
+    """An accelerator fuses all terms into one reduction, where a loop would launch each."""
+
+    def fold() -> Array:
+        if platform.current().is_serial:
+            return loop(count, lambda k, partial: combine(partial, term(k)), first)
+        terms = jax.vmap(term)(jnp.arange(count, dtype=jnp.int32))
+        return combine(first, reduce(terms, 0).astype(first.dtype))
+
+    return platform.for_each(fold)
 
 
 def _fold_by(

@@ -74,7 +74,7 @@ def warn_about(
 ) -> None:
     """One warning for a whole batch, if any of it is in doubt. `advice` replaces usual messages."""
     status = np.asarray(status)
-    codes, counts = np.unique(status[status != Status.OK], return_counts=True)
+    codes, counts = np.unique(status[status != Status.OK.value], return_counts=True)
     messages = _MESSAGES | {code: text for code, text in (advice or {}).items() if text}
     causes = [
         f"{count} of {status.size} answers have status {code.name}: {messages[code]}"

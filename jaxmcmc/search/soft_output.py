@@ -22,7 +22,6 @@ from ..engine.lanes import (
     materialized_tangent,
     take,
 )
-from ..engine.loops import loop
 from ..engine.selection import approx_argmax, approx_argmin
 from ..engine.sums import (
     dot,
@@ -36,6 +35,7 @@ from ..engine.sums import (
     squared_norm,
     tangent_times,
     total,
+    total_of,
 )
 from ..model.alphabet import Points
 from ..model.problem import Problem
@@ -76,10 +76,10 @@ def distinct_cost(
     digest = dot(indices, jnp.asarray(salt).reshape(-1, *[1] * (x.ndim - 1)))
     place = iota(len(digest), digest.ndim)
 
-    def count(other: Array, repeats: Array) -> Array:
-        return repeats + ((at(digest, other)[None] == digest) & (other < place)).astype(jnp.int32)
+    def is_repeat(other: Array) -> Array:
+        return ((at(digest, other)[None] == digest) & (other < place)).astype(jnp.int32)
 
-    repeats = loop(len(digest), count, jnp.zeros(digest.shape, jnp.int32))
+    repeats = total_of(len(digest), is_repeat, jnp.zeros(digest.shape, jnp.int32))
     return jnp.where(repeats > 0, jnp.inf, costs.cost(problem, x))
 
 
@@ -170,11 +170,11 @@ def symbolwise_map(
             by_site[first] + jnp.where(has_two, by_site[last], 0)
         )
 
-    def add(place: Array, shares: Array) -> Array:
+    def share_from(place: Array) -> Array:
         is_same = symbols == at(symbols, place, axis=1)[:, None]
-        return shares + jnp.where(is_same, at(weights, place)[None, None], 0)
+        return jnp.where(is_same, at(weights, place)[None, None], 0)
 
-    shares = loop(len(weights), add, shares)
+    shares = total_of(len(weights), share_from, shares)
     winner = materialized(approx_argmax(shares.swapaxes(0, 1)))
     return jnp.take_along_axis(held, winner[stream][:, None], 1, mode="promise_in_bounds")[:, 0]
 

@@ -16,7 +16,17 @@ from ..engine import costs
 from ..engine.autodiff import LOG_ZERO, saved_for_backward
 from ..engine.lanes import at, iota, materialized, pick, take
 from ..engine.loops import loop
-from ..engine.sums import dot, log_softmax, logaddexp, logsumexp, matmul, maximum, minimum, total
+from ..engine.sums import (
+    dot,
+    log_softmax,
+    logaddexp,
+    logsumexp,
+    matmul,
+    maximum,
+    maximum_of,
+    minimum,
+    total,
+)
 from ..model.problem import Problem
 from ..support.complex_numbers import abs_squared
 from .candidates import CandidateList
@@ -235,13 +245,13 @@ def _branchings(
     words = materialized(dot(by_word, scales.reshape(1, fields, 1, *lanes), axis=1))
     first_field, place = fields * iota(len(words), words.ndim), iota(k, held.ndim - 1)
 
-    def compare(other: Array, best: Array) -> Array:
+    def compare(other: Array) -> Array:
         differing = words ^ at(words, other, axis=1)[:, None]
         same = first_field + (lax.clz(differing).astype(jnp.int32) >> log_width)
         same = minimum(jnp.where(differing == 0, sites, same))
-        return jnp.where(other < place, jnp.maximum(best, same * k + (k - 1 - other)), best)
+        return jnp.where(other < place, same * k + (k - 1 - other), -1)
 
-    shared, rank = divmod(loop(k, compare, jnp.full(held.shape[1:], -1, jnp.int32)), k)
+    shared, rank = divmod(maximum_of(k, compare, jnp.full(held.shape[1:], -1, jnp.int32)), k)
     return materialized(shared), k - 1 - rank
 
 

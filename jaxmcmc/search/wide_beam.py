@@ -15,6 +15,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..engine import platform
 from ..engine.gathering import search_where_needed
 from ..engine.lanes import at, contiguous, gather, iota, materialized, put, select
 from ..engine.loops import fori_loop, loop, while_loop
@@ -25,7 +26,7 @@ from .tree import Tree
 
 T = TypeVar("T")
 
-_STRANDS = 64  # in a block. They run side by side, and the blocks one after another
+_STRANDS = 64  # of the first round. A block's strands run side by side, and the blocks in turn
 _MOST_PATHS = 2**18
 
 
@@ -65,48 +66,65 @@ class WideBeams:
 
         `update(round_index, beam, log_dropped, state, tree, *inputs)` gives the new state, and
         which problems go on.
+
+        On a CPU, one search takes a problem through all rounds, in ever more blocks. An accelerator
+        gathers the problems again for later rounds, whose groups are smaller and blocks wider.
         """
-        words, blocks = Packing(tree.levels, len(tree.z)).words, 4 ** (self.rounds - 1)
-        rounds = Partial(_in_rounds, self.rounds, update, k, n0)
-        new_store = Partial(_new_store, blocks, words, self.kept, tree.pivots.dtype)
-        # The widest beam's store counts too, so that an accelerator's group stays within memory.
-        paths, given = max(self.kept * blocks // 64, 16) * _STRANDS, (tree, *inputs)
-        return search_where_needed(is_due, rounds, given, state, paths=paths, scratch=new_store)
+        words, given = Packing(tree.levels, len(tree.z)).words, (tree, *inputs)
+        span = platform.current().rounds
+        for first in range(0, self.rounds, span):
+            end, strands = min(first + span, self.rounds), _STRANDS * 4**first
+            rounds = Partial(_in_rounds, first, end, update, k, n0)
+            shape = 4 ** (end - first - 1), words, self.kept, strands
+            store = Partial(_new_store, *shape, tree.pivots.dtype)
+            # Many levels count as more paths, so that a group's children fit in memory.
+            paths = self.kept * strands * max(len(tree.levels) // 4, 1)
+            is_due, state = search_where_needed(
+                is_due, rounds, given, (is_due, state), paths=paths, scratch=store
+            )
+        return state
 
 
-def _new_store(blocks: int, words: int, kept: int, dtype: np.dtype, problems: int) -> Paths:
+def _new_store(
+    blocks: int, words: int, kept: int, strands: int, dtype: np.dtype, problems: int
+) -> Paths:
     """It has two halves, for the paths of one depth and for their children."""
-    shape = kept, problems, _STRANDS
+    shape = kept, problems, strands
     packed = jnp.zeros((2 * blocks, words, *shape), jnp.uint32)
     return Paths(packed, jnp.zeros((2 * blocks, *shape), dtype))
 
 
 def _in_rounds(
-    rounds: int,
+    first: int,
+    end: int,
     update: Callable[..., tuple[T, Array]],
     k: int,
     n0: Callable[[T], Array],
     store: Paths,
     is_due: Bool[Array, " problems"],
-    state: T,
+    before: tuple[Array, T],
     tree: Tree,
     *inputs: PyTree,
-) -> tuple[T, Paths]:
+) -> tuple[tuple[Bool[Array, " problems"], T], Paths]:
+    """Which problems go on after these rounds and their state, and the store."""
+
     def one_round(carry: tuple[Array, Array, T, Paths]) -> tuple[Array, Array, T, Paths]:
         done, is_active, old, store = carry
-        beam, log_dropped, store = _search(tree, store, 1 << 2 * done, k, n0(old))
+        blocks = 1 << 2 * (done - first) if end > first + 1 else 1
+        beam, log_dropped, store = _search(tree, store, blocks, k, n0(old))
         new, goes_on = update(done, beam, log_dropped, old, tree, *inputs)
         # A problem that is through keeps its state, however long its neighbours take.
         return done + 1, is_active & goes_on, select(is_active, new, old), store
 
-    first = jnp.int32(0), is_due, state, store
-    return while_loop(lambda carry: (carry[0] < rounds) & carry[1].any(), one_round, first)[2:]
+    start = jnp.int32(first), is_due, before[1], store
+    last = while_loop(lambda carry: (carry[0] < end) & carry[1].any(), one_round, start)
+    return last[1:3], last[3]
 
 
 def _search(
     tree: Tree,
     store: Paths,
-    blocks: Int[Array, ""],
+    blocks: Int[Array, ""] | int,
     k: int,
     n0: Float[Array, " problems"],
 ) -> tuple[Beam, Float[Array, "sites problems"], Paths]:
@@ -121,7 +139,7 @@ def _search(
     packing = Packing(by_strand.levels, sites)
     far, half = jnp.full(lanes, jnp.inf, n0.dtype), capacity // 2
     # A root with more children than a strand keeps starts in several, each with a share of them.
-    shares, strand = min(-(-len(tree.levels) // kept), _STRANDS), jnp.arange(_STRANDS)[None, None]
+    shares, strand = min(-(-len(tree.levels) // kept), _STRANDS), jnp.arange(lanes[1])[None, None]
     is_first = (iota(kept, 3) == 0) & (strand < shares)
     is_others = iota(len(tree.levels), 3) % shares != strand
 
@@ -156,31 +174,31 @@ def _search(
     weights = jax.nn.logsumexp(dropped[:, 1], -1)
     weights = weights.at[-1].set(jnp.logaddexp(others, -leaves.distance[k] / n0[:, 0]))
     # With hardly any noise, the weights are mostly rounding.
-    most = jnp.log(kept * _STRANDS * blocks.astype(far.dtype))
+    most = jnp.log(kept * lanes[1] * jnp.asarray(blocks, far.dtype))
     log_dropped = jnp.clip(jnp.nan_to_num(weights + cutoffs / n0.T), 0, most)
     listed = Paths(leaves.words[:, :k], leaves.distance[:k])
     return as_beam(tree, listed, cutoffs, kept), log_dropped, store
 
 
-def _shuffled(store: Paths, first: Array, block: Array, blocks: Array, depth: Array) -> Paths:
+def _shuffled(store: Paths, first: Array, block: Array, blocks: Any, depth: Array) -> Paths:
     """A block's paths. A strand takes each rank from another of those that start at `first`."""
-    _, words, kept, problems, _ = store.words.shape
-    first, block, blocks, depth = (x.astype(jnp.uint32) for x in (first, block, blocks, depth))
+    _, words, kept, problems, strands = store.words.shape
+    first, block, blocks, depth = map(jnp.uint32, (first, block, blocks, depth))
     rank, problem, strand = (
         lax.broadcasted_iota(jnp.uint32, store.distance.shape[1:], axis) for axis in range(3)
     )
     # Triangular numbers, times anything odd, reach as many different strands as there can be.
     shift = (rank * (rank + 1) >> 1) * (depth * np.uint32(0x9E3779BA) | 1)
-    source = block * _STRANDS + strand + shift & blocks * _STRANDS - 1
-    start, size = first + source // _STRANDS, kept * problems * _STRANDS
-    within = (rank * problems + problem) * _STRANDS + source % _STRANDS
+    source = block * strands + strand + shift & blocks * strands - 1
+    start, size = first + source // strands, kept * problems * strands
+    within = (rank * problems + problem) * strands + source % strands
     word = iota(words, 4).astype(jnp.uint32) * size
     places_in = Paths((start * (words * size) + within)[None] + word, start * size + within)
     return jax.tree.map(lambda x, places: gather(x.ravel(), places), store, places_in)
 
 
 def _nearest_leaves(
-    store: Paths, first: Array | int, blocks: Array, k: int, n0: Float[Array, "problems 1"]
+    store: Paths, first: Array | int, blocks: Any, k: int, n0: Float[Array, "problems 1"]
 ) -> tuple[Paths, Float[Array, " problems"]]:
     """The best `k` of these blocks, over all strands, and the log-weight of the others."""
     _, words, _, problems, _ = store.words.shape
