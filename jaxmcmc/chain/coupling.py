@@ -15,15 +15,16 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, UInt32
 
 from ..engine import random
 from ..engine.lanes import iota, materialized
-from ..engine.loops import while_loop
+from ..engine.loops import until_done
 from ..engine.sums import maximum
 from ..engine.tracing import over_batch
 from ..model.problem import Problem
 from . import hastings
 from .hastings import Dynamics
 from .kernel import Kernel, Target, as_states, targets
+from .model import Model, inverse_temperature, random_start
 from .site import Site
-from .state import GibbsModel, begin, inverse_temperature, random_start
+from .sweep import begin
 
 BROKEN = -1  # in place of a distance: the kernel is not sound
 _MOST_TRIES = 2**16  # rounding can leave a second proposal nothing of its own to draw
@@ -70,10 +71,10 @@ def start(
     coupling: Coupling
     if dynamics.kernel is None:
         shared = jax.tree.map(lambda x: x[..., None, :], problem)
-        model, both = begin(shared, x, seeds, dataclasses.replace(dynamics.scheme, scan="random"))
+        model, both = begin(shared, x, dataclasses.replace(dynamics.scheme, scan="random"))
         beta = inverse_temperature(alpha, problem.variance, dynamics.scheme.energy)
         coupling = _CoupledUpdates.of(model, beta, dynamics.is_sequential, has_goal)
-        state: Any = jax.tree.map(by_pair, _Sites(both.x, both.cache, both.cost))
+        state: Any = jax.tree.map(by_pair, _Sites(both.x, both.residual, both.cost))
     else:
         sampler = hastings.Sampler.of(dynamics.kernel, targets(problem, alpha[None]))
         coupling = _CoupledProposals(sampler, has_goal)
@@ -86,16 +87,13 @@ def start(
 
 
 def advance(coupling: "Coupling", pairs: Pairs, passes: Array, limit: Array) -> Pairs:
-    """Until all have met or their clocks show `limit`, but for at most `passes` of the loop."""
+    """Until all have met or their clocks show `limit`, but for about `passes` of the loop."""
     step = coupling.stepper(pairs.problem)
 
-    def goes_on(carry: tuple[Array, Pairs]) -> Array:
-        return (carry[0] < passes) & carry[1].goes_on(limit).any()
+    def one_pass(pairs: Pairs) -> Pairs:
+        return step(pairs, pairs.goes_on(limit))
 
-    def one_pass(carry: tuple[Array, Pairs]) -> tuple[Array, Pairs]:
-        return carry[0] + 1, step(carry[1], carry[1].goes_on(limit))
-
-    return while_loop(goes_on, one_pass, (jnp.int32(0), pairs))[1]
+    return until_done(lambda pairs: pairs.goes_on(limit).any(), one_pass, pairs, passes)
 
 
 def maximal_draw(p: Float[Array, "levels 2 pairs"], uniform: Float[Array, " pairs"]) -> Array:
@@ -120,16 +118,14 @@ class _Sites(NamedTuple):
 class _CoupledUpdates(eqx.Module):
     """Both chains update the same site. The model's arrays are `[#batch, sites, ...]` here."""
 
-    model: GibbsModel
+    model: Model
     points: Inexact[Array, "1 sites levels"] | None
     beta: Float[Array, " #batch"]
     is_sequential: bool = eqx.field(static=True)
     has_goal: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(
-        model: GibbsModel, beta: Array, is_sequential: bool, has_goal: bool
-    ) -> "_CoupledUpdates":
+    def of(model: Model, beta: Array, is_sequential: bool, has_goal: bool) -> "_CoupledUpdates":
         penalty, points = (x if x is None else x[:, :, 0].T for x in (model.penalty, model.points))
         columns, norms = jnp.moveaxis(model.columns[:, :, 0], -1, 0), model.norms[:, 0].T
         model = dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty)

@@ -18,7 +18,7 @@ from ..engine.tracing import first_of, over_batch, reads
 from ..support.checks import one_of
 from ..support.names import ENERGIES, RULES, SCANS
 from .kernel import Kernel, Target
-from .state import Scheme
+from .model import Scheme
 
 T = TypeVar("T")
 

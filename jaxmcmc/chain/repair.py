@@ -11,8 +11,9 @@ from ..engine import costs, random
 from ..engine.loops import loop, while_loop
 from ..engine.regroup import with_chains
 from ..model.problem import Problem
-from .state import Scheme, State, begin, inverse_temperature
-from .sweep import run, sweep
+from .gibbs import State
+from .model import Scheme, inverse_temperature
+from .sweep import begin, run, sweep
 from .temperature import held_at
 
 _POLISH_ALPHA, POLISH_SWEEPS = 0.8, 2
@@ -42,13 +43,13 @@ def repair(
     """
     # A problem's chains go last, side by side on one Gram matrix.
     shared = jax.tree.map(lambda x: x[..., None], problem)
-    seeds = random.chain_seeds(seed, starts.shape[1])
-    model, state = begin(shared, starts.mT, seeds.mT, Scheme())
+    seeds = random.chain_seeds(seed, starts.shape[1]).mT
+    model, state = begin(shared, starts.mT, Scheme())
     beta = inverse_temperature(alpha, problem.variance)[:, None]
 
     def one_round(carry: tuple[Array, Array, State, Array, Array, Array]) -> tuple:
         done, is_active, state, best, _, rounds = carry
-        state = loop(sweeps, lambda k, state: sweep(model, state, beta, done * sweeps + k), state)
+        state = loop(sweeps, lambda k, s: sweep(model, beta, s, seeds, done * sweeps + k), state)
         # A problem that is through keeps its answer, however long its neighbours take.
         best = jnp.where(is_active[None, None], state.best_x[: problem.sites].mT, best)
         cost = costs.cost(problem, best)
@@ -67,7 +68,7 @@ def polish(
 
     def cool(problem: Problem, own: tuple[Array, Array]) -> Array:
         beta = inverse_temperature(jnp.asarray(_POLISH_ALPHA, problem.real_dtype), problem.variance)
-        return run(*begin(problem, *own, Scheme()), held_at(beta), [POLISH_SWEEPS]).best[0]
+        return run(problem, *own, Scheme(), held_at(beta), [POLISH_SWEEPS]).best[0]
 
     seeds = random.chain_seeds(seed[::-1], starts.shape[1])  # other numbers than `repair`'s
     return with_chains(cool, problem.lanes, problem, (starts, seeds))

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import random
 from ..engine.lanes import as_column, take
 from ..engine.selection import minimum_of
 from ..engine.sums import log_softmax, minimum, total
 from ..support.complex_numbers import real_product
-from .state import GibbsModel
+from .model import Model
 
 ByLevel = Sequence[Any] | Array  # a list of arrays, or one with the levels on its first axis
 
@@ -28,8 +28,8 @@ Rule = Callable[[ByLevel, ByLevel], ByLevel]
 WRITTEN_OUT_LEVELS = 16  # a draw among more levels takes them as an array
 
 
-def gibbs(logits: ByLevel, is_held: ByLevel) -> ByLevel:
-    """The heat bath of Hassibi et al., Section III-A: a draw from the conditional itself."""
+def heat_bath(logits: ByLevel, is_held: ByLevel) -> ByLevel:
+    """Gibbs sampling as in Hassibi et al., Section III-A: a draw from the conditional itself."""
     return logits
 
 
@@ -43,7 +43,7 @@ def metropolis(logits: ByLevel, is_held: ByLevel) -> ByLevel:
     return jnp.where(is_held, jnp.log(jnp.maximum(refused, 1e-36))[None], log_accept)
 
 
-RULES: dict[str, Rule] = {"gibbs": gibbs, "metropolis": metropolis}
+RULES: dict[str, Rule] = {"gibbs": heat_bath, "metropolis": metropolis}
 
 
 def flip_log_odds(rule: Rule, logit: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
@@ -76,31 +76,29 @@ def score(rule: Rule, logits: Float[Array, "levels ..."], is_held: Array, is_dra
     return total(jnp.where(is_allowed, slopes * (is_drawn - jnp.exp(log_softmax(new))), 0))
 
 
-class RunningCost(NamedTuple):
-    """A chain's running cost, measured from the least that it has seen."""
-
-    excess: Float[Array, "*lanes"]  # negative when the last update set a new record
-    cost: Float[Array, "*lanes"] | None
-
-    def after(self, cost_change: Array) -> "RunningCost":
-        excess = jnp.where(self.is_record, 0, self.excess) + cost_change
-        return RunningCost(excess, None if self.cost is None else self.cost + cost_change)
-
-    @property
-    def is_record(self) -> Bool[Array, "*lanes"]:
-        return self.excess < 0
-
-
 class Site(NamedTuple):
     """The cost as a function of one site's value: a parabola, plus the prior's penalty."""
 
-    model: GibbsModel
+    model: Model
     x: Array
     field: Array  # h_jᴴ(y − hx)
     norm: Array
     penalty: Array | None  # [levels, ...]
     cost: Array | None  # the whole state's, which the norm-2 energy needs
     points: Array | None = None  # [levels, ...]: the site's own, if the model has such
+
+    @staticmethod
+    def at(
+        model: Model, j: Int[Array, "..."], x: Array, field: Array, cost: Array | None
+    ) -> "Site":
+        """Site j of a single problem."""
+        norm, penalty, points = jax.tree.map(
+            lambda table: table.at[..., j].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            ),
+            (model.norms, model.penalty, model.points),
+        )
+        return Site(model, x, field, norm, penalty, cost, points)
 
     @property
     def levels(self) -> Any:
@@ -111,12 +109,18 @@ class Site(NamedTuple):
     def rule(self) -> Rule:
         return RULES[self.model.scheme.rule]
 
+    def flips(self, noise: Array, beta: Array) -> Bool[Array, "..."]:
+        """For two levels, where the heat bath flips with the chance 1 / (1 + exp(β·ΔE))."""
+        return -flip_log_odds(self.rule, -beta * self.energy_change(self.other)) < noise
+
     def draw(self, noise: Array, beta: Array) -> Array:
-        """The site's next value, by its rule, for P(level) ∝ exp(−β·energy)."""
+        """The site's next value, by its rule, for P(level) ∝ exp(−β·energy).
+
+        More than two levels are drawn by inverting their distribution function.
+        """
         levels = self.levels
         if self.model.is_binary:
-            log_odds = flip_log_odds(self.rule, -beta * self.energy_change(self.other))
-            return jnp.where(-log_odds < noise, self.other, self.x)
+            return jnp.where(self.flips(noise, beta), self.other, self.x)
         if len(levels) > WRITTEN_OUT_LEVELS:
             cumulative = jnp.cumsum(self.probabilities(beta), 0)
             passed = jnp.sum(cumulative[:-1] < (noise * cumulative[-1])[None], 0)
@@ -174,7 +178,9 @@ class Site(NamedTuple):
 
     @property
     def other(self) -> Array:
-        return other_level(self.model, self.x)
+        """Of two levels, the one that the site does not hold."""
+        low, high = self.levels
+        return -self.x if low == -high else jnp.where(self.x == low, high, low + 0 * self.x)
 
     def _is_at(self, value: Array) -> Bool[Array, "levels ..."]:
         levels = as_column(self.levels, value) if self.points is None else self.points
@@ -199,20 +205,6 @@ class Site(NamedTuple):
         return penalty
 
 
-def other_level(model: GibbsModel, x: Array) -> Array:
-    """Of two levels, the one that `x` is not."""
-    low, high = model.levels.values
-    return -x if low == -high else jnp.where(x == low, high, low + 0 * x)
-
-
-def noise_at(model: GibbsModel, word: UInt32[Array, "..."], step: Int[Array, "..."]) -> Array:
+def noise_from(model: Model, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     """What `Site.draw` consumes. For two levels it is a logistic threshold, which spares an exp."""
-    uniform = random.uniform(random.derived_words(word, step), model.norms.dtype)
     return random.logistic(uniform) if model.is_binary else uniform
-
-
-def site_at(
-    model: GibbsModel, word: UInt32[Array, "..."], step: Int[Array, "..."]
-) -> Int[Array, "..."]:
-    """The random scan's choice."""
-    return random.below(random.derived_words(word, ~step), model.sites)

@@ -19,23 +19,27 @@ from ..model.status import Status
 from ..support.arrays import as_key, as_real, is_traced, precise
 from ..support.checks import one_of
 from ..support.names import ENERGIES, FORMS, RULES, SCANS
+from .gibbs import State
 from .hastings import Sampler, Walker, checked_kernel
 from .kernel import Kernel, as_indices, as_states, batch_first, batch_last, targets
+from .model import Model, Scheme, inverse_temperature, random_start
 from .own_code import own_trace
-from .state import GibbsModel, Scheme, State, begin, inverse_temperature, random_start
-from .sweep import sweep
+from .sweep import begin, sweep
 from .temperature import formula
 
 
 class _GibbsChains(eqx.Module):
-    model: GibbsModel
+    model: Model
     state: State
+    seed: UInt32[Array, "2 *lanes"]
     variance: Float[Array, "*#lanes"]
     kernel: ClassVar[None] = None
 
     def advanced(self, alpha: Float[Array, "*#lanes"], index: Array) -> Self:
         beta = inverse_temperature(alpha, self.variance, self.model.scheme.energy)
-        return dataclasses.replace(self, state=sweep(self.model, self.state, beta, index))
+        return dataclasses.replace(
+            self, state=sweep(self.model, beta, self.state, self.seed, index)
+        )
 
     def indices(self, is_best: bool) -> Int[Array, "sites *lanes"]:
         x = self.state.best_x if is_best else self.state.x
@@ -209,7 +213,7 @@ def _init(inputs: Inputs, key: Array, scheme: Scheme, kernel: Kernel | None) -> 
         alpha, status = jnp.exp(formula(problem, scheme.energy)[0]), tiling.join(status[None])
         chains: _GibbsChains | _KernelChains
         if kernel is None:
-            chains = _GibbsChains(*begin(problem, x, seed, scheme), problem.variance)
+            chains = _GibbsChains(*begin(problem, x, scheme), seed, problem.variance)
         else:
             sampler = Sampler.of(kernel, targets(problem, alpha))
             walkers = sampler.begin(as_states(problem, x[:, None]), keeps_alpha=False)

@@ -18,7 +18,7 @@ from ..model.problem import Problem
 from ..support.arrays import as_alpha, as_key
 from ..support.checks import whole_number
 from .kernel import Target, batch_last, targets
-from .state import inverse_temperature
+from .model import inverse_temperature
 
 MAX_KNOTS = 256
 _FEATURES = 9  # the inputs of a `Policy`

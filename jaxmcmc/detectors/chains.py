@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int, UInt32
 
-from ..chain.state import random_start
+from ..chain.model import random_start
 from ..chain.temperature import checked_temperature
 from ..engine import random
 from ..model.problem import Problem

@@ -1,4 +1,7 @@
-"""The paper's detector: a Gibbs sampler at a fixed temperature that keeps its best state."""
+"""The paper's detector: a Gibbs sampler at a fixed temperature that keeps its best state.
+
+The chain itself is in `chain/gibbs.py`.
+"""
 
 from typing import Any, ClassVar
 
@@ -8,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..chain import sweep
-from ..chain.state import Scheme, begin
+from ..chain.model import Scheme
 from ..chain.temperature import cooling, log_alpha_knots
 from ..engine import costs, random
 from ..engine.regroup import with_chains
@@ -96,13 +99,12 @@ class Gibbs(ChainDetector):
         def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> sweep.Kept:
             problem, knots = shared
             beta_at = cooling(knots, problem.variance, self.sweeps, self.energy)
-            return sweep.run(*begin(problem, *own, self.scheme, with_moves=True), beta_at, stops)
+            return sweep.run(problem, *own, self.scheme, beta_at, stops)
 
         shared = costs.with_products(fixed), knots
         # Each is [stops, sites, chains, *lanes].
         starts = self.starts(fixed, seed, self.chains)
         best, visited, moves = with_chains(run, problem.lanes, shared, starts)
-        assert moves is not None
         winners = jax.vmap(lambda x: fixed.levels.nearest(costs.cheapest(fixed, x)))(best)
         found = self._solution(stops, winners, moves, problem.sites, problem.real_dtype)
         if not soft:

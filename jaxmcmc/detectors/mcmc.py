@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, UInt32
 
 from ..chain.hastings import Sampler, Walker, checked_kernel
 from ..chain.kernel import Kernel, as_indices, as_states, batch_first, batch_last, targets
-from ..chain.sweep import scan_to_stops
 from ..chain.temperature import alpha_at, log_alpha_knots
 from ..engine import random
 from ..engine.lanes import take
+from ..engine.loops import scan_to_stops
 from ..model.alphabet import Shape
 from ..model.problem import Problem
 from ..model.status import Status

@@ -1,6 +1,5 @@
 """Parallel tempering: chains on a ladder of temperatures that trade states."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..chain.state import Scheme, State, begin, inverse_temperature
-from ..chain.sweep import scan_to_stops, sweep
+from ..chain.gibbs import State
+from ..chain.model import Scheme, inverse_temperature
+from ..chain.sweep import begin, sweep
 from ..engine import costs, random
 from ..engine.lanes import as_column, iota
+from ..engine.loops import scan_to_stops
 from ..model.alphabet import Shape
 from ..model.problem import Problem
 from ..search.soft_output import list_workspace, log_weights
@@ -83,16 +84,16 @@ class ParallelTempering(Detector):
         # The rungs are one more lane axis, along which the problem is shared.
         on_rungs = jax.tree.map(lambda x: jnp.expand_dims(x, -len(problem.lanes) - 1), problem)
         x = jnp.broadcast_to(start[:, None], (sites, *seeds.shape[1:]))
-        model, state = begin(on_rungs, x, seeds, Scheme(), with_cost=True, with_moves=True)
+        model, state = begin(on_rungs, x, Scheme())
+        state = state._replace(cost=costs.cost(on_rungs, x[:, None])[0])
 
         def one_sweep(index: Array, state: State) -> State:
-            return _exchange(sweep(model, state, beta, index), beta, index)
+            return _exchange(sweep(model, beta, state, seeds, index), beta, seeds[:, 0], index)
 
         stops = np.linspace(self.sweeps // 4, self.sweeps, self.samples + 1)[1:].round().tolist()
         state, samples = scan_to_stops(
             one_sweep, state, list(map(int, stops)), lambda state: state.x[:sites, 0]
         )
-        assert state.moves is not None
         moves = state.moves.astype(problem.real_dtype).sum(0)
         return costs.cheapest(problem, state.best_x[:sites]), samples, moves
 
@@ -113,14 +114,16 @@ def _logits(
     return list_logits(problem, x, weights)
 
 
-def _exchange(state: State, beta: Float[Array, "rungs *#lanes"], index: Array) -> State:
+def _exchange(
+    state: State, beta: Float[Array, "rungs *#lanes"], seed: Array, index: Array
+) -> State:
     """Offer each rung a neighbour's state: even pairs after even sweeps, odd pairs after odd."""
     rungs, rung, cost = len(beta), iota(len(beta), beta.ndim), state.cost
     if rungs == 1:
         return state
     assert cost is not None
     first = index.astype(jnp.uint32) * rungs
-    uniform = random.uniform(random.words(state.seed[:, 0], random.SWAP, first, rungs), beta.dtype)
+    uniform = random.uniform(random.words(seed, random.SWAP, first, rungs), beta.dtype)
     log_ratio = (beta - jnp.roll(beta, -1, 0)) * (cost - jnp.roll(cost, -1, 0))
     is_offered = ((rung + index) % 2 == 0) & (rung < rungs - 1)
     goes_up = is_offered & (jnp.log(uniform) < log_ratio)
@@ -131,5 +134,5 @@ def _exchange(state: State, beta: Float[Array, "rungs *#lanes"], index: Array) -
         return jnp.where(rises, above, jnp.where(falls, below, x))
 
     # A walker takes its best state along. The random numbers stay with the rung.
-    moved = ("x", "cache", "best_x", "excess", "cost")
-    return dataclasses.replace(state, **{name: trade(getattr(state, name)) for name in moved})
+    moved = ("x", "residual", "best_x", "excess", "cost")
+    return state._replace(**{name: trade(getattr(state, name)) for name in moved})

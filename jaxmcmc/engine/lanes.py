@@ -1,7 +1,7 @@
 """Indexing along the leading axes in forms that vectorize across lanes, and limits to fusion."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -92,6 +92,16 @@ def stack(rows: Sequence[Array]) -> Array:
     for index, row in enumerate(rows[1:], 1):
         stacked = jnp.where(place == index, row[None], stacked)
     return stacked
+
+
+def for_each_entry(count: int, entries: Callable[[int | slice], Array]) -> Array:
+    """`entries(slice(None))`. An accelerator fuses a few with their readers only one by one."""
+
+    def stacked() -> Array:
+        is_whole = count > _FEW_ENTRIES or platform.current().is_serial
+        return entries(slice(None)) if is_whole else jnp.stack([*map(entries, range(count))])
+
+    return platform.for_each(stacked)
 
 
 @jax.custom_jvp

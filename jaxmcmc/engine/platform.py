@@ -15,7 +15,6 @@ from ..support.arrays import float64
 
 T = TypeVar("T")
 
-_JAX = tuple(map(int, jax.__version__.split(".")[:2]))
 _UNROLLED = 32  # columns. More would take too long to compile
 PANEL = 8  # the columns that a larger factorization takes in one loop
 
@@ -30,6 +29,7 @@ class Platform:
     block: int  # dependent steps that one fusion takes
     library_beyond: int  # a larger matrix goes to LAPACK or cuSOLVER
     library_qr_beyond: int  # but its QR only past this size: a GPU's batched one is slow
+    speed: int  # about how many CPU cores it stands for
     is_serial: bool  # whether a program runs on one core, so that narrow work loses nothing
 
 
@@ -42,6 +42,7 @@ CPU = Platform(
     block=5,
     library_beyond=32,
     library_qr_beyond=32,
+    speed=1,
     is_serial=True,
 )
 ACCELERATOR = Platform(
@@ -53,6 +54,7 @@ ACCELERATOR = Platform(
     block=16,
     library_beyond=16,
     library_qr_beyond=64,
+    speed=2**5,
     is_serial=False,
 )
 
@@ -61,6 +63,11 @@ _current: contextvars.ContextVar[Platform] = contextvars.ContextVar("platform")
 
 def of(device: Any) -> Platform:
     return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+def assumed() -> Platform | None:
+    """The same, for callers who may be outside."""
+    return _current.get(None)
 
 
 def current() -> Platform:
@@ -145,14 +152,6 @@ def for_each(function: Callable[[], T]) -> T:
     if not may_run_on_accelerator():
         return branch(CPU)
     return lax.platform_dependent(cpu=lambda: branch(CPU), default=lambda: branch(ACCELERATOR))
-
-
-def compiles_whole_loops() -> bool:
-    """Whether a loop compiles as one function, so that its operations have no fixed price each.
-
-    A CPU's do from JAX 0.12. No answer depends on it, and it can go with the releases before that.
-    """
-    return current().is_serial and _JAX >= (0, 12)
 
 
 def block_size(steps: int, weight: int = 1) -> int:

@@ -24,7 +24,7 @@ from jaxtyping import PyTree
 
 from ..support import progress
 from ..support.arrays import has_float64, is_inside_jit
-from .platform import may_run_on_accelerator
+from .platform import assumed, may_run_on_accelerator
 
 T = TypeVar("T")
 
@@ -146,7 +146,7 @@ def _entry(function: Callable[..., Any], given: Parted, options: dict[str, Any])
         return jax.jit(call, compiler_options=options or None)
 
     kinds = [(x.shape, x.dtype) for x in given.arrays if x is not None]
-    context = _own_code.get(), may_run_on_accelerator()
+    context = _own_code.get(), assumed(), may_run_on_accelerator()
     return _kept.get((function, given.rest, *context, *kinds, *options.items()), build)
 
 

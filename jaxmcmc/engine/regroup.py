@@ -59,6 +59,17 @@ def per_lane(function: Callable[..., T], rank: int, *args: PyTree) -> T:
     return lanes_last(function(*lanes_first(args, rank)), rank)
 
 
+def over_lanes(function: Callable[..., T], rank: int, *args: PyTree) -> T:
+    """`vmap` over the last `rank` axes, where an axis of size one is shared."""
+
+    def over_first(function: Callable[..., T], *args: PyTree) -> T:
+        return map_unshared(lambda call, own: jax.vmap(call)(own), function, args)
+
+    for _ in range(rank):
+        function = functools.partial(over_first, function)
+    return lanes_last(function(*lanes_first(args, rank)), rank)
+
+
 def one_by_one(function: Callable[..., T], problem: Problem, *args: PyTree, beyond: int) -> T:
     """`function(problem, *args)`. Beyond these many dimensions, a CPU takes it `per_lane`.
 

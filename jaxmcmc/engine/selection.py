@@ -136,15 +136,13 @@ def minimum_of(arrays: Sequence[Array]) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), arrays)
 
 
-def least_index(indices: Int[Array, "*rest n"]) -> Int[Array, "*rest 1"]:
-    """The minimum along the last axis, of integers below 2²⁴."""
-    if not platform.compiles_whole_loops():  # a CPU's library reduces floats faster
-        return indices.astype(jnp.float32).min(-1, keepdims=True).astype(jnp.int32)
-    while (count := indices.shape[-1]) > _REGISTER:
+def least_index(indices: Int[Array, " n"]) -> Int[Array, ""]:
+    """Their minimum. A CPU vectorizes it if it is first folded to the width of a register."""
+    while (count := len(indices)) > _REGISTER:
         width = _REGISTER * -(-count // _REGISTER**2)
         firsts = (min(first, count - width) for first in range(0, count, width))
-        indices = minimum_of([indices[..., first : first + width] for first in firsts])
-    return indices.min(-1, keepdims=True)
+        indices = minimum_of([indices[first : first + width] for first in firsts])
+    return indices.min()
 
 
 def resolution(count: int, k: int) -> float:

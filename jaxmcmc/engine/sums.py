@@ -189,7 +189,7 @@ def matvec(a: Inexact[Array, "i j *#lanes"], x: Inexact[Array, "j *#lanes"]) -> 
 def batched_matvec(a: Inexact[Array, "count i j"], x: Inexact[Array, "count j"]) -> Array:
     """With the batch first. A CPU's library is slow for many small complex matrices."""
     if not jnp.iscomplexobj(a) or x.shape[1] > 8:
-        return jnp.matvec(a, x)
+        return _never_one_column(functools.partial(jnp.matmul, a), x[..., None])[..., 0]
     columns = materialized(a).transpose(2, 0, 1), materialized(x).T[..., None]
     return functools.reduce(jnp.add, map(jnp.multiply, *columns))
 
@@ -217,9 +217,27 @@ def _by_library(a: Array, b: Array, contracted: int) -> Array:
     if a.shape[2:] != b.shape[2:]:
         return jnp.einsum("ij...,jk...->ik..." if contracted else "ji...,jk...->ik...", a, b)
     first, second = lanes_first((a, b), rank)
-    if contracted == 0 and b.shape[1] < a.shape[1]:  # transpose the smaller one
-        return lanes_last((second.mT @ first).mT, rank)
-    return lanes_last((first if contracted else first.mT) @ second, rank)
+
+    def product(second: Array) -> Array:
+        if contracted == 0 and b.shape[1] < a.shape[1]:  # transpose the smaller one
+            return (second.mT @ first).mT
+        return (first if contracted else first.mT) @ second
+
+    return lanes_last(_never_one_column(product, second), rank)
+
+
+def _never_one_column(product: Callable[[Array], Array], b: Inexact[Array, "*batch j k"]) -> Array:
+    """`product(b)`. At the highest precision, the CPU of JAX 0.12 takes up to ten times as long
+    for one real column as for two. Older releases lose little by a second one.
+    """
+    if b.shape[-1] > 1 or jnp.iscomplexobj(b):
+        return product(b)
+
+    def widened() -> Array:
+        columns = 2 if platform.current().is_serial else 1
+        return product(jnp.concatenate([b] * columns, -1))[..., :1]
+
+    return platform.for_each(widened)
 
 
 def _fold_of(

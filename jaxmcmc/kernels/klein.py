@@ -1,5 +1,6 @@
 """Klein's sampler as an independent proposal: successive cancellation that draws its decisions."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..chain.kernel import Kernel, Target
+from ..engine import platform
+from ..engine.lanes import for_each_entry
+from ..engine.sums import total_of
 from ..support.arrays import as_positive
 from .discrete import categorical, log_categorical, uniform
 
@@ -18,6 +22,7 @@ class _SortedQR(NamedTuple):
     """At α = 1, `log_prob` is Σ_i level_logits[i, x_i] − ‖z − R @ levels[x]‖² / 2, in `order`."""
 
     order: Int[Array, " sites"]
+    depths: Int[Array, " sites"]  # its inverse
     z: Inexact[Array, " sites"]
     pivots: Float[Array, " sites"]  # R's diagonal
     columns: Inexact[Array, "sites sites"]  # R's columns, without the diagonal
@@ -60,33 +65,48 @@ class Klein(Kernel):
             jnp.vstack([target.h, jnp.diag(root)]), jnp.concatenate([target.y, root * mean])
         )
         level_logits = target.log_prior + deviation / (2 * variance[:, None])
-        return _SortedQR(order, z, r.diagonal().real, jnp.triu(r, 1).T, level_logits[order])
+        pivots, columns = r.diagonal().real, jnp.triu(r, 1).T
+        return _SortedQR(order, jnp.argsort(order), z, pivots, columns, level_logits[order])
 
     def propose(self, key: Array, target: Target, prepared: _SortedQR, x: Array) -> Array:
-        order, z, _, columns, _ = prepared
+        z, columns, levels = prepared.z, prepared.columns, target.levels
         uniforms = uniform(key, len(z))
 
-        def decide(rest: Array, i: Array) -> tuple[Array, Array]:
-            level = categorical(uniforms[i], self._logits(target, prepared, rest, i))
-            return rest - columns[i] * target.levels[level], level
+        def decide(size: int, rest: Array, first: Array) -> tuple[Array, Array]:
+            """A block of depths, from its last. Each cancels those that were drawn before it."""
+            drawn: list[tuple[Array, Array]] = []
+            for i in (first + k for k in reversed(range(size))):
+                own = rest[i] - sum(columns[j, i] * levels[level] for j, level in drawn)
+                drawn.append((i, categorical(uniforms[i], self._logits(levels, prepared, own, i))))
+            rest -= sum(columns[j] * levels[level] for j, level in drawn)
+            return rest, jnp.stack([level for _, level in reversed(drawn)])
 
-        return jax.lax.scan(decide, z, jnp.arange(len(z)), reverse=True)[1][jnp.argsort(order)]
+        def by_depth() -> Array:
+            size = 1 if platform.current().is_serial else platform.block_size(len(z))
+            step, firsts = functools.partial(decide, size), jnp.arange(0, len(z), size)
+            return jax.lax.scan(step, z, firsts, reverse=True)[1].ravel()
+
+        return platform.for_each(by_depth)[prepared.depths]
 
     def log_proposal(self, target: Target, prepared: _SortedQR, x: Array, new: Array) -> Array:
         drawn = new[prepared.order]
         rest = prepared.z - target.levels[drawn] @ prepared.columns
 
-        def add(i: Array, total: Array) -> Array:
-            return total + log_categorical(self._logits(target, prepared, rest, i), drawn[i])
+        def at_depth(i: Array) -> Array:
+            return log_categorical(self._logits(target.levels, prepared, rest[i], i), drawn[i])
 
-        return jax.lax.fori_loop(0, len(new), add, jnp.zeros_like(rest[0].real))
+        return total_of(len(new), at_depth, jnp.zeros_like(rest[0].real))
 
     def _logits(
-        self, target: Target, prepared: _SortedQR, rest: Inexact[Array, " sites"], i: Array
+        self, levels: Array, prepared: _SortedQR, rest: Inexact[Array, ""], i: Array
     ) -> Float[Array, " levels"]:
         """A discrete Gaussian around what successive cancellation would round at depth i."""
-        miss = abs(rest[i] - prepared.pivots[i] * target.levels) ** 2
-        return (prepared.level_logits[i] - miss / 2) * self.spread.astype(miss.dtype) ** -2
+
+        def logit(k: int | slice) -> Array:
+            miss = abs(rest - prepared.pivots[i] * levels[k]) ** 2
+            return (prepared.level_logits[i, k] - miss / 2) * self.spread.astype(miss.dtype) ** -2
+
+        return for_each_entry(len(levels), logit)
 
 
 def _sorted_qr(a: Inexact[Array, "rows n"], y: Inexact[Array, " rows"]) -> tuple[Array, ...]:

@@ -20,8 +20,8 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Shaped
 
 from ..chain.hastings import Dynamics, Sampler, log_proposal
 from ..chain.kernel import Kernel, Target, level_offsets, targets
+from ..chain.model import Scheme, inverse_temperature
 from ..chain.site import RULES, log_rates
-from ..chain.state import Scheme, inverse_temperature
 from ..engine.lanes import materialized
 from ..engine.tracing import over_batch, own_modules
 from ..model.alphabet import Shape

@@ -29,7 +29,7 @@ from .analysis import Analysis, ChainOptions, checked_chain, refuse_traced
 
 MAX_PAIRS = 2**20
 _USUAL_SWEEPS = 5000
-# Work is in numbers touched. A round ends within a second or so, so that Ctrl-C is heard.
+# Work is in numbers touched by one CPU core. A round ends within a second or so, so that Ctrl-C is heard.
 _LONGEST_ROUND, _WORTH_COMPILING = 2**31, 2**28
 
 
@@ -198,11 +198,13 @@ class Race(Analysis):
             bar.update(len(due) - len(left))
             if not len(due := left):
                 return
-            is_slow = target.is_serial and passes * width * work >= _WORTH_COMPILING
-            while is_slow and 8 * len(due) <= width:
+            is_slow = passes * width * work >= _WORTH_COMPILING * target.speed
+            while is_slow and 8 * max(len(due), target.speed) <= width:
                 width //= 8
             fill_in_chunks(pairs, due, width, one_round)
-            passes *= 2 if passes * width * work < _LONGEST_ROUND else 1
+            passes *= (
+                2 if passes * max(width, target.speed) * work < _LONGEST_ROUND * target.speed else 1
+            )
 
     @property
     def _ticks(self) -> int:

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from ..chain.hastings import Move, Walker, log_chance_of_move, log_chance_of_proposal
 from ..chain.kernel import Kernel, as_indices, batch_first, batch_last
-from ..chain.state import begin
-from ..chain.sweep import scored_sweep
+from ..chain.sweep import begin, sweep
 from ..chain.temperature import as_temperature, cooling, knot_weights, log_alpha_knots
 from ..detectors.chains import ChainDetector
 from ..detectors.gibbs import Gibbs
@@ -187,17 +186,17 @@ def _of_sweeps(
     """The replicas' mean loss. A sweep adds up its score in α, so no backward pass is needed."""
 
     def run(shared: tuple[Problem, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
-        problem, knots = shared
-        model, state = begin(problem, *own, gibbs.scheme)
+        (problem, knots), (x, seeds) = shared, own
+        model, state = begin(problem, x, gibbs.scheme)
+        state = state._replace(score=jnp.zeros_like(state.excess))
         beta_at = cooling(knots, problem.variance, gibbs.sweeps, gibbs.energy)
 
         def one_sweep(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             state, total = carry
-            state, score = scored_sweep(
-                model, state, beta_at(index), index, jnp.zeros_like(state.excess)
-            )
-            # β goes as α⁻².
-            return state, total - 2 * knot_weights(knots, index, gibbs.sweeps) * score[None]
+            state = sweep(model, beta_at(index), state, seeds, index)
+            assert state.score is not None
+            total -= 2 * knot_weights(knots, index, gibbs.sweeps) * state.score[None]  # β ∝ α⁻²
+            return state._replace(score=jnp.zeros_like(state.score)), total
 
         zero = jnp.zeros((len(knots), *state.excess.shape), knots.dtype)
         state, total = loop(gibbs.sweeps, one_sweep, (state, zero))

@@ -10,7 +10,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.chain.state import sweep_word
+from jaxmcmc.chain.model import sweep_word
 from jaxmcmc.engine import platform, random
 from jaxmcmc.support.arrays import float64
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxmcmc import mixing
-from jaxmcmc.chain.state import Scheme
+from jaxmcmc.chain.model import Scheme
 from jaxmcmc.mixing import iterative
 from jaxmcmc.mixing.exact import SiteChain, Space
 from jaxmcmc.support.arrays import float64
