@@ -59,7 +59,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=8)
     deadline = time.monotonic() + 60 * parser.parse_args().minutes
-    setting, usual = devices.take(), platform.of(platform.default_device())
+    setting, usual = devices.take(), platform.of_default()
     trials, rows, longest = [(factor, *job) for factor in FACTORS for job in JOBS], [], 0
     for arguments in trials:
         if (began := time.monotonic()) + 2 * longest > deadline:

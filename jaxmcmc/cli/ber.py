@@ -8,6 +8,7 @@ from typing import Any
 
 from ..channels import Channel
 from ..detectors.base import Detector
+from ..engine import platform
 from ..model.modulation import Modulation
 from ..simulation import hosts, revisions
 from ..simulation.checkpoint import BLOCKS, Checkpoint, Place, kind_of
@@ -162,13 +163,21 @@ def _simulate_coded(
     class CodedStudy(LinkStudy):
         """It resumes by the detectors' revisions, where a user's link must replay a batch."""
 
+        def conflicts_with(self, run: Checkpoint) -> list[str]:
+            """A run keeps its batches, whichever device it goes on with."""
+            self.settings["batch_size"] = run.settings.get("batch_size")
+            return super().conflicts_with(run)
+
         def changes_since(self, run: Checkpoint) -> list[str]:
             return revisions.changed_distributions(run, experiment)
 
         def take_over(self, run: Checkpoint) -> None:
             revisions.take_over(run, experiment, described)
 
-    frames = max(chunk_size(experiment, memory) // link.vectors, 1)
+    chunk = chunk_size(experiment, memory)
+    widest = chunk if memory else chunk * platform.of_default().speed
+    needed = link.vectors * -(-(options.blocks or 1000) // link.blocks)
+    frames = max(max(min(needed, widest), chunk) // link.vectors, 1)
     places = [Place(*level) for level in levels.items()]
     study = CodedStudy(models, frames, places, described, budget | experiment.correlations())
     return drive(study, **running)

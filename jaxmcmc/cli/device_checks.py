@@ -123,7 +123,7 @@ class _System(NamedTuple):
 
     def copies(self) -> int:
         """Of the distinct problems, in a batch for the default device."""
-        is_wide = not platform.of(platform.default_device()).is_serial
+        is_wide = not platform.of_default().is_serial
         return self.batch * (_ACCELERATOR_BATCHES if is_wide else 1) // min(_DISTINCT, self.batch)
 
     def draw(self) -> Problems:
@@ -395,7 +395,7 @@ def _gradient_error(given: np.ndarray, right: np.ndarray) -> float:
 def _sionna() -> Outcome:
     """A block and autograd on PyTorch's tensors, which are on the GPU if both libraries are."""
     try:
-        from ..sionna.bridge import torch
+        from ..sionna.bridge import shared_gpu, torch
         from ..sionna.mimo import Detector
     except ImportError:
         raise Skipped("Sionna is not installed") from None
@@ -403,8 +403,7 @@ def _sionna() -> Outcome:
     white = problems.noise_var * np.eye(_SMALL.rx, dtype=problems.y.dtype)
 
     def device() -> str:
-        is_shared = platform.default_device().platform == "gpu" and torch.cuda.is_available()
-        return "cuda:0" if is_shared else "cpu"
+        return shared_gpu() or "cpu"
 
     def llr_and_gradient() -> tuple[np.ndarray, np.ndarray]:
         arrays = problems.y, problems.h, white, 1 - 2 * problems.bits

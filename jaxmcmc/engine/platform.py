@@ -99,6 +99,10 @@ def default_device() -> Any:
     return chosen_device() or jax.local_devices()[0]
 
 
+def of_default() -> Platform:
+    return of(default_device())
+
+
 def cpu_device() -> Any:
     """It is None if JAX_PLATFORMS leaves the CPU out."""
     try:

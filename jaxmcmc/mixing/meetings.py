@@ -29,7 +29,8 @@ from .analysis import Analysis, ChainOptions, checked_chain, refuse_traced
 
 MAX_PAIRS = 2**20
 _USUAL_SWEEPS = 5000
-# Work is in numbers touched by one CPU core. A round ends within a second or so, so that Ctrl-C is heard.
+# In numbers touched, for each CPU core that the device is worth. A round ends within a second or
+# so, so that Ctrl-C is heard.
 _LONGEST_ROUND, _WORTH_COMPILING = 2**31, 2**28
 
 
@@ -182,7 +183,7 @@ class Race(Analysis):
         self, coupled: coupling.Coupling, pairs: coupling.Pairs, due: np.ndarray, bar: Any
     ) -> None:
         """Each round gathers the pairs that are left, so that a trapped one delays no others."""
-        shape, target = self.inputs.real_shape, platform.of(platform.default_device())
+        shape, target = self.inputs.real_shape, platform.of_default()
         is_by_site, limit = self.dynamics.kernel is None, np.int32(self.max_steps * self._ticks)
         work = 64 + shape.sites if is_by_site else 8 * shape.sites * (32 + shape.rows)
         width = min(how_many(target.cache, 256 * shape.sites), target.widest)
@@ -214,7 +215,7 @@ class Race(Analysis):
     @property
     def _chunk(self) -> int:
         """The problems that are on the device at once."""
-        shape, target = self.inputs.real_shape, platform.of(platform.default_device())
+        shape, target = self.inputs.real_shape, platform.of_default()
         per_problem = 8 * shape.dimensions * (shape.rows + shape.sites)
         each = per_problem + 64 * self.pairs * (shape.sites + 4)
         return max(min(how_many(target.memory, each), self.inputs.size), 1)

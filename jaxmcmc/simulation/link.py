@@ -147,6 +147,7 @@ class LinkStudy(Study):
 
     @contextlib.contextmanager
     def counting(self, chunk: int, threads: int) -> Iterator[Submit]:
+        self.chunk = chunk  # that of the stored run, if there is one
         watches = collections.defaultdict[tuple[int, float], _RepeatWatch](_RepeatWatch)
 
         def submit(point: Point, tickets: Tickets) -> Future[np.ndarray]:

@@ -41,7 +41,7 @@ def chunks_per_call(experiment: Experiment, chunk: int, trials: int, memory: int
 
     It ignores their number, so that the program and its rounding do too.
     """
-    target = platform.of(platform.default_device())
+    target = platform.of_default()
     if memory is not None:
         return 1
     if target.is_serial:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..engine.platform import default_device
 from ..support.arrays import float64
 
 try:
@@ -23,9 +24,16 @@ except ImportError as error:
         "Install them with: pip install 'jaxmcmc[sionna]'"
     ) from error
 
-__all__ = ["Block", "through_jax", "torch"]
+__all__ = ["Block", "shared_gpu", "through_jax", "torch"]
 
 _ALIGNMENT = 256  # bytes. A fresh CUDA tensor has it, and a slice may not
+
+
+def shared_gpu() -> str | None:
+    """PyTorch's name for the GPU that JAX uses in this process, if both have one."""
+    device = default_device()
+    is_shared = device.platform == "gpu" and torch.cuda.is_available()
+    return f"cuda:{device.local_hardware_id}" if is_shared else None
 
 
 def to_jax(tensor: torch.Tensor) -> jax.Array | np.ndarray:

@@ -18,7 +18,7 @@ from ..model.modulation import Modulation, modulate, own_places
 from ..simulation.experiment import Experiment
 from ..support.arrays import precise
 from ..support.checks import check_result
-from .bridge import torch
+from .bridge import shared_gpu, torch
 
 _DECODER_LLR = 20  # Sionna's decoder clips its input and its output there
 
@@ -44,15 +44,19 @@ class CodedLink:
         self.vectors = n // width
         self.coherence = min(coherence, self.vectors)
         check_result(16 * self.vectors * experiment.rx * experiment.tx, "antennas or coded bits")
-        ldpc = importlib.import_module("sionna.phy.fec.ldpc")
+        ldpc, device = importlib.import_module("sionna.phy.fec.ldpc"), shared_gpu()
         try:  # the standard's interleaver is for one width
-            self._encoder = ldpc.LDPC5GEncoder(k, n, None if np.ptp(widths) else width)
+            self._encoder = ldpc.LDPC5GEncoder(
+                k, n, None if np.ptp(widths) else width, device=device
+            )
         except ValueError as error:
             raise ValueError(
                 f"5G has no LDPC code with {k} data bits in {n}. K and N are a block's lengths, as "
                 f"in 512/1024, with K from 12 to 8448. Sionna says: {error}"
             ) from None
-        decoder = functools.partial(ldpc.LDPC5GDecoder, self._encoder, num_iter=iterations)
+        decoder = functools.partial(
+            ldpc.LDPC5GDecoder, self._encoder, num_iter=iterations, device=device
+        )
         self._decide, self._decode = decoder(), decoder(hard_out=False, return_infobits=False)
 
         # Where each coded bit of a frame stands among its `[vectors, tx, bits]`.
@@ -60,6 +64,7 @@ class CodedLink:
         by_stream = np.arange(math.prod(self._frame)).reshape(self._frame).swapaxes(0, 1)
         is_sent = np.broadcast_to(own_places(points, experiment.tx)[:, None], by_stream.shape)
         self._places = by_stream[is_sent].reshape(-1, n)
+        self.blocks = len(self._places)  # in a frame
         data_bits = k / n * experiment.bits_per_vector
         self.gain_db = 10 * math.log10(data_bits * (1 if experiment.noise_is_complex else 2))
 
@@ -90,7 +95,7 @@ class CodedLink:
     def _send(
         self, frames: int, ebn0_db: float, key: Key[Array, ""]
     ) -> tuple[Bool[np.ndarray, "frames blocks k"], Transmission]:
-        experiment, shape = self._experiment, (frames, len(self._places), self._encoder.k)
+        experiment, shape = self._experiment, (frames, self.blocks, self._encoder.k)
         data = np.random.default_rng(np.asarray(jax.random.key_data(key))).random(shape) < 0.5
         bits = self._by_vector(_call(self._encoder, data)).astype(np.int32)
         system = experiment.channel, experiment.constellation, experiment.csi_error

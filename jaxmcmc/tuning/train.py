@@ -16,6 +16,7 @@ from ..channels import Channel, Measured, transmit
 from ..detectors.chains import ChainDetector
 from ..detectors.gibbs import Gibbs
 from ..detectors.mcmc import MCMC
+from ..engine import platform
 from ..engine.programs import for_own_code, program
 from ..engine.tiles import VECTOR
 from ..engine.tracing import trace_of
@@ -212,7 +213,7 @@ class _Training:
         updates *= experiment.real_shape.sites
         if batch is None:
             vectors = _UPDATES_PER_STEP // (updates * _REPLICAS * VECTOR)
-            batch = VECTOR * int(np.clip(vectors, 1, 32))
+            batch = VECTOR * int(np.clip(vectors, 1, 32)) * platform.of_default().speed
         if trials is None:
             trials = int(np.clip(_UPDATES_TO_JUDGE // updates, 1000, 200_000))
         self.steps = whole_number("steps", (120 if is_few else 600) if steps is None else steps)
