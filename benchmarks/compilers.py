@@ -149,16 +149,22 @@ def kilobytes(launches, moved):
 
 
 def sweeps(targets):
-    """100 Gibbs sweeps of BPSK"""
-    for n, count in [(10, 2**16), (50, 2**13)]:
-        job = detection(jm.Gibbs(2.0, SWEEPS), count, n, n, BPSK)
-        gpu, tpu = (compiled(*job, device)[0] for device in targets.values())
+    """100 sweeps or steps of one tile"""
+    sequential, at_random = jm.Gibbs(2.0, SWEEPS), jm.Gibbs(2.0, SWEEPS, scan="random")
+    jobs = {
+        "sequential scan, N = 10": (sequential, 2**16, 10, 10, BPSK),
+        "sequential scan, N = 50": (sequential, 2**13, 50, 50, BPSK),
+        "random scan, N = 10": (at_random, 2**16, 10, 10, BPSK),
+        "random scan, N = 50": (at_random, 2**13, 50, 50, BPSK),
+        "Klein, 8×8 16-QAM": (jm.MCMC(jm.kernels.Klein()), 2**14, 8, 8, QAM, False),
+    }
+    for label, job in jobs.items():
+        gpu, tpu = (compiled(*detection(*job), device)[0] for device in targets.values())
         yield {
-            "N": n,
-            "A100 kB a vector": round(gpu.work().moved / count / 1e3),
-            "A100 launches a sweep": gpu.loop_of_length(SWEEPS).launches,
-            "fixed length": "yes" if gpu.work().is_fixed else "no",
-            "TPU cycles an update": f"{tpu.loop_of_length(SWEEPS).cycles / count / n:.2f}",
+            "chain": label,
+            "A100 kB a vector": round(gpu.work().moved / job[1] / 1e3),
+            "A100 launches": f"{gpu.work().launches}{'' if gpu.work().is_fixed else ' or more'}",
+            "TPU cycles a vector": round(tpu.work().cycles / job[1]),
         }
 
 

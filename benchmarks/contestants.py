@@ -52,7 +52,7 @@ def white_noise(sent):
 def sionna(kind, sent, soft=False, batches=(128,), points=None):
     """It has its defaults, K-best has k = 64, and it runs in whichever of `batches` is fastest.
 
-    Those are a CPU's batches.
+    Those are a CPU's batches. An accelerator tries 16 and 64 times the largest.
     """
     import torch
     from sionna.phy import mapping, mimo
@@ -85,7 +85,8 @@ def sionna(kind, sent, soft=False, batches=(128,), points=None):
         except torch.OutOfMemoryError:
             return np.inf
 
-    sizes = {min(n * devices.WIDER, len(y)) for n in batches}
+    wide = [factor * devices.WIDER * max(batches) for factor in (1, 4)]
+    sizes = {min(n, len(y)) for n in (batches if devices.IS_CPU else wide)}
     seconds = race({n: lambda n=n: seconds_each(n) for n in sizes}, 5)
     return lambda part: run(part, min(seconds, key=seconds.get))
 
@@ -105,10 +106,15 @@ def take_turns(runs, sent, part):
     """Each run's answers for all of `sent`, and its mean seconds for one, after compiling.
 
     On a CPU they alternate every `part` vectors or so, so that a noisy spell hits them all. A
-    median would hide the few hard problems that take the default detector longest.
+    median would hide the few hard problems that take the default detector longest. An accelerator
+    takes them all at once, three times.
     """
     count = len(sent.y)
-    edges = np.linspace(0, count, max(count // (part * devices.WIDER), 1) + 1).astype(int)
+    if not devices.IS_CPU:
+        answers = {label: run(slice(count)) for label, run in runs.items()}
+        turns = {k: lambda k=k: timed(lambda: runs[k](slice(count))) / count for k in runs}
+        return answers, race(turns, 3)
+    edges = np.linspace(0, count, max(count // part, 1) + 1).astype(int)
     answers, seconds = {label: [] for label in runs}, dict.fromkeys(runs, 0.0)
     for run in runs.values():
         run(slice(edges[1]))

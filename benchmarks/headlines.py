@@ -1,5 +1,6 @@
 """The README's figures on JAX's device: each headline case, and the worst one of its grid."""
 
+import sys
 import time
 
 import accuracy
@@ -35,7 +36,7 @@ def _beside_sionna(kind, rx, tx, width, snr_db, count, peers, soft):
         wrong = {label: symbol_errors(bits, sent) for label, bits in answers.items()}
         best = min(map(wrong.get, peers), key=np.mean)
         quality = f"{ratio(wrong['default'], best, 3)} of the best one's errors"
-    speed = f"{seconds['default'] / seconds['EP']:.2f} of EP's time"
+    speed = f"{1e6 * seconds['default']:.3g} µs, {seconds['default'] / seconds['EP']:.2f} of EP's"
     return f"{rx}×{tx} {points}, {kind}, {snr_db} dB", f"{quality}, in {speed}"
 
 
@@ -69,7 +70,7 @@ if __name__ == "__main__":
     began = time.monotonic()
     print(devices.share_with_sionna(), "\n\n| headline | case | measured |\n|---|---|---|")
     parts = hard_beside_sionna, soft_beside_sionnas_ep, gibbs_beside_c, beside_ml
-    for part in (*parts, in_a_decoders_loop):
+    for part in map(globals().get, sys.argv[1:]) if sys.argv[1:] else (*parts, in_a_decoders_loop):
         for case, measured in part():
             print(f"| {part.__name__.replace('_', ' ')} | {case} | {measured} |", flush=True)
     print(f"\nIt took {(time.monotonic() - began) / 60:.1f} minutes.")

@@ -39,12 +39,6 @@ class Program:
         self.entry = next(name for is_entry, name, _ in found if is_entry)
         self.solver_calls = len(SOLVERS.findall(text))
 
-    def loop_of_length(self, length):
-        """The work in one pass of the only loop with this many."""
-        everything = [x for body in self.bodies.values() for x in body.values()]
-        (loop,) = [x for x in everything if x.operation == "while" and self._length(x) == length]
-        return self.work(loop.callee("body"))
-
     def work(self, name=None):
         body, totals, is_fixed = self.bodies[name or self.entry], [0, 0, 0], True
         for x in body.values():

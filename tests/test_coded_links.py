@@ -5,6 +5,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
+from jaxmcmc.engine import platform
 from jaxmcmc.simulation.schedule import ticket
 
 pytestmark = pytest.mark.sionna
@@ -90,6 +91,16 @@ def test_mixed_streams_an_estimate_and_chains_decode_at_a_high_snr_and_resume(cl
     assert min(row["bler"] for row in rows[::2]) > 0.9 and rows[1]["bler"] == 0
     assert rows[0]["ebn0_db"] == pytest.approx(-10 - 10 * np.log10(3))
     assert "sweeps: 5 there, 6 here" in cli(f"{line} --sweeps 6 --out run")[2]
+
+
+def test_an_accelerator_gets_wider_batches_and_a_cpu_goes_on_with_them(cli, monkeypatch):
+    line = "ber --rx 3 --tx 2 --modulation 16qam --ldpc 48/96 --detector lmmse --ebn0 1.5 --out run"
+    with monkeypatch.context() as patch:
+        patch.setattr(platform, "of_default", lambda: platform.ACCELERATOR)
+        assert cli(f"{line} --blocks 1000")[0] == 0
+    assert cli(f"{line} --blocks 1001")[0] == 0
+    results = jm.load_results("run")
+    assert (results.settings["batch_size"], results.rows[0]["blocks"]) == (500, 2000)
 
 
 @pytest.mark.parametrize(

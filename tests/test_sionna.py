@@ -1,6 +1,7 @@
 """The blocks of `jm.sionna`, and the manual's table "Coming from Sionna", against Sionna."""
 
 import contextlib
+import types
 
 import numpy as np
 import pytest
@@ -380,6 +381,15 @@ def test_dlpack_takes_any_strides_and_alignment(view):
 
     tensor = view(torch.randn(5, 3, dtype=torch.complex64))
     np.testing.assert_array_equal(_by_dlpack(tensor), tensor.numpy())
+
+
+def test_a_coded_link_decodes_on_the_gpu_of_its_own_process(cli, monkeypatch):
+    from jaxmcmc.sionna import bridge
+
+    third = types.SimpleNamespace(platform="gpu", local_hardware_id=2)
+    monkeypatch.setattr(bridge, "default_device", lambda: third)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert "cuda:2" in cli("ber --tx 2 --ldpc 48/96 --snr 5")[2]  # which this machine lacks
 
 
 @pytest.mark.bridge

@@ -1,6 +1,7 @@
 """The chain of Hassibi et al., for one problem. `vmap` maps it over channels and temperatures.
 
 This is its definition: every faster schedule in `sweep.py` is tested to walk the same path.
+Those schedules hold many chains in one `State`, along trailing axes that are called lanes.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..engine.sums import adjoint_matmul
+from ..support.arrays import precise
 from .model import Model
 from .site import Site, noise_from
 
@@ -26,6 +28,7 @@ class State(NamedTuple):
     score: Float[Array, "*lanes"] | None = None  # ∂ ln P(the path) / ∂ ln β, for tuning α
 
 
+@precise
 def init(model: Model, x: Inexact[Array, "sites *lanes"]) -> State:
     """A chain that starts at `x`."""
     residual = model.y - adjoint_matmul(model.columns.conj(), x[:, None])[:, 0]

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, UInt32
 
-from ..engine import random
+from ..engine import platform, random
 from ..engine.lanes import as_column, diagonal, iota, materialized
 from ..engine.linalg import regularized_qr
 from ..engine.sums import adjoint_matmul, squared_norm
 from ..model.alphabet import Alphabet, Levels, Points
 from ..model.problem import Problem
+from ..support.arrays import precise
 from ..support.complex_numbers import conj, real_part
 
 
@@ -38,6 +39,7 @@ class Model(eqx.Module):
     scheme: Scheme = eqx.field(static=True)
 
     @staticmethod
+    @precise
     def of(
         y: Inexact[Array, "rx *lanes"],
         h: Inexact[Array, "rx sites *#lanes"],
@@ -47,14 +49,17 @@ class Model(eqx.Module):
         gram: Inexact[Array, "sites sites *#lanes"] | None = None,
     ) -> "Model":
         """The model of a real y = hx + noise, where each x_j takes one of these `levels`."""
-        levels = levels if isinstance(levels, Alphabet) else Levels(tuple(sorted(levels)))
+        levels = (
+            levels if isinstance(levels, Alphabet) else Levels(tuple(sorted(map(float, levels))))
+        )
         if scheme.form == "gram":
             gram = adjoint_matmul(h, h) if gram is None else gram
             y, columns = adjoint_matmul(h, y[:, None])[:, 0], conj(gram)
             return Model(y, columns, real_part(diagonal(gram)), penalty, levels, len(gram), scheme)
         norms = materialized(squared_norm(h))
         if scheme.form == "ql":  # Section III-F
-            upper, z, *_ = regularized_qr(h[:, ::-1], jnp.full_like(norms, 1e-18), y)
+            ridge = jnp.full_like(norms, 1e-18)
+            upper, z = platform.for_each(lambda: regularized_qr(h[:, ::-1], ridge, y)[:2])
             y, h = z[::-1], upper[::-1, ::-1]
         return Model(y, h.swapaxes(0, 1), norms, penalty, levels, len(norms), scheme)
 

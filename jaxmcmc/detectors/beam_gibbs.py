@@ -110,6 +110,9 @@ class BeamGibbs(Detector):
             first_pass=None if soft else FirstPass(length, self.decision, self.thresholds, _COUNTS),
         )
 
+    def may_end_at_ep(self, shape: Shape) -> bool:
+        return self.decision == "symbol" and is_tall(shape)
+
     def solve(self, problem: Problem, seed: Array, soft: bool) -> Solution:
         cascade = _cascade(self, problem.shape)
         solve = Partial(_Cascade.solve, cascade, soft)
@@ -169,7 +172,6 @@ class _Cascade:
     sweeps: int  # zero for no chains
     by_symbol: bool
     ep_may_end: bool
-    has_floors_by_site: bool  # of EP's variances
     thresholds: Thresholds
 
     def solve(self, soft: bool, problem: Problem, seed: Array | None) -> Solution:
@@ -204,9 +206,8 @@ class _Cascade:
 
     def _later_least_variance(self, problem: Problem) -> float | Float[Array, "sites *#lanes"]:
         thresholds = self.thresholds
-        if not self.has_floors_by_site:
-            may_end = self.ep_may_end
-            return thresholds.least_variance_if_tall if may_end else thresholds.least_variance
+        if self.ep_may_end:
+            return thresholds.least_variance_if_tall
         # A decided site's least variance is interference for the others, by its energy.
         energy = squared_norm(stop_gradient(problem.h))
         bearable = thresholds.strong_site * minimum(energy)[None]
@@ -421,16 +422,9 @@ def _cascade(detector: BeamGibbs, shape: Shape) -> _Cascade:
         _wide_beams(shape, length, thresholds),
         sweeps=detector.sweeps if shape.dimensions > thresholds.few_sites else 0,
         by_symbol=by_symbol,
-        ep_may_end=by_symbol and is_tall(shape),
-        has_floors_by_site=has_floors_by_site(shape, thresholds),
+        ep_may_end=detector.may_end_at_ep(shape),
         thresholds=thresholds,
     )
-
-
-def has_floors_by_site(shape: Shape, thresholds: Thresholds) -> bool:
-    """Whether EP's least variance follows a site's energy: in large systems, and in mixed ones."""
-    is_mixed = len(set(shape.choices)) > 1
-    return not is_tall(shape) and (shape.dimensions > thresholds.few_sites or is_mixed)
 
 
 def _narrow_width(shape: Shape, length: int, thresholds: Thresholds) -> int:

@@ -25,7 +25,6 @@ class Platform:
     cache: int  # bytes that a tile aims for
     memory: int  # bytes that a tile stays under, if one problem does
     paths: int  # a beam's paths, over all problems, that keep the device busy
-    rounds: int  # of wide beams, that a group of problems goes through together
     block: int  # dependent steps that one fusion takes
     library_beyond: int  # a larger matrix goes to LAPACK or cuSOLVER
     library_qr_beyond: int  # but its QR only past this size: a GPU's batched one is slow
@@ -38,7 +37,6 @@ CPU = Platform(
     cache=2**22,
     memory=2**26,
     paths=2**10,
-    rounds=16,
     block=5,
     library_beyond=32,
     library_qr_beyond=32,
@@ -50,7 +48,6 @@ ACCELERATOR = Platform(
     cache=2**30,
     memory=2**30,
     paths=2**20,
-    rounds=1,
     block=16,
     library_beyond=16,
     library_qr_beyond=64,

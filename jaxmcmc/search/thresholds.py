@@ -37,8 +37,8 @@ class Thresholds:
     # The same for the later updates of a tall problem, which may end at EP. A higher one would
     # leave interference from sites that are long decided.
     least_variance_if_tall: float = 0.01
-    # In the later updates of other large or mixed systems, it falls in proportion for a site with
-    # more than this many times the weakest one's energy …
+    # In the later updates of other systems, it falls in proportion for a site with more than this
+    # many times the weakest one's energy …
     strong_site: float = 2.0
     # … down to this.
     least_variance_if_strong: float = 0.002

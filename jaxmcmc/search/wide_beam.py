@@ -68,14 +68,14 @@ class WideBeams:
         which problems go on.
 
         On a CPU, one search takes a problem through all rounds, in ever more blocks. An accelerator
-        gathers the problems again for later rounds, whose groups are smaller and blocks wider.
+        gathers the problems again for each round, which has a single block and a smaller group.
         """
         words, given = Packing(tree.levels, len(tree.z)).words, (tree, *inputs)
-        span = platform.current().rounds
+        span = max(self.rounds, 1) if platform.current().is_serial else 1
         for first in range(0, self.rounds, span):
-            end, strands = min(first + span, self.rounds), _STRANDS * 4**first
+            end, strands = first + span, _STRANDS * 4**first
             rounds = Partial(_in_rounds, first, end, update, k, n0)
-            shape = 4 ** (end - first - 1), words, self.kept, strands
+            shape = 4 ** (span - 1), words, self.kept, strands
             store = Partial(_new_store, *shape, tree.pivots.dtype)
             # Many levels count as more paths, so that a group's children fit in memory.
             paths = self.kept * strands * max(len(tree.levels) // 4, 1)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..channels.transmission import Calibrated, signal_power
-from ..detectors.beam_gibbs import BeamGibbs, has_floors_by_site
+from ..detectors.beam_gibbs import BeamGibbs
 from ..detectors.function import FunctionDetector
 from ..kernels import Klein
 from .checkpoint import Checkpoint
@@ -122,8 +122,8 @@ def _kinds_of(entry: Entry, experiment: Experiment) -> Iterator[str]:
     parts = jax.tree.leaves(entry.detector, is_leaf=lambda x: isinstance(x, Klein))
     if any(isinstance(part, Klein) for part in parts):
         yield "Klein"
-    if isinstance(entry.detector, BeamGibbs) and has_floors_by_site(
-        experiment.real_shape, entry.detector.thresholds
+    if isinstance(entry.detector, BeamGibbs) and not entry.detector.may_end_at_ep(
+        experiment.real_shape
     ):
         yield "BeamGibbs with floors by site"
     if experiment.soft:

@@ -172,6 +172,10 @@ def test_at_a_low_snr_its_llrs_are_as_good_as_eps_and_a_decision_does_not_depend
     """No list holds the posterior here, so EP's marginals decide."""
     drawn = truth.draw(1024, 16, 16, 10, "16qam")
     truth.assert_mean_at_most(information_lost(drawn, "16qam", jm.EP()))
+    rng = np.random.default_rng(1)
+    h = drawn.h * 10 ** rng.uniform(-0.5, 0.5, (1024, 1, 16))
+    unequal = truth.draw(1024, 16, 16, 17, "16qam", seed=1, h=h)
+    truth.assert_mean_at_most(information_lost(unequal, "16qam", jm.EP()), 0.01)
     hard, soft = (jm.detect(*drawn.problem, constellation="16qam", soft=s) for s in (False, True))
     assert np.mean(hard.bits != drawn.bits) > 0.05
     assert np.mean(hard.bits != soft.bits) < 1e-3

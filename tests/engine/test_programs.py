@@ -12,7 +12,7 @@ import pytest
 import truth
 
 import jaxmcmc as jm
-from jaxmcmc.engine import programs
+from jaxmcmc.engine import platform, programs
 from jaxmcmc.support import progress
 
 MAPS = Path("/proc/self/maps")
@@ -108,3 +108,10 @@ def test_a_long_compile_shows_a_line_in_a_terminal_and_nothing_in_a_pipe(monkeyp
     known = {}
     assert "Compiling for 2x2 bpsk" in printed(Terminal, 1)
     assert printed(Terminal, 1) == printed(io.StringIO, 2) == ""
+
+
+def test_a_program_is_traced_again_for_another_platform():
+    widest = programs.program(lambda x: x * platform.current().widest)
+    for target in platform.CPU, platform.ACCELERATOR:
+        with platform.assume(target):
+            assert widest(np.ones(())) == target.widest

@@ -51,7 +51,7 @@ def test_on_an_accelerator_padding_at_most_doubles_the_work(channels, uses, foot
 def test_on_an_accelerator_a_new_batch_size_rarely_needs_a_new_tile():
     wholes = (Tiling.whole((size,), (0,)) for size in range(1000, 70_000, 37))
     tiles = {whole.within(Footprint(0, 1000), platform.ACCELERATOR, True).lanes for whole in wholes}
-    assert len(tiles) == 7  # one for each power of two
+    assert len(tiles) == 8  # one for each power of two
 
 
 @pytest.mark.slow

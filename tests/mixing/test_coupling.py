@@ -15,6 +15,7 @@ import jaxmcmc as jm
 from jaxmcmc import mixing
 from jaxmcmc.chain.coupling import maximal_draw
 from jaxmcmc.engine import platform
+from jaxmcmc.mixing import meetings
 from jaxmcmc.mixing.meetings import Race
 from jaxmcmc.support.intervals import mean_count_interval
 
@@ -155,6 +156,22 @@ def test_an_answer_depends_on_neither_other_problems_nor_the_platform(monkeypatc
     assert np.flatnonzero(np.isnan(part.mixing_time())).tolist() == [1]
     assert np.mean(part.meeting_times[::2] == whole[1, ::2]) > 0.97  # rounding may differ
     assert mixing.couple(y[:0], h[:0], noise_var, 3, lag=0).meeting_times.shape == (0, 256)
+
+
+@slow
+def test_an_accelerators_batch_narrows_to_the_pairs_that_are_left(monkeypatch):
+    def noted(results, rows, size, function):
+        widths.append(size)
+        fill(results, rows, size, function)
+
+    problem, widths, fill = truth.draw(21, 4, 4, 10).problem, [], meetings.fill_in_chunks
+    whole = mixing.couple(*problem, 2, lag=0).meeting_times
+    monkeypatch.setattr(platform, "of", lambda device: platform.ACCELERATOR)
+    monkeypatch.setattr(meetings, "fill_in_chunks", noted)
+    monkeypatch.setattr(meetings, "_WORTH_COMPILING", 1)
+    with platform.assume(platform.ACCELERATOR):
+        assert np.mean(mixing.couple(*problem, 2, lag=0).meeting_times == whole) > 0.97
+    assert widths[0] == whole.size >= 8 * widths[-1]
 
 
 @slow
