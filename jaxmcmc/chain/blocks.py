@@ -107,21 +107,22 @@ def random_sweep(
     most = platform.current().block // 2 if len(model.levels) <= WRITTEN_OUT_LEVELS else 1
 
     def block(first: Array | int, size: int, state: State) -> State:
-        sites = [model.site_at(word, jnp.int32(first + k)) for k in range(size)]
-        tally, moves, news, changes = _Tally.of(state), state.moves, [], []
-        for k, j in enumerate(sites):
+        tally, moves = _Tally.of(state), state.moves
+        made: list[tuple[Array, Array, Array]] = []  # each update's site, new value and change
+        for k in range(size):
+            j = model.site_at(word, step := jnp.int32(first + k))
             x, field = _entry(state.x, j), _entry(state.residual, j)
-            for i, new, change in zip(sites, news, changes, strict=False):
+            for i, new, change in made:
                 x, field = jnp.where(i == j, new, x), field - change * _entry(model.columns, i, j)
             site = Site.at(model, j, x, field, tally.cost)
-            new = site.draw(noise_from(model, model.uniform_at(word, jnp.int32(first + k))), beta)
+            new = site.draw(noise_from(model, model.uniform_at(word, step)), beta)
             new = materialized_on_cpu(new)
             tally, moves = tally.after(k, site, new, beta), moves + (new != x)
-            news, changes = [*news, new], [*changes, new - x]
+            made.append((j, new, new - x))
 
-        sites, news, changes, tally = lax.optimization_barrier((sites, news, changes, tally))
+        made, tally = lax.optimization_barrier((made, tally))  # so that each is drawn only once
         x, residual, best_x = state[:3]
-        for k, (j, new, change) in enumerate(zip(sites, news, changes, strict=True)):
+        for k, (j, new, change) in enumerate(made):
             x = jnp.where(jnp.arange(model.sites) == j, new, x)
             residual -= change * _entry(model.columns, j)
             best_x = jnp.where(tally.best_step == k, x, best_x)

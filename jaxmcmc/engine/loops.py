@@ -71,7 +71,7 @@ def loop(steps: int, body: Callable[[Array, T], T], carry: T, unroll: int = 1) -
     return lax.fori_loop(0, steps, step, varying(carry), unroll=unroll)
 
 
-def fori_loop(first: Any, end: Array, body: Callable[[Array, T], T], carry: T) -> T:
+def fori_loop(first: Any, end: Any, body: Callable[[Array, T], T], carry: T) -> T:
     """For a length that depends on the data."""
     return lax.fori_loop(*varying((first, end)), _typed(body), varying(carry))
 
@@ -138,10 +138,13 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         return function
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    return jax.custom_batching.sequential_vmap(
-        lambda *args: set_xla_metadata(jax.jit(lambda: function(*args))(), **marks)
-    )
+    context = contextvars.copy_context()  # `vmap` traces it again once `platform.assume` has ended
+
+    def marked(*args: Any) -> T:
+        found = jax.jit(lambda: context.copy().run(function, *args))()  # of only what it reads
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+    return jax.custom_batching.sequential_vmap(marked)
 
 
 def cond(is_first: Array, first: Callable[..., T], second: Callable[..., T], *args: PyTree) -> T:

@@ -80,17 +80,6 @@ def test_a_short_run_makes_enough_calls_for_every_device(accelerate, monkeypatch
     assert len(calls) >= 16 and min(calls) > 1
 
 
-@pytest.mark.release
-def test_rounds_of_wide_beams_give_a_cpus_answers(accelerate):
-    y, h, noise_var, *_ = truth.draw(64, 7, 8, 28, "64qam")
-    expected = jm.detect(y, h, noise_var, constellation="64qam")
-    accelerate(dataclasses.replace(NARROW, widest=2**9, paths=2**13))
-    found = jm.detect(jax.numpy.asarray(y), h, noise_var, constellation="64qam")
-    assert len(np.unique(expected.stats["nodes"])) >= 4  # so a third round has run
-    assert np.mean(found.stats["nodes"] == expected.stats["nodes"]) > 0.95
-    assert np.mean(found.bits == expected.bits) > 0.99
-
-
 def test_tuning_takes_wider_batches(accelerate, monkeypatch):
     def noted(detector, state, optimizer, draws, key):
         batches.append(draws[2])

@@ -1,5 +1,7 @@
 """Beams and their missing mass, against enumeration."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,3 +86,28 @@ def test_expanding_on_demand_keeps_the_paths_that_comparing_all_children_does(ta
             # A near tie at one depth may change the paths below it.
             assert np.isclose(ours, theirs, rtol=2e-3, atol=1e-7).all(0).mean() > 0.97
         assert (merged.x[:, 0] == compared.x[:, 0]).all(0).mean() > 0.97
+
+
+@pytest.mark.slow
+def test_an_accelerators_rounds_of_wide_beams_are_a_cpus():
+    """Problem k takes k % 4 rounds, in groups that shrink."""
+    y, h, noise_var, *_ = truth.draw(12, 6, 6, 6, "16qam")
+    wanted = jnp.arange(12) % 4
+
+    def update(round_index, beam, log_dropped, old, tree, wanted):
+        return (old[0] + 1, beam.distance, log_dropped), round_index + 1 < wanted
+
+    def rounds(target):
+        with platform.assume(platform.CPU):  # each platform breaks the columns' ties its own way
+            tree = sorted_qr_tree(whiten(check_inputs(y, h, np.array([noise_var]), "16qam"))[0])
+        with platform.assume(target):
+            first, n0 = (
+                (0 * wanted, jnp.zeros((4, 12)), jnp.zeros((12, 12))),
+                lambda s: 1 + 0.0 * s[0],
+            )
+            return WideBeams(4, 3).search(wanted > 0, update, tree, 4, n0, first, wanted)
+
+    targets = platform.CPU, dataclasses.replace(platform.ACCELERATOR, paths=2**11)
+    expected, found = (jax.jit(rounds, static_argnums=0)(target) for target in targets)
+    np.testing.assert_array_equal(found[0], wanted)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-3, 1e-3), found, expected)
