@@ -68,7 +68,7 @@ def tune(
             quarter of those is kept for the comparison.
         key: A JAX key or an integer seed.
         steps: The number of gradient steps. The default follows from how many numbers are fitted.
-        batch: The problems in each step. The default follows from the size.
+        batch: The problems in each step. The default follows from the size and the device.
         optimizer: An Optax optimizer for the logarithm of the error rate. By default it is Adam
             with a cosine decay.
         trials: The fresh vectors for each SNR in the final comparison.
@@ -139,7 +139,7 @@ def tune_alpha(
         energy: "squared", or "norm2" for the norm-2 sampler.
         init: The first state: "random", "zf" or "lmmse".
         steps: The number of gradient steps. The default follows from `learn`.
-        batch: The problems in each step. The default follows from the size.
+        batch: The problems in each step. The default follows from the size and the device.
         optimizer: An Optax optimizer for the logarithm of the error rate. By default it is Adam
             with a cosine decay.
         trials: The fresh vectors for each SNR in the final comparison.
