@@ -2,10 +2,12 @@
 
 It needs no device, and it counts work: these are compiler figures, not timings. Run it on Linux, in
 an environment of its own, after
-`pip install '.[sionna]' 'jax[tpu]' jax-cuda13-pjrt jax-cuda13-plugin`.
+`pip install '.[sionna]' 'jax[tpu]' jax-cuda13-pjrt jax-cuda13-plugin`. Without `jax[tpu]`, it
+leaves the TPU out.
 """
 
 import argparse
+import importlib.util
 import os
 import sys
 import time
@@ -71,8 +73,12 @@ A100 = f"""
 
 def devices():
     gpu = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
-    tpu = topologies.get_topology_desc("v5e:2x2", "tpu")
-    return {"A100": gpu.devices[0], "TPU": tpu.devices[0]}
+    if importlib.util.find_spec("libtpu") is None:
+        return {"A100": gpu.devices[0]}
+    return {
+        "A100": gpu.devices[0],
+        "TPU": topologies.get_topology_desc("v5e:2x2", "tpu").devices[0],
+    }
 
 
 def compiled(function, inputs, device):
@@ -159,12 +165,11 @@ def sweeps(targets):
         "Klein, 8×8 16-QAM": (jm.MCMC(jm.kernels.Klein()), 2**14, 8, 8, QAM, False),
     }
     for label, job in jobs.items():
-        gpu, tpu = (compiled(*detection(*job), device)[0] for device in targets.values())
+        work = compiled(*detection(*job), targets["A100"])[0].work()
         yield {
             "chain": label,
-            "A100 kB a vector": round(gpu.work().moved / job[1] / 1e3),
-            "A100 launches": f"{gpu.work().launches}{'' if gpu.work().is_fixed else ' or more'}",
-            "TPU cycles a vector": round(tpu.work().cycles / job[1]),
+            "A100 kB a vector": round(work.moved / job[1] / 1e3),
+            "A100 launches": f"{work.launches}{'' if work.is_fixed else ' or more'}",
         }
 
 
@@ -174,7 +179,7 @@ def memory(targets):
     jobs = {
         f"{name}, {size}×{size}": detection(by_name(name, size, QAM), count, size, size)
         for name in NAMES
-        for size, count in [(4, 2**18), (16, 2**16)]
+        for size, count in [(4, 2**20), (16, 2**16)]
         if (name, size) != ("exhaustive", 16)
     }
     jobs |= {
@@ -204,14 +209,13 @@ def compiling(targets):
     jobs["coupling, 50×50"] = coupling, [((16, 50), np.float32), ((16, 50, 50), np.float32)]
     jobs["tuning step"] = tuning_step, [((2,), np.uint32)]
     for label, job in jobs.items():
-        (gpu, _, gpu_seconds), (*_, tpu_seconds) = (compiled(*job, x) for x in targets.values())
-        work = gpu.work()
+        found = {name: compiled(*job, device) for name, device in targets.items()}
+        work = (gpu := found["A100"][0]).work()
         yield {
             "program": label,
             "A100 launches": f"{work.launches}{'' if work.is_fixed else ' or more'}",
             "solver calls": gpu.solver_calls,
-            "A100 compile (s)": round(gpu_seconds),
-            "TPU compile (s)": round(tpu_seconds),
+            **{f"{name} compile (s)": round(seconds) for name, (*_, seconds) in found.items()},
         }
 
 

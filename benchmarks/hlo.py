@@ -17,7 +17,6 @@ class Work(NamedTuple):
 
     launches: int
     moved: int  # bytes that the launches read and write
-    cycles: int  # the TPU compiler's estimate
     is_fixed: bool  # whether no loop's length depends on the data
 
 
@@ -40,14 +39,13 @@ class Program:
         self.solver_calls = len(SOLVERS.findall(text))
 
     def work(self, name=None):
-        body, totals, is_fixed = self.bodies[name or self.entry], [0, 0, 0], True
+        body, totals, is_fixed = self.bodies[name or self.entry], [0, 0], True
         for x in body.values():
-            cycles = sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', x.rest)))
-            own, passes = (0, 0, cycles), 1
+            own, passes = (0, 0), 1
             if x.operation == "fusion":
-                own = 1, _moved_by_fusion(self.bodies[x.callee("calls")]), cycles
+                own = 1, _moved_by_fusion(self.bodies[x.callee("calls")])
             elif x.operation in LAUNCHES:
-                own = 1, x.size + sum(body[name].size for name in x.operands), cycles
+                own = 1, x.size + sum(body[name].size for name in x.operands)
             elif x.operation in ("while", "call"):
                 is_loop = x.operation == "while"
                 passes = self._length(x) if is_loop else 1
@@ -57,14 +55,8 @@ class Program:
         return Work(*totals, is_fixed)
 
     def _length(self, loop):
-        if known := re.search(r'known_trip_count":\{"n":"(\d+)', loop.rest):
-            return int(known[1])
-        # The TPU compiler states no length, so read the bound of a plain counter.
-        condition = self.bodies[loop.callee("condition")].values()
-        operations = sorted(x.operation for x in condition)
-        if operations != ["compare", "constant", "get-tuple-element", "parameter"]:
-            return None
-        return next(int(x.rest.split(")")[0]) for x in condition if x.operation == "constant")
+        known = re.search(r'known_trip_count":\{"n":"(\d+)', loop.rest)
+        return int(known[1]) if known else None
 
 
 def _moved_by_fusion(body):

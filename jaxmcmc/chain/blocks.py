@@ -4,7 +4,6 @@ The sites of a block are known before its moves are, so its updates fuse into on
 """
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -49,21 +48,15 @@ class _Tally(NamedTuple):
 def padded(model: Model, state: State) -> tuple[Model, State]:
     """With the idle sites that `sequential_sweep` needs for blocks of a useful size."""
     sizes = range(_LARGEST_BLOCK // 2, _LARGEST_BLOCK + 1)
-    fits = (
-        n <= _LARGEST_BLOCK or any(n % s == 0 for s in sizes) for n in itertools.count(model.sites)
-    )
-    idle = next(idle for idle, is_fit in enumerate(fits) if is_fit)
+    idle = min(-model.sites % size for size in sizes) if model.sites > _LARGEST_BLOCK else 0
 
     def pad(array: Array, *axes: int) -> Array:
         widths = [(0, idle if axis in axes else 0) for axis in range(array.ndim)]
         return jnp.pad(array, widths) if idle else array
 
     penalty = None if model.penalty is None else pad(model.penalty, 1)
-    columns, norms, x = (
-        pad(model.columns, 0, 1),
-        pad(model.norms, 0),
-        padded_with_last(state.x, idle, 0),
-    )
+    columns, norms = pad(model.columns, 0, 1), pad(model.norms, 0)
+    x = padded_with_last(state.x, idle, axis=0)
     model = dataclasses.replace(model, columns=columns, norms=norms, penalty=penalty)
     return model, state._replace(x=x, residual=pad(state.residual, 0), best_x=x)
 

@@ -33,9 +33,8 @@ def sweep(
     def next_flip(state: State, after: Array) -> Int[Array, ""]:
         ahead = sites_of(state)
         if not is_sequential:
-            ahead = Site.at(
-                model, sites, gather(state.x, sites), gather(ahead.field, sites), state.cost
-            )
+            x, field = gather(state.x, sites), gather(state.residual, sites)
+            ahead = Site.at(model, sites, x, field, state.cost)
         return least_index(jnp.where(ahead.flips(noise, beta) & (steps > after), steps, end))
 
     def flip(carry: tuple[State, Array]) -> tuple[State, Array]:

@@ -59,7 +59,8 @@ def run(
         return scan_to_stops(advance, state, stops, keep)[1]
 
     rank, sharers = x.ndim - 1, math.prod(x.shape[1:]) // math.prod(problem.h.shape[2:])
-    if stops[-1] and _jumping_pays(problem, scheme, sharers):
+    has_sweeps = stops[-1] > 0  # without any, `as_one_kernel` would get arguments to spare
+    if has_sweeps and _jumping_pays(problem, scheme, sharers):
         in_jumps = as_one_kernel(functools.partial(walk, _in_jumps))
 
         def from_channel(problem: Problem, x: Array, *others: Array) -> Kept:

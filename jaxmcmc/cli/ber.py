@@ -174,10 +174,10 @@ def _simulate_coded(
         def take_over(self, run: Checkpoint) -> None:
             revisions.take_over(run, experiment, described)
 
-    chunk = chunk_size(experiment, memory)
-    widest = chunk if memory else chunk * platform.of_default().speed
-    needed = link.vectors * -(-(options.blocks or 1000) // link.blocks)
-    frames = max(max(min(needed, widest), chunk) // link.vectors, 1)
+    frames = max(chunk_size(experiment, memory) // link.vectors, 1)
+    if not memory:  # an accelerator takes more, but no more than the run needs
+        needed = -(-(options.blocks or 1000) // link.blocks)
+        frames = min(max(needed, frames), frames * platform.of_default().speed)
     places = [Place(*level) for level in levels.items()]
     study = CodedStudy(models, frames, places, described, budget | experiment.correlations())
     return drive(study, **running)

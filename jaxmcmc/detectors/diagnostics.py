@@ -76,10 +76,8 @@ def diagnose(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
     is_valid = np.asarray(answers.status) == Status.OK.value
     is_suspect = np.asarray(answers.implausible) & is_valid
     # One honest answer in a hundred is suspect, and fetching all would outlast the work on a GPU.
-    suspects, valid = (
-        np.count_nonzero(x.reshape(-1, inputs.size), 1) for x in (is_suspect, is_valid)
-    )
-    if not suspects.any() or (_has_no_box(inputs) and np.all(2 * suspects < np.maximum(valid, 1))):
+    suspects, valid = (x.reshape(-1, inputs.size).sum(1) for x in (is_suspect, is_valid))
+    if not suspects.any() or (_box(inputs) is None and np.all(2 * suspects < np.maximum(valid, 1))):
         return None
     answers = answers._replace(implausible=is_suspect).best(inputs)
     with np.errstate(all="ignore"):
@@ -144,19 +142,19 @@ def _stray_noise_axis(inputs: Inputs) -> str | None:
     )
 
 
-def _has_no_box(inputs: Inputs) -> bool:
-    """Whether the constellation is anything but evenly spaced levels of the caller's own."""
+def _box(inputs: Inputs) -> Float[np.ndarray, " levels"] | None:
+    """The levels, if they are the caller's own and evenly spaced."""
     points = inputs.constellation
     if not isinstance(points, Grid) or points.name:
-        return True
-    return not np.allclose(np.diff(points.levels), points.levels[1] - points.levels[0], atol=0)
+        return None
+    levels = np.array(points.levels)
+    return levels if np.allclose(np.diff(levels), levels[1] - levels[0], atol=0) else None
 
 
 def _box_too_small(inputs: Inputs, answers: Answers, optimality: str) -> str | None:
     """Integer least squares whose answer presses on the edge of the given levels."""
-    if not isinstance(inputs.constellation, Grid) or _has_no_box(inputs):
+    if (levels := _box(inputs)) is None:
         return None
-    levels = np.array(inputs.constellation.levels)
     lowest, highest, step = float(levels[0]), float(levels[-1]), float(levels[1] - levels[0])
     is_on_edge = (answers.symbols < lowest + step / 2) | (answers.symbols > highest - step / 2)
     pressed = np.flatnonzero(answers.implausible & is_on_edge.any(-1))
