@@ -126,7 +126,8 @@ def simulation(detector, chunks=16):
 def tuning_step(key):
     gibbs, optimizer = jm.Gibbs(jm.tuning.Policy(), 10), optax.adam(0.1)
     draws = jm.channels.Gaussian(10, 10), np.array(14.0), 2048, BPSK
-    stepped = train_step(gibbs, optimizer.init(learnable(gibbs)[0]), optimizer, draws, key)
+    state, key = optimizer.init(learnable(gibbs)[0]), jax.random.wrap_key_data(key)
+    stepped = train_step(gibbs, state, optimizer, draws, key)
     return jax.tree.leaves(eqx.filter(stepped, eqx.is_array))
 
 
