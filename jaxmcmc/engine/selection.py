@@ -16,7 +16,6 @@ from .sums import least_from, minimum
 # A key is a cost whose lowest bits make way for its index. This many costs leave it 11 bits.
 _MOST_PACKED = 2**12
 _MOST_PASSES = 257
-_MOST_IN_NETWORK = 64  # keys. More would take too long to compile
 _REGISTER = 16  # int32s
 
 
@@ -108,9 +107,7 @@ def _unpacked(keys: UInt32[Array, "..."], count: int, dtype: np.dtype) -> tuple[
 def _min_k_keys(keys: UInt32[Array, "n *lanes"], k: int) -> UInt32[Array, "k *lanes"]:
     """An accelerator sorts in one launch. A CPU sorts slowly, but vectorizes a pass per rank."""
     if not platform.current().is_serial:
-        if len(keys) > _MOST_IN_NETWORK:
-            return lax.sort(keys, 0, is_stable=False)[:k]
-        return jnp.stack(lax.optimization_barrier(_sorted(list(materialized(keys)))[:k]))
+        return lax.sort(keys, 0, is_stable=False)[:k]
     keys, lanes, one = materialized(keys), keys.shape[1:], np.uint32(1)
 
     def find_next(rank: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -120,20 +117,6 @@ def _min_k_keys(keys: UInt32[Array, "n *lanes"], k: int) -> UInt32[Array, "k *la
 
     first = jnp.zeros(lanes, jnp.uint32), jnp.zeros((k, *lanes), jnp.uint32)
     return loop(k, find_next, first)[1] - one
-
-
-def _sorted(rows: list[Array]) -> list[Array]:
-    """Batcher's odd–even merge sort. On an H100, `lax.sort` takes two to five times as long."""
-    for merged in (1 << bit for bit in range((len(rows) - 1).bit_length())):
-        for gap in (merged >> bit for bit in range(merged.bit_length())):
-            for low, high in zip(range(len(rows)), range(gap, len(rows)), strict=False):
-                is_lower = (low - gap % merged) % (2 * gap) < gap
-                if is_lower and low // (2 * merged) == high // (2 * merged):
-                    rows[low], rows[high] = (
-                        lax.min(rows[low], rows[high]),
-                        lax.max(rows[low], rows[high]),
-                    )
-    return rows
 
 
 def approx_argmin(x: Float[Array, "n *lanes"]) -> Int[Array, "*lanes"]:

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import truth
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special
 
-from jaxmcmc.engine import costs, platform, selection
+from jaxmcmc.engine import costs, platform
 from jaxmcmc.engine.whitening import whiten
 from jaxmcmc.model.inputs import check_inputs
 from jaxmcmc.search import candidates
@@ -113,9 +111,3 @@ def test_an_accelerators_rounds_of_wide_beams_are_a_cpus():
     expected, found = (jax.jit(rounds, static_argnums=0)(target) for target in targets)
     np.testing.assert_array_equal(found[0], wanted)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-3, 1e-3), found, expected)
-
-
-@given(st.integers(1, 70), st.integers(0, 2**32 - 1))
-def test_an_accelerators_sorting_network_sorts(count, seed):
-    keys = np.random.default_rng(seed).permutation(count * 50).reshape(count, 50)
-    np.testing.assert_array_equal(selection._sorted(list(keys)), np.sort(keys, 0))
