@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from ..engine import platform
 from ..engine.gauss_seidel import Turn, in_turn
-from ..engine.lanes import iota, materialized, materialized_on_cpu
+from ..engine.lanes import entry, iota, materialized, materialized_on_cpu
 from ..engine.loops import loop
 from ..engine.sums import total
 from .gibbs import State
@@ -104,9 +104,9 @@ def random_sweep(
         made: list[tuple[Array, Array, Array]] = []  # each update's site, new value and change
         for k in range(size):
             j = model.site_at(word, step := jnp.int32(first + k))
-            x, field = _entry(state.x, j), _entry(state.residual, j)
+            x, field = entry(state.x, j), entry(state.residual, j)
             for i, new, change in made:
-                x, field = jnp.where(i == j, new, x), field - change * _entry(model.columns, i, j)
+                x, field = jnp.where(i == j, new, x), field - change * entry(model.columns, i, j)
             site = Site.at(model, j, x, field, tally.cost)
             new = site.draw(noise_from(model, model.uniform_at(word, step)), beta)
             new = materialized_on_cpu(new)
@@ -117,7 +117,7 @@ def random_sweep(
         x, residual, best_x = state[:3]
         for k, (j, new, change) in enumerate(made):
             x = jnp.where(jnp.arange(model.sites) == j, new, x)
-            residual -= change * _entry(model.columns, j)
+            residual -= change * entry(model.columns, j)
             best_x = jnp.where(tally.best_step == k, x, best_x)
         return State(x, residual, best_x, tally.excess, moves, tally.cost, tally.score)
 
@@ -127,13 +127,9 @@ def random_sweep(
     return block(count * size, rest, state) if rest else state
 
 
-def _entry(x: Array, *index: Array) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _weight(model: Model) -> int:
     """What a draw costs, against one between two levels by the paper's rule and energy."""
     if len(model.levels) > WRITTEN_OUT_LEVELS:
         return len(model.levels)
     is_plain = (model.scheme.energy, model.scheme.rule) == ("squared", "gibbs")
-    return 1 if model.is_binary and is_plain else 4
+    return 1 if model.levels.is_binary and is_plain else 4

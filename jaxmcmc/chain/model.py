@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, UInt32
 
 from ..engine import platform, random
-from ..engine.lanes import as_column, diagonal, iota, materialized
+from ..engine.lanes import as_column, diagonal, materialized
 from ..engine.linalg import regularized_qr
 from ..engine.sums import adjoint_matmul, squared_norm
 from ..model.alphabet import Alphabet, Levels, Points
@@ -64,11 +64,6 @@ class Model(eqx.Module):
         return Model(y, h.swapaxes(0, 1), norms, penalty, levels, len(norms), scheme)
 
     @property
-    def is_binary(self) -> bool:
-        """Whether a site has two known levels, so that an update is a flip or none."""
-        return isinstance(self.levels, Levels) and len(self.levels) == 2
-
-    @property
     def points(self) -> Inexact[Array, "levels sites *#lanes"] | None:
         """Each site's own, if they are not known levels. Idle sites have those of the last."""
         if not isinstance(self.levels, Points):
@@ -88,10 +83,10 @@ class Model(eqx.Module):
         """The number that decides that update."""
         return random.uniform(random.derived_words(word, step), self.norms.dtype)
 
-    def draws(self, word: UInt32[Array, "*lanes"]) -> tuple[Array, Float[Array, "sites *lanes"]]:
-        """Both, for all steps of the sweep."""
-        steps = iota(self.sites, word.ndim + 1)
-        return self.site_at(word[None], steps), self.uniform_at(word[None], steps)
+    def draws(self, word: UInt32[Array, ""]) -> tuple[Int[Array, " sites"], Float[Array, " sites"]]:
+        """Both, for all steps of one chain's sweep."""
+        steps = jnp.arange(self.sites, dtype=jnp.int32)
+        return self.site_at(word, steps), self.uniform_at(word, steps)
 
 
 def padded_with_last(x: Array, count: int, axis: int) -> Array:

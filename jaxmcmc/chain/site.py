@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..engine import random
-from ..engine.lanes import as_column, take
+from ..engine.lanes import as_column, entry, take
 from ..engine.selection import minimum_of
 from ..engine.sums import log_softmax, minimum, total
 from ..support.complex_numbers import real_product
@@ -92,12 +92,8 @@ class Site(NamedTuple):
         model: Model, j: Int[Array, "..."], x: Array, field: Array, cost: Array | None
     ) -> "Site":
         """Site j of a single problem."""
-        norm, penalty, points = jax.tree.map(
-            lambda table: table.at[..., j].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            ),
-            (model.norms, model.penalty, model.points),
-        )
+        tables = model.norms, model.penalty, model.points
+        norm, penalty, points = jax.tree.map(lambda table: entry(table, ..., j), tables)
         return Site(model, x, field, norm, penalty, cost, points)
 
     @property
@@ -119,7 +115,7 @@ class Site(NamedTuple):
         More than two levels are drawn by inverting their distribution function.
         """
         levels = self.levels
-        if self.model.is_binary:
+        if self.model.levels.is_binary:
             return jnp.where(self.flips(noise, beta), self.other, self.x)
         if len(levels) > WRITTEN_OUT_LEVELS:
             cumulative = jnp.cumsum(self.probabilities(beta), 0)
@@ -146,7 +142,7 @@ class Site(NamedTuple):
 
     def score(self, value: Array, beta: Array) -> Array:
         """∂ ln P(drawing `value`) / ∂ ln β."""
-        if self.model.is_binary:
+        if self.model.levels.is_binary:
             logit = -beta * self.energy_change(self.other)
             return flip_score(self.rule, logit, value != self.x)
         return score(self.rule, self.logits(beta), self._is_at(self.x), self._is_at(value))
@@ -207,4 +203,4 @@ class Site(NamedTuple):
 
 def noise_from(model: Model, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     """What `Site.draw` consumes. For two levels it is a logistic threshold, which spares an exp."""
-    return random.logistic(uniform) if model.is_binary else uniform
+    return random.logistic(uniform) if model.levels.is_binary else uniform

@@ -17,7 +17,6 @@ from ..engine import costs, platform
 from ..engine.lanes import contiguous
 from ..engine.loops import as_one_kernel, scan_to_stops, varying
 from ..engine.regroup import over_lanes, per_lane
-from ..model.alphabet import Levels
 from ..model.problem import Problem
 from . import blocks, gibbs, jumps
 from .gibbs import State
@@ -116,10 +115,10 @@ def _goes_across_lanes(scheme: Scheme) -> bool:
 
 def _jumping_pays(problem: Problem, scheme: Scheme, sharers: int) -> bool:
     """Never on an accelerator, which would wait for its host at every flip."""
-    is_binary = isinstance(problem.levels, Levels) and len(problem.levels) == 2
     is_dense = sharers >= _MANY_SHARERS and _goes_across_lanes(scheme)
     is_large = problem.sites >= (_FEWEST_SHARED_SITES if is_dense else _FEWEST_SITES[scheme.scan])
-    return is_binary and is_large and scheme.form == "gram" and platform.current().is_serial
+    can_jump = problem.levels.is_binary and scheme.form == "gram"
+    return can_jump and is_large and platform.current().is_serial
 
 
 def _started(problem: Problem, x: Array, scheme: Scheme) -> tuple[Model, State]:

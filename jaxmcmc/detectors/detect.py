@@ -334,9 +334,8 @@ def _solve_again_on_device(
     needs, target = footprint(job.detector, inputs, job.soft), platform.of(job.device)
     tiling = Tiling.whole(inputs.batch_shape, ()).for_some(1, needs, target)
     side = tiling.batch_shape[0]
-    for places in np.pad(positions, (0, -len(positions) % side), constant_values=-1).reshape(
-        -1, side
-    ):
+    padded = np.pad(positions, (0, -len(positions) % side), constant_values=-1)
+    for places in padded.reshape(-1, side):
         new = job.run(Chosen(inputs, places, places), tiling, needs)
         found = program(_with_answers)(found, new, places)
     return found

@@ -25,6 +25,11 @@ def at(x: Array, *index: Array | int, axis: int = 0) -> Array:
     return lax.dynamic_slice(x, starts, sizes, allow_negative_indices=False).reshape(before + after)
 
 
+def entry(x: Array, *index: Any) -> Array:
+    """`x[index]` for one problem, with indices that are in range."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def put(x: Array, index: Array, value: Array) -> Array:
     """`x.at[index].set(value)`, in place and without a bounds check."""
     return lax.dynamic_update_index_in_dim(x, value, index, 0, allow_negative_indices=False)

@@ -63,7 +63,7 @@ def of(device: Any) -> Platform:
 
 
 def assumed() -> Platform | None:
-    """The same, for callers who may be outside."""
+    """The platform that is being traced for, or None outside `assume` and `for_each`."""
     return _current.get(None)
 
 
@@ -143,7 +143,7 @@ def may_run_on_accelerator() -> bool:
 
 def for_each(function: Callable[[], T]) -> T:
     """Trace `function` for every platform that it may run on. Only one branch is compiled."""
-    if _current.get(None):
+    if assumed():
         return function()
 
     def branch(platform: Platform) -> T:

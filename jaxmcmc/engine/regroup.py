@@ -54,9 +54,7 @@ def map_unshared(mapped: Callable[..., T], function: Callable[..., T], args: PyT
 
 def per_lane(function: Callable[..., T], rank: int, *args: PyTree) -> T:
     """`per_matrix` over the last `rank` axes."""
-    for _ in range(rank):
-        function = functools.partial(per_matrix, function)
-    return lanes_last(function(*lanes_first(args, rank)), rank)
+    return _along_lanes(per_matrix, function, rank, args)
 
 
 def over_lanes(function: Callable[..., T], rank: int, *args: PyTree) -> T:
@@ -65,6 +63,12 @@ def over_lanes(function: Callable[..., T], rank: int, *args: PyTree) -> T:
     def over_first(function: Callable[..., T], *args: PyTree) -> T:
         return map_unshared(lambda call, own: jax.vmap(call)(own), function, args)
 
+    return _along_lanes(over_first, function, rank, args)
+
+
+def _along_lanes(
+    over_first: Callable[..., Any], function: Callable[..., T], rank: int, args: PyTree
+) -> T:
     for _ in range(rank):
         function = functools.partial(over_first, function)
     return lanes_last(function(*lanes_first(args, rank)), rank)

@@ -75,6 +75,11 @@ class Levels:
         return float(np.diff(self.values).min() / 2)
 
     @property
+    def is_binary(self) -> bool:
+        """Whether there are two, so that a chain's update is a flip or none."""
+        return len(self) == 2
+
+    @property
     def is_evenly_spaced(self) -> bool:
         return bool(np.allclose(np.diff(self.values), 2 * self.half_spacing, rtol=1e-13, atol=0))
 
@@ -119,6 +124,7 @@ class Points(eqx.Module):
     half_spacing: Float[Array, "*#lanes"]  # half the least distance between a site's points
     choices: tuple[int, ...] = eqx.field(static=True)  # for each column of `values`
     has_zero_mean: ClassVar[bool] = False  # as far as is known when compiling
+    is_binary: ClassVar[bool] = False  # likewise
 
     def __len__(self) -> int:
         return len(self.values)
