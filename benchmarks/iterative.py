@@ -8,8 +8,6 @@ from contestants import white_noise
 from sionna import phy
 
 import jaxmcmc as jm
-from jaxmcmc.simulation.experiment import Experiment
-from jaxmcmc.sionna.ldpc import CodedLink
 
 K, N, ITERATIONS, PASSES = 384, 768, 12, 3
 BLOCKS, BATCH = 1024, 256  # each stream of a frame carries its own block
@@ -23,20 +21,30 @@ SYSTEMS = {
 OVERLOADED, OVERLOADED_PASSES, OVERLOADED_SNR_DB = (2, 3, 1), 4, 16
 
 
-def mmse_pic(sent, prior, key):
-    pic = phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", 4)
-    prior = np.zeros(sent.bits.shape, np.float32) if prior is None else prior
-    y, h, prior = map(devices.tensor, (sent.y, sent.h, prior))
-    return pic(y, h, white_noise(sent), prior).cpu()
+class WithMMSEPIC(jm.sionna.LDPCLink):
+    """Sionna's detector in place of ours. It does better with the decoder's posterior LLRs."""
+
+    def _extrinsic(self, y, h, noise_var, prior, key):
+        pic = phy.mimo.MMSEPICDetector("bit", "app", 1, "qam", 4)
+        noise = white_noise(jm.channels.Transmission(y, h, noise_var, None, None))
+        prior = np.zeros((len(y), h.shape[-1], 4), np.float32) if prior is None else prior
+        y, h, prior = map(devices.tensor, (y, h, prior))
+        return pic(y, h, noise, prior).cpu().numpy()
+
+    def _feedback(self, llr):
+        return super()._feedback(llr) + llr
 
 
-def measure(system, levels, passes, name, peer):
+def measure(system, levels, passes, name):
     """The default detector beside a peer: the results, and a row for each Eb/N0."""
     rx, tx, coherence = system
-    experiment = Experiment.checked("auto", None, rx, tx, "16qam", 0)
-    link = CodedLink(experiment, K, N, passes, coherence, ITERATIONS)
-    ours = blocks.Recorded(link.model(jm.BeamGibbs()))
-    theirs = blocks.Recorded(link.model(peer, wants_posterior=peer is mmse_pic))
+    options = {"rx": rx, "tx": tx, "constellation": "16qam", "coherence": coherence}
+    options |= {"passes": passes, "decoder_iterations": ITERATIONS}
+    kind, peer = (
+        (jm.sionna.LDPCLink, "exhaustive") if name == "Exhaustive" else (WithMMSEPIC, "lmmse")
+    )
+    ours = blocks.Recorded(jm.sionna.LDPCLink(jm.BeamGibbs(), K, N, **options))
+    theirs = blocks.Recorded(kind(peer, K, N, **options))
     models = {"default": ours, name: theirs}
     results = jm.simulate_link(models, levels, -(-BATCH // tx), blocks=BLOCKS, passes=passes, key=1)
     return results, [
@@ -51,14 +59,12 @@ def main():
     setting, panels, rows = devices.share_with_sionna(2), {}, []
     for (rx, tx, coherence), levels in SYSTEMS.items():
         title = f"{rx}×{tx}, a channel per {'symbol' if coherence == 1 else 'block'}"
-        panels[title], own = measure(
-            (rx, tx, coherence), levels, PASSES, "Sionna MMSE-PIC", mmse_pic
-        )
+        panels[title], own = measure((rx, tx, coherence), levels, PASSES, "Sionna MMSE-PIC")
         rows += [{"system": title} | row for row in own]
     show(f"Block errors after each pass. {setting}", rows)
     blocks.draw(panels, "iterative.png")
     ebn0_db = OVERLOADED_SNR_DB - 10 * np.log10(OVERLOADED[1] * 4 * K / N)
-    _, rows = measure(OVERLOADED, ebn0_db, OVERLOADED_PASSES, "Exhaustive", jm.Exhaustive())
+    _, rows = measure(OVERLOADED, ebn0_db, OVERLOADED_PASSES, "Exhaustive")
     show(f"2×3 at an SNR of {OVERLOADED_SNR_DB} dB", rows)
 
 

@@ -21,6 +21,7 @@ from .detectors.tempering import ParallelTempering as ParallelTempering
 from .model.modulation import Constellation as Constellation
 from .model.modulation import modulate as modulate
 from .model.status import Status as Status
+from .plotting import figure as figure
 from .simulation.figures import plot as plot
 from .simulation.link import simulate_link as simulate_link
 from .simulation.results import Results as Results

@@ -16,11 +16,11 @@ ROOT = Path(jaxmcmc.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
     {"cli", "paper", "sionna"},
-    {"simulation", "tuning", "files", "plotting"},
+    {"simulation", "tuning", "files"},
     {"detectors", "mixing", "lattice"},
     {"kernels", "chain", "search", "channels"},
     {"engine"},
-    {"model", "theory"},
+    {"model", "theory", "plotting"},
     {"support"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

@@ -7,23 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from ..channels import Channel
-from ..detectors.base import Detector
-from ..engine import platform
 from ..model.modulation import Modulation
-from ..simulation import hosts, revisions
-from ..simulation.checkpoint import BLOCKS, Checkpoint, Place, kind_of
+from ..simulation import hosts
+from ..simulation.checkpoint import kind_of
+from ..simulation.coded import frames_within
 from ..simulation.crossing import crossings
-from ..simulation.driver import drive
-from ..simulation.experiment import Experiment
 from ..simulation.figures import save_figure
-from ..simulation.link import MAX_PASSES, LinkStudy
-from ..simulation.models import Model
+from ..simulation.link import simulate_link
 from ..simulation.results import Results, measured
 from ..simulation.run import simulate
-from ..simulation.schedule import chunk_size
-from ..simulation.study import checked_budget, grid
+from ..simulation.study import grid
 from ..support import storage, tables
-from ..support.checks import fraction, one_of, whole_number
+from ..support.checks import fraction, one_of
 from . import joining, report
 from .chains import CHAINS, chain_detectors, refuse_options_of_others
 from .common import channel_from, modulation_from, refuse_unused
@@ -130,57 +125,25 @@ def _simulate_coded(
     running: dict[str, Any],
 ) -> Results:
     try:
-        from ..sionna.ldpc import CodedLink
+        from ..sionna import LDPCLink
     except ImportError as error:
         raise ValueError(str(error).replace("jm.sionna", "--ldpc")) from None
-    passes = whole_number("--passes", options.passes or 1, 1, MAX_PASSES)
-    system = channel, None, None, points, options.seed, options.csi_error
-    experiment = Experiment.checked(detectors, *system, soft=True, has_prior=passes > 1)
-    (k, n), coherence = options.ldpc, options.coherence or 1
-    iterations = options.decoder_iterations or 20
-    link = CodedLink(experiment, k, n, passes, coherence, iterations)
-
-    models = []
-    for entry in experiment.entries:
-        assert isinstance(entry.detector, Detector)  # a command has no function of the user's
-        (series,) = entry.series()
-        columns = {"alpha": None, "alpha_rule": None, "sweeps": None} | series
-        has_steps = any("steps" in curve for curve in experiment.series())
-        columns = columns | {"steps": series.get("steps")} if has_steps else columns
-        models.append(Model(entry.label, link.model(entry.detector), passes, columns))
-    bits = k / n * experiment.bits_per_vector
-    if options.ebn0:
-        levels = grid(None, options.ebn0, bits, experiment.noise_is_complex)
-    else:
-        levels = {snr: round(snr - link.gain_db, 9) for snr in grid(options.snr, None, 1, True)}
-
-    code = {"k": k, "n": n, "coherence": link.coherence, "decoder_iterations": iterations}
-    described: dict[str, Any] = experiment.settings() | {"code_rate": round(k / n, 9), "ldpc": code}
-    budget = checked_budget(
-        BLOCKS, options.blocks or 1000, options.target_errors, options.target_block_errors
+    names = "csi_error", "passes", "coherence", "decoder_iterations"
+    given = {name: value for name in names if (value := getattr(options, name))}
+    links = [
+        LDPCLink(detector, *options.ldpc, channel=channel, constellation=points, **given)
+        for detector in detectors
+    ]
+    return simulate_link(
+        links,
+        options.ebn0 or [snr - links[0].gain_db for snr in grid(options.snr, None, 1, True)],
+        frames_within(links[0], memory) if memory else None,
+        blocks=options.blocks or 1000,
+        target_errors=options.target_errors,
+        target_block_errors=options.target_block_errors,
+        key=options.seed,
+        **running,
     )
-
-    class CodedStudy(LinkStudy):
-        """It resumes by the detectors' revisions, where a user's link must replay a batch."""
-
-        def conflicts_with(self, run: Checkpoint) -> list[str]:
-            """A run keeps its batches, whichever device it goes on with."""
-            self.settings["batch_size"] = run.settings.get("batch_size")
-            return super().conflicts_with(run)
-
-        def changes_since(self, run: Checkpoint) -> list[str]:
-            return revisions.changed_distributions(run, experiment)
-
-        def take_over(self, run: Checkpoint) -> None:
-            revisions.take_over(run, experiment, described)
-
-    frames = max(chunk_size(experiment, memory) // link.vectors, 1)
-    if not memory:  # an accelerator takes more, but no more than the run needs
-        needed = -(-(options.blocks or 1000) // link.blocks)
-        frames = min(max(needed, frames), frames * platform.of_default().speed)
-    places = [Place(*level) for level in levels.items()]
-    study = CodedStudy(models, frames, places, described, budget | experiment.correlations())
-    return drive(study, **running)
 
 
 def _detectors(options: Namespace) -> list[Any]:

@@ -23,6 +23,7 @@ from ..kernels.checking import refuse_false_density
 from ..support.arrays import as_real
 from ..support.checks import check_result, fraction, whole_number
 from ..support.intervals import mean_count_interval
+from . import figures
 from .analysis import ChainOptions, checked_chain, refuse_traced
 from .meetings import MAX_PAIRS, Race
 
@@ -43,6 +44,7 @@ class Coupled:
         unit: What a step is: "updates", "sweeps" or "proposals".
         trial_times: The meeting times of 32 other pairs, without a lag, in which one chain
             starts at the best vector found, `[..., trial pairs]`. It is None for a lag of 0.
+        alpha: The temperature, one value or several.
     """
 
     meeting_times: Float[np.ndarray, "... pairs"]
@@ -50,6 +52,7 @@ class Coupled:
     max_steps: int
     unit: str
     trial_times: Float[np.ndarray, "... trials"] | None = None
+    alpha: Float[np.ndarray, "..."] = dataclasses.field(default_factory=lambda: np.ones(()))
 
     def total_variation(self, steps: Any) -> Float[np.ndarray, "... steps"]:
         """An estimated upper bound on the distance from π, for a chain from a uniform start.
@@ -102,6 +105,25 @@ class Coupled:
         """
         epsilon, known = fraction("epsilon", epsilon), self._known()
         return self._first_below(epsilon, known, _LOW), self._first_below(epsilon, known, _HIGH)
+
+    def plot(self, ax: Any = None, label: str = "chain") -> Any:
+        """Draw `total_variation` with its band. Each α has a curve, the mean over the problems.
+
+        A bound that is unknown counts as 1, with the warning of `total_variation`.
+
+        Args:
+            ax: The Matplotlib axes, which may show other chains. By default they are new ones.
+            label: The chain's name in the legend.
+
+        Returns:
+            The axes.
+        """
+        sound = figures.sound_problems(self.meeting_times, self.alpha)
+        steps = figures.steps_up_to(min(np.nanmax(self.meeting_times), self.max_steps))
+        ends = np.nan_to_num(self._at(steps, self._known()), nan=1)[[_ESTIMATE, _LOW, _HIGH]]
+        bands = np.stack([figures.by_alpha(x, self.alpha)[:, sound] for x in ends])
+        words = self.unit, figures.DISTANCE, "upper bound by coupling"
+        return figures.plot_chain(ax, label, self.alpha, steps, bands, *words)
 
     def _known(self) -> Float[np.ndarray, "... pairs"]:
         """The meeting times, with NaN for every problem that has no bound."""
@@ -216,7 +238,7 @@ def couple(
         lags = np.full(race.shape, lag)[()]
     times, status = race.run(lags)
     race.warn_about(status)
-    return Coupled(times, lags, race.max_steps, dynamics.unit, trials)
+    return Coupled(times, lags, race.max_steps, dynamics.unit, trials, race.alphas)
 
 
 def _trial_times(race: Race) -> Float[np.ndarray, "... trials"]:

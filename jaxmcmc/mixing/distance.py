@@ -19,6 +19,7 @@ from ..model.inputs import Inputs
 from ..support.arrays import as_alpha, as_key, as_numbers
 from ..support.checks import check_result, step_counts, whole_number
 from ..support.progress import progress_bar
+from . import figures
 from .analysis import VECTORS, Analysis, ChainOptions, checked_chain, refuse_traced
 from .exact import Space
 from .spectral import stationary_distribution
@@ -36,6 +37,7 @@ class SampledDistance:
         low: The lower end of a 95% interval for the true distance, which allows for that.
         high: The upper end.
         unit: What a step is: "sweeps", "proposals" or "steps".
+        alpha: The chain's temperature.
     """
 
     steps: Int[np.ndarray, " time"]
@@ -43,6 +45,23 @@ class SampledDistance:
     low: Float[np.ndarray, "... time"]
     high: Float[np.ndarray, "... time"]
     unit: str
+    alpha: Float[np.ndarray, ""]
+
+    def plot(self, ax: Any = None, label: str = "chain") -> Any:
+        """Draw the distance with its band from the first step on, as a mean over the problems.
+
+        Args:
+            ax: The Matplotlib axes, which may show other chains. By default they are new ones.
+            label: The chain's name in the legend.
+
+        Returns:
+            The axes.
+        """
+        sound = figures.sound_problems(self.distance, self.alpha)
+        ends = self.distance, self.low, self.high
+        bands = np.stack([figures.by_alpha(x, self.alpha)[:, sound] for x in ends])
+        words = self.unit, figures.DISTANCE, "sampled against the posterior"
+        return figures.plot_chain(ax, label, self.alpha, self.steps, bands, *words)
 
 
 def sampled_distance(
@@ -104,7 +123,7 @@ def sampled_distance(
     analysis.warn_about(status)
     unit = "sweeps" if dynamics.sampler is None else dynamics.unit
     distance, low, high = np.moveaxis(found, -2, 0)
-    return SampledDistance(stops, distance, low, high, unit)
+    return SampledDistance(stops, distance, low, high, unit, analysis.alphas)
 
 
 def _at(name: str, given: Any, rank: int, inputs: Inputs, place: tuple[int, ...]) -> Any:

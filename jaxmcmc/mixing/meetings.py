@@ -23,8 +23,9 @@ from ..model.inputs import Inputs
 from ..model.status import Status
 from ..support.arrays import as_alpha, as_key, precise
 from ..support.checks import check_result, fraction, whole_number
-from ..support.intervals import quantile_interval
+from ..support.intervals import ber_interval, quantile_interval
 from ..support.progress import progress_bar
+from . import figures
 from .analysis import Analysis, ChainOptions, checked_chain, refuse_traced
 
 MAX_PAIRS = 2**20
@@ -46,6 +47,8 @@ class TimeToSolution:
         high: The upper end, `[...]`. It is also infinite if there were too few runs.
         hitting_times: When each run first found the vector, `[..., runs]`.
         unit: What a step is: "updates", "sweeps", "proposals" or "steps".
+        max_steps: The steps after which a run was given up.
+        alpha: The temperature, one value or several.
     """
 
     steps: Float[np.ndarray, "..."]
@@ -53,6 +56,27 @@ class TimeToSolution:
     high: Float[np.ndarray, "..."]
     hitting_times: Float[np.ndarray, "... runs"]
     unit: str
+    max_steps: int
+    alpha: Float[np.ndarray, "..."]
+
+    def plot(self, ax: Any = None, label: str = "chain") -> Any:
+        """Draw the share of all problems' runs that are still searching. Each α has a curve.
+
+        Args:
+            ax: The Matplotlib axes, which may show other chains. By default they are new ones.
+            label: The chain's name in the legend.
+
+        Returns:
+            The axes.
+        """
+        sound = figures.sound_problems(self.hitting_times, self.alpha)
+        times = figures.by_alpha(self.hitting_times, self.alpha)[:, sound]
+        steps, runs = figures.steps_up_to(min(times.max(), self.max_steps)), times[0].size
+        left = np.stack([(times > step).sum((1, 2)) for step in steps], 1)
+        ends = np.vectorize(ber_interval)(runs, 1, left, left)
+        bands = np.stack([left / runs, *ends])[:, :, None].repeat(len(sound), 2)
+        words = self.unit, "share of runs still searching"
+        return figures.plot_chain(ax, label, self.alpha, steps, bands, *words, is_log=True)
 
 
 def time_to_solution(
@@ -110,7 +134,8 @@ def time_to_solution(
             RuntimeWarning,
             stacklevel=2,
         )
-    return TimeToSolution(steps, np.minimum(low, race.max_steps), high, times, dynamics.unit)
+    low = np.minimum(low, race.max_steps)
+    return TimeToSolution(steps, low, high, times, dynamics.unit, race.max_steps, race.alphas)
 
 
 def _with_goal(inputs: Inputs) -> Inputs:

@@ -1,231 +1,207 @@
-"""The rows of runs as curves with their 95% bands, each labelled by what sets it apart."""
+"""Curves with their 95% bands. Colour and marker follow the name, and dashes what varies within it.
+
+The axes remember their curves, so that a later one can change the earlier ones' labels.
+"""
 
 import collections
 import dataclasses
+import itertools
 import weakref
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
 
-from ..support.checks import one_of
-from ..support.tables import LEVELS, RATES, Rows, curves, is_effort, level_axis
-from .figures import UNSEEN, dashes, finish, notebook_axes, nth_style, plain_log_ticks
+from ..support import labels
+from ..support.labels import Identity, Traits
+from .styles import MARKERS, nth_style, nth_variant
 
-_X_LABELS = {
-    "snr_db": "SNR (dB)",
-    "ebn0_db": "Eb/N0 (dB)",
-    "alpha": "α",
-    "sweeps": "sweeps",
-    "steps": "steps",
-    "updates": "site updates or proposals per vector",
-    "acceptance": "acceptance rate",
-    "nodes": "tree nodes per vector",
-    "multiplications": "real multiplications per vector",
-    "seconds": "seconds per vector",
-    "prior_information": "a-priori information per bit",
-}
-_Y_LABELS = RATES | {"information": "mutual information per bit"}
+ML_BOUND, NO_ERRORS = "lower bound on ML", "no errors: bound"
+# A space without width. Matplotlib leaves a label that starts with "_" out of a legend.
+UNSEEN = "\u200b"
+
 _EXACT = ("ml", "sphere", "exhaustive")
-_PLAIN_TICKS_SPAN = 3000  # on a wider axis, they would overlap
+_ML = {"color": "black", "marker": "x", "linestyle": "--", "zorder": 2.5}
+_ML_BOUND = {"color": "black", "marker": "_", "linestyle": ":", "zorder": 3}
 _BAND_BELOW = 3  # one error's band reaches many decades down, and the axis follows only this far
-_BOUND = "no errors: upper bound"
-
-Traits = Mapping[str, str]  # a setting's name, and its value in words
+_LONG_LEGEND = 8  # entries
+_GREY = "0.4"  # of a legend's keys
+_DENSE = 20  # points, of which only some get a marker
 
 
 @dataclasses.dataclass(frozen=True)
 class Caption:
-    """What describes the rows of one run."""
+    """What describes the curves of one run."""
 
     title: Traits
     details: Traits = dataclasses.field(default_factory=dict)  # shown only where runs differ
     seed: str = ""  # shown only where nothing else differs
     name: str = ""  # the caller's, in place of all those
+    detectors: Sequence[str] = ()  # all of the run's, so that a choice of them keeps its colours
+
+
+class Curve(NamedTuple):
+    """Without `x`, it is a level that reaches across the axes."""
+
+    identity: Identity
+    x: Float[np.ndarray, " n"] | None
+    y: Float[np.ndarray, " n"]
+    low: Float[np.ndarray, " n"]
+    high: Float[np.ndarray, " n"]
+    rank: tuple[int, ...] = ()  # of a name's curves, the least is solid
 
 
 @dataclasses.dataclass
-class _Curve:
-    caption: Caption
-    run: int  # the number of its run on the axes, from 1
-    detector: str
-    options: Traits  # of its detector
-    name: str  # within its run
-    label: str  # as last set here
+class _Drawn:
+    identity: Identity
+    title: Traits
+    run: int  # on these axes, from 1
+    rank: tuple[int, ...]
+    look: dict[str, Any]  # of its name
+    variant: str = ""  # what its label has after the name
+    applied: dict[str, Any] = dataclasses.field(default_factory=dict)  # its label and dashes
 
 
-# So that a later run on the same axes can label the earlier curves anew.
-_curves: weakref.WeakKeyDictionary[Line2D, _Curve] = weakref.WeakKeyDictionary()
+_drawn: weakref.WeakKeyDictionary[Line2D, _Drawn] = weakref.WeakKeyDictionary()
+_triangles: weakref.WeakSet[Line2D] = weakref.WeakSet()
 
 
-def plot_rows(
-    rows: Rows,
-    x: str,
-    y: str,
-    ax: Axes | None = None,
-    caption: Caption | str = "",
-    stats: Sequence[str] = (),
-) -> Axes:
-    """Add these curves to any on the axes. `caption` describes them, or is only a title."""
-    x, y = _checked_axes(rows, x if x in stats else one_of("x", x, [*_X_LABELS, *stats]), y)
-    ax, level = ax or notebook_axes(), level_axis(rows)
-    caption = Caption({"title": caption}) if isinstance(caption, str) else caption
-    number = 1 + max((_curves[line].run for line in ax.lines if line in _curves), default=0)
-    if x not in LEVELS and len({row[level] for row in rows}) == 1:
-        place = f"{'SNR' if level == 'snr_db' else 'Eb/N0'} {rows[0][level]:g} dB"
-        if x == "prior_information":
-            caption = dataclasses.replace(caption, title={**caption.title, "level": place})
-        else:
-            caption = dataclasses.replace(caption, details={**caption.details, "level": place})
-    if x == "steps":  # a sweep is the step of `Gibbs`
-        rows = [{**row, x: row["sweeps"] if row[x] is None else row[x]} for row in rows]
-    elif x in stats and is_effort(x):  # work that a detector never did has no place on the axis
-        rows = [{**row, x: row[x] or None} for row in rows]
-    rows = [row for row in rows if row[y] is not None]
-    if y in RATES:
-        ax.set_yscale("log")
-    if y == "ver":
-        for line in _draw_ml_bound(ax, rows, x):
-            label = line.get_label()
-            _curves[line] = _Curve(caption, number, "", {}, label, label)
-
-    styles: dict[str, dict[str, Any]] = {}
-    last_pass = max(row.get("passes") or 0 for row in rows)
-    for label, curve in curves(rows, x).items():
-        detector, passes = curve[0]["detector"], curve[0].get("passes") or 0
-        family = label.replace(f", pass {passes}", "")
-        if family not in styles:
-            styles[family] = _next_style(ax, detector, number)
-        style = styles[family] | {"label": label}
-        if passes < last_pass:
-            style |= {"linestyle": dashes(last_pass - passes), "markerfacecolor": "white"}
-        line = _draw_curve(ax, curve, x, y, style)
-        options, label = curve[0].get("entry", {}), line.get_label()
-        _curves[line] = _Curve(caption, number, detector, options, label, label)
-
-    has_key = any(line.get_label() == _BOUND for line in ax.lines)
-    if y in RATES and not has_key and any(row[y] == 0 and row[x] is not None for row in rows):
-        ax.plot([], [], "v", color="grey", markerfacecolor="none", label=_BOUND)
-    _scale(ax, rows, x, y)
-    is_extrinsic = y == "information" and "prior_information" in rows[0]
-    y_label = "extrinsic information per bit" if is_extrinsic else _Y_LABELS[y]
-    return finish(ax, _X_LABELS.get(x, f"{x} per vector"), y_label, _relabel(ax))
+def add_curves(ax: Axes, curves: Sequence[Curve], caption: Caption) -> str:
+    """Draw one run's curves, and give the title that all on the axes share."""
+    run = 1 + max((x.run for x in _ours(ax).values()), default=0)
+    for curve in curves:
+        own = curve.identity
+        identity = own._replace(
+            conditions={**own.conditions, **caption.title, **caption.details},
+            last_resorts=(*own.last_resorts, {"seed": caption.seed}, {"run": f"run {run}"}),
+            run_name=caption.name,
+        )
+        look, title = _look(ax, own.name, caption.detectors), {**caption.title, **own.conditions}
+        _drawn[_draw(ax, curve, look)] = _Drawn(identity, title, run, curve.rank, look)
+    _tell_apart(drawn := _ours(ax))
+    varied = labels.differing(titles := [x.title for x in drawn.values()])
+    return ", ".join(text for x in titles[:1] for key, text in x.items() if key not in varied)
 
 
-def _checked_axes(rows: Rows, x: str, y: str) -> tuple[str, str]:
-    y = one_of("y", y, _Y_LABELS)
-    if not rows:
-        raise ValueError("this run has no counts to plot yet")
-    if y == "information" and all(row.get(y) is None for row in rows):
-        raise ValueError("this run measured no information: it needs soft=True, and LLRs")
-    if y not in rows[0]:
-        known = ", ".join(name for name in RATES if name in rows[0])
-        raise ValueError(f"y is {y!r}, but this run has only the rates {known}")
-    if any(x not in row for row in rows):
-        cause = f"has no detector that counts its {x}"
-        cause = f"was given {level_axis(rows)}" if x in LEVELS else cause
-        raise ValueError(f"x is {x!r}, but this run {'has no priors' if 'prior' in x else cause}")
-    return x, y
+def legend_entries(ax: Axes) -> list[Line2D]:
+    """A line for each curve, or if that is much shorter, one for each name and for each variant."""
+    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_")]
+    ours = {line: x for line, x in _ours(ax).items() if line.get_label() == x.applied["label"]}
+    ours = {line: x for line, x in ours.items() if not x.identity.remark}
+    names, variants = dict[str, Line2D](), dict[str, Line2D]()
+    for x in ours.values():
+        solid = nth_variant(0) if x.variant else {}
+        names.setdefault(x.identity.name, _key(x.look | solid, x.identity.name))
+        if x.variant:
+            variants.setdefault(x.variant, _key(x.look | x.applied | {"color": _GREY}, x.variant))
+    if len(ours) > _LONG_LEGEND and len(names) + len(variants) <= 0.75 * len(ours):
+        lines = [*names.values(), *variants.values(), *(x for x in lines if x not in ours)]
+    if any(line in _triangles for line in ax.lines):
+        lines.append(_key(_triangle() | {"color": _GREY}, NO_ERRORS))
+    return lines
 
 
-def _next_style(ax: Axes, detector: str, number: int) -> dict[str, Any]:
-    """One that no curve on the axes has. Each run has its dashes, and the first ML is black."""
-    used = {gid.rpartition("-")[0] for line in ax.lines if (gid := line.get_gid())}
-    size = 0.85 * matplotlib.rcParams["lines.markersize"]
-    if detector.lower() in _EXACT and "ml" not in used:
-        style = {"color": "black", "marker": "x", "linestyle": dashes(max(number - 1, 1))}
-        return style | {"gid": "ml", "markersize": size, "zorder": 2.5}
-    index = len(used - {"ml"})
-    style = nth_style(index) | {"linestyle": dashes(number - 1 + index // 10)}
-    return style | {"gid": f"style{index}", "markersize": size}
+def is_styled(line: Line2D) -> bool:
+    return line in _drawn
 
 
-def _draw_curve(ax: Axes, curve: list[Mapping[str, Any]], x: str, y: str, style: Any) -> Any:
-    """A rate without errors is an open triangle at its upper bound. Rows without x are a level."""
-    style, colour = style | {"gid": f"{style['gid']}-{len(ax.lines)}"}, style["color"]
-    if curve[0][x] is None:
-        if y in RATES and not curve[0][y]:
-            y, style["label"] = f"{y}_high", f"{style['label']} ({_BOUND})"
-        return ax.axhline(curve[0][y], **style | {"linestyle": "--"})
-    curve = sorted(curve, key=lambda row: row[x])
-    at, value, low, high = (
-        np.array([row[name] for row in curve], float) for name in (x, y, f"{y}_low", f"{y}_high")
+def spread_triangles(ax: Axes) -> None:
+    """Move each that would hide another to one side, or up, where it is still a bound."""
+    figure: Any = ax.figure
+    placed = np.empty((0, 2))
+    for line in filter(_triangles.__contains__, ax.lines):
+        size = line.get_markersize() + line.get_markeredgewidth()
+        home = ax.transData.transform(np.array(line.get_xydata()))[0] * 72 / figure.dpi
+        shifts = (size * np.array([x, y]) for y in itertools.count() for x in (0, -1, 1))
+        shift = next(s for s in shifts if not (abs(placed - home - s).max(1) < 0.99 * size).any())
+        line.set_transform(offset_copy(ax.transData, figure, shift[0], shift[1], units="points"))
+        placed = np.vstack([placed, home + shift])
+
+
+def _ours(ax: Axes) -> dict[Line2D, _Drawn]:
+    return {line: _drawn[line] for line in ax.lines if line in _drawn}
+
+
+def _look(ax: Axes, name: str, all_of_run: Sequence[str]) -> dict[str, Any]:
+    """That of the name's earlier curves, or else a free one. The first ML is black."""
+    taken = {x.identity.name: x.look for x in _ours(ax).values()}
+    coloured = [x for x in all_of_run if x.lower() not in _EXACT]
+    wishes = itertools.chain(
+        [_ML_BOUND] if name == ML_BOUND else [_ML] if name.lower() in _EXACT else [],
+        [nth_style(coloured.index(name))] if name in coloured else [],
+        map(nth_style, range(len(taken) + 1)),
     )
-    seen = (value > 0) | (y not in RATES)
-    (line,) = ax.plot(at[seen], value[seen], **style)
-    ax.plot(at[~seen], high[~seen], "v", color=colour, markerfacecolor="none")
+    size = {"markersize": 0.85 * matplotlib.rcParams["lines.markersize"]}
+    free = (wish | size for wish in wishes if wish | size not in taken.values())
+    return taken.get(name) or next(free, nth_style(len(taken)) | size)
+
+
+def _draw(ax: Axes, curve: Curve, look: dict[str, Any]) -> Line2D:
+    """On a logarithmic axis, a zero is an open triangle at its upper bound."""
+    _, x, y, low, high, _ = curve
+    colour, is_log = look["color"], ax.get_yscale() == "log"
+    seen = (y > 0) | (not is_log)
+    if x is None:
+        return ax.axhline(np.where(seen, y, high)[0], **look)
+    (line,) = ax.plot(x[seen], y[seen], markevery=0.12 if len(x) > _DENSE else None, **look)
+    for point in zip(x[~seen], high[~seen], strict=True):
+        _triangles.update(ax.plot(*point, color=colour, **_triangle()))
     below, above = (
-        np.stack([at, end.clip(1e-30 if y in RATES else -np.inf)], 1)[seen] for end in (low, high)
+        np.stack([x, end.clip(1e-30 if is_log else -np.inf)], 1)[seen] for end in (low, high)
     )
     outline, bars = np.concatenate([below, above[::-1]]), list(np.stack([below, above], 1))
     ax.add_collection(PolyCollection([outline], color=colour, alpha=0.12, lw=0), autolim=False)
-    ax.add_collection(LineCollection(bars, color=colour, linewidth=0.7), autolim=False)
-    if y in RATES:
-        lowest_shown: np.ndarray = value[seen] / _BAND_BELOW
-        below[:, 1] = below[:, 1].clip(lowest_shown)
+    if len(x) <= _DENSE:
+        ax.add_collection(LineCollection(bars, color=colour, linewidth=0.7), autolim=False)
+    if is_log:
+        below[:, 1] = below[:, 1].clip(y[seen] / _BAND_BELOW)
     ax.update_datalim(np.concatenate([below, above]))
     return line
 
 
-def _draw_ml_bound(ax: Axes, rows: Rows, x: str) -> list[Any]:
-    """The highest of the rows' bounds at each SNR."""
-    level, bounds = x if x in LEVELS else level_axis(rows), dict[float, float]()
-    for row in rows:
-        if row.get("ml_bound"):
-            bounds[row[level]] = max(row["ml_bound"], bounds.get(row[level], 0))
-    style: dict[str, Any] = {"color": "black", "linestyle": ":", "zorder": 3}
-    name = "lower bound on ML"
-    if x not in LEVELS or not bounds:
-        return [ax.axhline(y, label=f"{name}, {db:g} dB", **style) for db, y in bounds.items()]
-    curve = np.array(sorted(bounds.items())).T
-    return ax.plot(*curve, marker="_", markersize=9, label=name, **style)
+def _triangle() -> dict[str, Any]:
+    size = 0.85 * matplotlib.rcParams["lines.markersize"]
+    return {"marker": "v", "linestyle": "none", "markersize": size, "markerfacecolor": "none"}
 
 
-def _scale(ax: Axes, rows: Rows, x: str, y: str) -> None:
-    ax.autoscale_view()
-    if is_effort(x) and all(row[x] is None or row[x] >= 0 for row in rows):
-        ax.set_xscale("log")
-        left, right = ax.get_xlim()
-        if right <= _PLAIN_TICKS_SPAN * left and x not in ("multiplications", "seconds"):
-            plain_log_ticks(ax)
-    # Overconfident LLRs can fall far below zero, which would flatten the other curves.
-    if y == "information" and ax.get_ylim()[0] < -1 and max(row[y] for row in rows) > 0:
-        ax.set_ylim(-1, 1.05)
+def _key(style: dict[str, Any], label: str) -> Line2D:
+    """A line for the legend alone."""
+    style = style | {"label": label}
+    return Line2D([], [], **style)
 
 
-def _relabel(ax: Axes) -> str:
-    """Add to each label what differs between the runs, and give the title that they share."""
-    drawn = {line: _curves[line] for line in ax.lines if line in _curves}
-    captions = [curve.caption for curve in drawn.values()]
-    differing = _differing([{**caption.title, **caption.details} for caption in captions])
-
-    def label(curve: _Curve) -> str:
-        if curve.caption.name:
-            return f"{curve.name}, {curve.caption.name}"
-        peers = [x for x in drawn.values() if x.detector == curve.detector and x.run != curve.run]
-        varied = _differing([x.options for x in (curve, *peers)])
-        traits = {**curve.caption.title, **curve.caption.details}
-        parts = [x for key, x in curve.options.items() if key in varied and x not in curve.name]
-        return ", ".join([curve.name, *parts, *(traits[key] for key in traits if key in differing)])
-
-    labels = {line: label(curve) for line, curve in drawn.items()}
-    for last_resort in (lambda curve: curve.caption.seed, lambda curve: f"run {curve.run}"):
-        extras = collections.defaultdict(set)
-        for line, text in labels.items():
-            extras[text].add(last_resort(drawn[line]))
-        for line, text in labels.items():
-            if len(extras[text]) > 1:
-                labels[line] += f", {last_resort(drawn[line])}"
-    for line, curve in drawn.items():
-        if line.get_label() == curve.label:  # otherwise the user has changed it
-            curve.label = UNSEEN + labels[line] if labels[line].startswith("_") else labels[line]
-            line.set_label(curve.label)
-    return ", ".join(x for c in captions[:1] for key, x in c.title.items() if key not in differing)
+def _tell_apart(drawn: dict[Line2D, _Drawn]) -> None:
+    """Give each curve its label and its variant's dashes, unless the user has changed those."""
+    each = [*drawn.values()]
+    for x, variant in zip(each, labels.variants([x.identity for x in each]), strict=True):
+        x.variant = variant
+    numbers = _numbered_variants(each)
+    has_one_colour = len({x.look["color"] for x in each} - {"black"}) == 1
+    for line, x in drawn.items():
+        if x.applied and line.get_label() != x.applied["label"]:
+            continue
+        label, marker = labels.label(x.identity, x.variant), x.look["marker"]
+        style = {"label": UNSEEN + label if label.startswith("_") else label}
+        if x.variant:
+            if has_one_colour and marker in MARKERS:  # the markers are free to help
+                marker = MARKERS[(MARKERS.index(marker) + numbers[x.variant]) % len(MARKERS)]
+            style |= nth_variant(numbers[x.variant]) | {"marker": marker}
+        line.set(**{name: value for name, value in style.items() if value != x.applied.get(name)})
+        x.applied = style
 
 
-def _differing(each: list[Traits]) -> set[str]:
-    return {key for traits in each for key in traits if len({x.get(key) for x in each}) > 1}
+def _numbered_variants(each: list[_Drawn]) -> dict[str, int]:
+    """Each gets the least number that no other variant of the same name has."""
+    owners, numbers = collections.defaultdict[str, set[str]](set), {"": 0}
+    for x in sorted(each, key=lambda x: (x.run, x.rank)):
+        owners[x.variant].add(x.identity.name)
+    for variant, names in [*owners.items()]:
+        taken = {number for other, number in numbers.items() if owners[other] & names}
+        numbers.setdefault(variant, next(n for n in itertools.count() if n not in taken))
+    return numbers

@@ -1,14 +1,14 @@
-"""A figure's size, styles, legend and file.
+"""A figure's size, text and file.
 
-A PNG is for a screen, and a PDF or an SVG for a journal's column. Curves differ in more than
-colour, so that they print in grey.
+A PNG is for a screen, and a PDF or an SVG for a journal's column.
 """
 
 import contextlib
 import contextvars
+import os
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,14 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.transforms import offset_copy
 
-from ..support.storage import replacing
+from ..support import storage
+from ..support.checks import one_of
+from ..support.names import FIGURE_FORMATS
+from .curves import UNSEEN, is_styled, legend_entries, spread_triangles
+from .legend import add_legend, height_below, our_legend
+from .styles import tell_apart_in_grey
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
-_MARKERS = "osD^P*X<>p"  # "v" marks an upper bound, and "x" is ML's
 _COLUMN = 3.5  # inches, in IEEE's journals
 _COLUMN_LETTERS = 45
 _FOR_PRINT: Any = {
@@ -32,17 +32,43 @@ _FOR_PRINT: Any = {
     "legend.fontsize": 7,
     "legend.handlelength": 2.6,
     "legend.labelspacing": 0.3,
-    "legend.columnspacing": 1.2,
+    "legend.columnspacing": 0.9,
+    "legend.handletextpad": 0.5,
     "lines.linewidth": 1.0,
     "lines.markersize": 4.5,
     "pdf.fonttype": 42,  # publishers refuse Matplotlib's usual Type 3 fonts
 }
-_LEGEND_FITS = 7  # more entries would hide the curves
+_GROWTHS = 1, 1.2, 1.4  # of a printed figure's height. A legend under the axes would cost as much
+_AXES_SHARE = 0.71  # of a printed figure's height, at least
+_PLAIN_TICKS_SPAN, _PLAIN_TICKS_MOST = 3000, 10**4  # beyond either, they would overlap
 _CREATOR = "jaxmcmc"
-# A space without width. Matplotlib leaves a label that starts with "_" out of a legend.
-UNSEEN = "\u200b"
 
 _is_for_print = contextvars.ContextVar("is_for_print", default=False)
+
+
+@contextlib.contextmanager
+def figure(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Axes]:
+    """Give axes to draw on, and write them to a file at the end of the `with` block.
+
+    Args:
+        path: A .pdf, .svg or .png file. The first two are as wide as a journal's column.
+        overwrite: Whether it may replace an existing file.
+
+    Yields:
+        The Matplotlib axes.
+
+    Examples:
+        >>> with figure("gaps.pdf") as ax:
+        ...     lines = ax.plot([1, 2, 4], [0.01, 0.05, 0.1], label="spectral gap")
+    """
+    path = Path(path).expanduser()
+    with for_format(one_of("the file's suffix", path.suffix[1:], FIGURE_FORMATS)):
+        storage.claim([path], overwrite)
+        page, ax = new_figure()
+        yield ax
+        if not (ax.get_legend() or any(map(is_styled, ax.lines))):
+            _arrange(ax)  # the caller's own lines get a legend too
+        save(page, path)
 
 
 @contextlib.contextmanager
@@ -61,7 +87,7 @@ def new_figure(rows: int = 1, columns: int = 1) -> tuple[Figure, Any]:
         figure = Figure((_COLUMN, 2.1 * count), layout="constrained")
         return figure, np.reshape(figure.subplots(count), (rows, columns)).squeeze()
     size = (6.4, 4.4) if count == 1 else (4.8 * columns, 3.8 * rows)
-    figure = Figure((_COLUMN, 2.6) if _is_for_print.get() else size, layout="constrained")
+    figure = Figure((_COLUMN, 2.7) if _is_for_print.get() else size, layout="constrained")
     return figure, figure.subplots(rows, columns)
 
 
@@ -83,17 +109,8 @@ def share_title(figure: Figure) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     """In the format that the name ends in."""
-    legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
-    boxes = [x.get_window_extent() for x in legends if not x.get_frame_on()]
-    # A legend outside its axes gets room of its own.
-    if boxes and _is_for_print.get():
-        figure.set_figheight(figure.get_figheight() + sum(x.height for x in boxes) / figure.dpi)
-    elif boxes:
-        figure.set_figwidth(figure.get_figwidth() + sum(x.width for x in boxes) / figure.dpi)
-        figure.set_figheight(
-            max(figure.get_figheight(), *(x.height / figure.dpi + 1 for x in boxes))
-        )
-    with replacing(path) as file:
+    _make_room(figure)
+    with storage.replacing(path) as file:
         kind = path.suffix[1:].lower()
         figure.savefig(file, format=kind, dpi=200, metadata={"Creator": _CREATOR})
 
@@ -112,15 +129,16 @@ def finish(ax: Axes, x_label: str, y_label: str, title: str = "") -> Axes:
     ax.grid(True, which="major", alpha=0.35)
     ax.grid(True, which="minor", alpha=0.1)
     ax.set_axisbelow(True)
-    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_")]
-    if lines:
-        _tell_apart_in_grey(lines)
-        lines.sort(key=lambda line: not np.size(line.get_xdata()))  # keys to symbols come last
-        labels = [_wrapped(str(line.get_label()).removeprefix(UNSEEN), 60) for line in lines]
-        legend = ax.legend(lines, ["x"] * len(lines), **_legend_place(ax, labels))
-        for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set(text=label, parse_math=False)
+    _arrange(ax)
     return ax
+
+
+def work_axis(ax: Axes) -> None:
+    """A logarithmic x axis, in plain numbers where those fit."""
+    ax.set_xscale("log")
+    left, right = ax.get_xlim()
+    if left > 0.01 and right <= min(_PLAIN_TICKS_SPAN * left, _PLAIN_TICKS_MOST):
+        plain_log_ticks(ax)
 
 
 def plain_log_ticks(ax: Axes) -> None:
@@ -131,26 +149,37 @@ def plain_log_ticks(ax: Axes) -> None:
     ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def nth_style(index: int) -> dict[str, Any]:
-    """The numbers of colours and of markers have no common factor, so 70 pairs differ."""
-    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+def _arrange(ax: Axes) -> None:
+    """Place what depends on the axes' size and limits."""
+    ax.get_xlim(), ax.get_ylim()  # reading the limits brings them up to date
+    spread_triangles(ax)
+    if lines := legend_entries(ax):
+        tell_apart_in_grey([x for x in lines if x.axes and not is_styled(x)])
+        labels = [_wrapped(str(line.get_label()).removeprefix(UNSEEN), 60) for line in lines]
+        style = {} if _is_for_print.get() else {"fontsize": "small", "handlelength": 2.6}
+        add_legend(ax, lines, labels, **style)
 
 
-def dashes(index: int) -> Any:
-    """Solid, dashed, dotted, and then a dash with ever more dots."""
-    return ("-", "--", ":")[index] if index < 3 else (0, (5, 1.5, *(1, 1.5) * (index - 2)))
-
-
-def _tell_apart_in_grey(lines: Sequence[Line2D]) -> None:
-    """Give a marker to each line that only its colour sets apart from an earlier one."""
-    seen = set()
-    for line in lines:
-        if (line.get_marker(), line.get_linestyle()) in seen and not line.get_gid():
-            used = {other.get_marker() for other in lines}
-            line.set_marker(next((x for x in _MARKERS if x not in used), line.get_marker()))
-            if np.size(line.get_xdata()) > 20:
-                line.set(markevery=0.12, markersize=4)
-        seen.add((line.get_marker(), line.get_linestyle()))
+def _make_room(figure: Figure) -> None:
+    """Grow until the legends fit inside the axes, or else by the legends under them."""
+    usual, placed = figure.get_figheight(), [ax for ax in figure.axes if our_legend(ax)]
+    for growth in _GROWTHS if _is_for_print.get() else [1]:
+        figure.set_figheight(growth * usual)
+        for legend in filter(None, map(our_legend, placed)):
+            legend.remove()
+        figure.draw_without_rendering()
+        for ax in placed:
+            _arrange(ax)
+        if not any(map(height_below, placed)):
+            break
+    grids = {ax: grid for ax in figure.axes if (grid := ax.get_gridspec())}
+    rows = max(grid.nrows for grid in grids.values())
+    if legends := sum(sorted(map(height_below, placed))[-rows:]):
+        figure.set_figheight(usual + legends / figure.dpi)
+    if _is_for_print.get():
+        figure.draw_without_rendering()
+        rest = 1 - sum(ax.get_position().height for ax in grids)
+        figure.set_figheight(figure.get_figheight() * max(1, rest / (1 - _AXES_SHARE)))
 
 
 def _wrapped(text: str, letters_on_a_screen: int) -> str:
@@ -161,19 +190,3 @@ def _wrapped(text: str, letters_on_a_screen: int) -> str:
             lines.append("")
         lines[-1] += phrase
     return "\n".join(textwrap.fill(line, width) for line in lines) if len(text) > width else text
-
-
-def _legend_place(ax: Axes, labels: list[str]) -> dict[str, Any]:
-    """Inside if it fits, and otherwise beside the axes, or in a column under them."""
-    longest = max(map(len, labels))
-    if not _is_for_print.get():
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        return {"fontsize": "small", "handlelength": 2.6} | (
-            beside if len(labels) > _LEGEND_FITS else {}
-        )
-    if len(labels) <= 3 and longest <= 16:
-        return {}
-    figure: Any = ax.figure
-    under = offset_copy(ax.transAxes, figure, x=-14, y=-24, units="points")
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
-    return place | {"frameon": False, "ncols": int(np.clip(64 // (longest + 8), 1, 4))}

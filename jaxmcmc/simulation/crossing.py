@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..support.checks import suggestion
-from ..support.tables import RATES, Rows, curves, level_axis
+from ..support.labels import Identity, curves, labels
+from ..support.tables import RATES, Rows, level_axis
 
 _IDENTITY = ("detector", "alpha", "alpha_rule", "sweeps", "steps", "passes", "prior_information")
 _NARROW = 4  # a point whose interval spans a larger ratio says little of the curve's bend
@@ -18,7 +19,8 @@ _BEND_MARGIN = 1.5
 def crossings(rows: Rows, rate: str, target: float, reference: str | None) -> list[dict[str, Any]]:
     """A row for each curve. One that does not cross has None, and a `reason`."""
     level, found = level_axis(rows), []
-    for name, curve in curves(rows, level).items():
+    identities, each = zip(*curves(rows, level), strict=True)
+    for name, curve in zip(labels(identities), each, strict=True):
         first = curve[0]
         row = {"curve": name} | {key: first[key] for key in _IDENTITY if key in first}
         row |= {"alpha": None} if first.get("alpha_rule") == "formula" else {}
@@ -34,7 +36,8 @@ def crossings(rows: Rows, rate: str, target: float, reference: str | None) -> li
             row |= dict(zip(("ebn0_db", "ebn0_low", "ebn0_high"), values, strict=True))
         found.append(row | {"reason": reason})
     if reference is not None:
-        found = [row | _gap(row, _reference_for(row, found, reference)) for row in found]
+        named = [row for row, x in zip(found, identities, strict=True) if _fits(x, str(reference))]
+        found = [row | _gap(row, _reference_for(row, named, found, reference)) for row in found]
     return found
 
 
@@ -109,15 +112,20 @@ def _bent(
     return [float(np.interp(0, -np.minimum.accumulate(shape), between)) for shape in shapes]
 
 
-def _reference_for(row: Mapping[str, Any], rows: Rows, name: str) -> Mapping[str, Any]:
-    """The curve of that name. A detector's name picks its curve of the same pass and prior."""
+def _fits(identity: Identity, name: str) -> bool:
+    """Whether that is the curve's detector, with any of its traits after commas."""
+    words = name.removeprefix(identity.name).split(", ")
+    traits = identity.choices, identity.conditions, *identity.last_resorts
+    known = {word for each in traits for text in each.values() for word in text.split(", ")}
+    return name.startswith(identity.name) and not words[0] and known.issuperset(words[1:])
+
+
+def _reference_for(row: Mapping[str, Any], named: Rows, rows: Rows, name: str) -> Mapping[str, Any]:
+    """The curve of that name. Among several that it fits, that of the same pass and prior."""
     same = [
-        other
-        for other in rows
-        if other["detector"] == name
-        and all(other.get(key) == row.get(key) for key in ("passes", "prior_information"))
+        x for x in named if all(x.get(k) == row.get(k) for k in ("passes", "prior_information"))
     ]
-    found = [other for other in rows if other["curve"] == name] or same
+    found = [x for x in rows if x["curve"] == name] or (named if len(named) == 1 else same)
     if len(found) != 1:
         names = [other["curve"] for other in same or rows]
         raise ValueError(

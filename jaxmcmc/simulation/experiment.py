@@ -203,15 +203,18 @@ def _checked_entries(detectors: Any, experiment: Experiment) -> list[Entry]:
         entries = [_entry(str(label), given, experiment) for label, given in detectors.items()]
     else:
         entries = [_entry(None, given, experiment) for given in detectors]
+    refuse_twins([curve for entry in entries for curve in entry.series()])
+    return entries
 
-    curves = collections.Counter(tuple(curve.values()) for e in entries for curve in e.series())
+
+def refuse_twins(series: list[dict[str, Any]]) -> None:
+    curves = collections.Counter(tuple(curve.values()) for curve in series)
     (label, *_), copies = curves.most_common(1)[0]
     if copies > 1:
         raise ValueError(
             f"two rows of the results would both read {label!r} with the same alpha and sweeps; "
             "drop one, or name each in a dict of detectors"
         )
-    return entries
 
 
 def _entry(label: str | None, given: Any, experiment: Experiment) -> Entry:

@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..support import storage
-from ..support.checks import one_of
-from ..support.names import FIGURE_FORMATS
 from ..support.tables import level_axis, natural_axis
 from .results import Results, draw, measured
 
@@ -62,13 +59,8 @@ def plot(
         return draw_all(ax)
     if ax is not None:
         raise ValueError("give ax or out, not both: a file's figure has a size of its own")
-    path = Path(out).expanduser()
-    with plotting.for_format(one_of("the suffix of out", path.suffix[1:], FIGURE_FORMATS)):
-        storage.claim([path], overwrite)
-        figure, ax = plotting.new_figure()
-        draw_all(ax)
-        plotting.save(figure, path)
-    return ax
+    with plotting.figure(out, overwrite=overwrite) as ax:
+        return draw_all(ax)
 
 
 def save_figure(results: Results, path: Path) -> None:

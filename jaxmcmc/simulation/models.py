@@ -1,5 +1,6 @@
 """A user's link model: seeding it, calling it as it expects, and counting its errors."""
 
+import abc
 import contextlib
 import dataclasses
 import functools
@@ -13,6 +14,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..support.arrays import as_key
+from .experiment import Experiment
+from .study import snr_over_ebn0_db
+
+MAX_PASSES = 100
 
 
 class LinkBatch(NamedTuple):
@@ -29,6 +34,26 @@ class LinkBatch(NamedTuple):
         return np.stack(columns, 1)
 
 
+class KnownLink(abc.ABC):
+    """A model that says what it simulates. An entry of its batch is a frame."""
+
+    experiment: Experiment  # with its one detector
+    code: dict[str, int]  # with "k" and "n"
+    passes: int
+    vectors: int  # in a frame
+    blocks: int  # in a frame
+
+    @property
+    def gain_db(self) -> float:
+        """The SNR less Eb/N0."""
+        data_bits = self.code["k"] / self.code["n"] * self.experiment.bits_per_vector
+        return snr_over_ebn0_db(data_bits, self.experiment.noise_is_complex)
+
+    @abc.abstractmethod
+    def __call__(self, batch_size: int, ebn0_db: float, key: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The bits, and the decisions after each pass."""
+
+
 @dataclasses.dataclass
 class Model:
     """A link's function, as `simulate_link` describes it."""
@@ -36,6 +61,7 @@ class Model:
     name: str
     function: Callable[..., Any]
     passes: int | None = None
+    gives_llrs: bool = False
     columns: dict[str, Any] = dataclasses.field(default_factory=dict)  # more for its rows
     is_seed_taken: bool = True  # by this model or by another of its run
 
@@ -58,7 +84,8 @@ class Model:
             raise ValueError(f"{where} raised {type(error).__name__}: {error}") from error
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise ValueError(f"{where} must return (bits, decided); got {answer!r:.60}")
-        bits, decided = _as_bits(answer[0], where, "bits"), _as_bits(answer[1], where, "decided")
+        bits = _as_bits(answer[0], where, "bits")
+        decided = _as_bits(answer[1], where, "decided", self.gives_llrs)
         front = (self.passes,) if self.passes else ()
         if bits.ndim < 2 or not bits.size or len(bits) % batch_size:
             raise ValueError(
@@ -120,16 +147,22 @@ class Model:
             return {}
 
 
-def checked_models(given: Any, passes: int | None) -> list[Model]:
-    each = given if isinstance(given, Mapping) else {_name_of(given): given}
-    if not each or not all(callable(x) and not isinstance(x, type) for x in each.values()):
+def checked_models(given: Any, passes: int | None, gives_llrs: bool) -> list[Model]:
+    if isinstance(given, Mapping):
+        each = [(str(name), function) for name, function in given.items()]
+    else:
+        each = [(_name_of(x), x) for x in (given if isinstance(given, list | tuple) else [given])]
+    if not each or not all(callable(x) and not isinstance(x, type) for _, x in each):
         raise ValueError(
             "model must be a function of (batch_size, ebn0_db), an instance that can be called so, "
-            f"or a dict of those; got {given!r:.60}"
+            f"or a list or dict of those; got {given!r:.60}"
         )
-    if len(set(map(str, each))) < len(each):
-        raise ValueError(f"the models' names must differ as text; got {list(each)}")
-    models = [Model(str(name), function, passes) for name, function in each.items()]
+    models = [Model(name, function, passes, gives_llrs) for name, function in each]
+    for model in models:
+        if isinstance(link := model.function, KnownLink):
+            model.passes = link.passes
+    if passes and all(model.passes != passes for model in models):
+        raise ValueError(f"passes is {passes}, but the link has {models[0].passes}; leave it out")
     is_seed_taken = any(model.takes_seed for model in models)
     return [dataclasses.replace(model, is_seed_taken=is_seed_taken) for model in models]
 
@@ -199,11 +232,15 @@ def _libraries() -> list[str]:
 
 
 def _name_of(function: Any) -> str:
+    if isinstance(function, KnownLink):
+        return function.experiment.entries[0].label
     function = function.func if isinstance(function, functools.partial) else function
     return str(getattr(function, "__name__", type(function).__name__))
 
 
-def _as_bits(given: Any, where: str, name: str) -> Bool[np.ndarray, "*shape"]:
+def _as_bits(
+    given: Any, where: str, name: str, are_llrs: bool = False
+) -> Bool[np.ndarray, "*shape"]:
     torch = sys.modules.get("torch")
     try:
         if torch and torch.is_tensor(given):
@@ -214,8 +251,12 @@ def _as_bits(given: Any, where: str, name: str) -> Bool[np.ndarray, "*shape"]:
         values = np.array(None)
     if values.dtype.kind not in "biufV":
         raise ValueError(f"{where} must return {name} as an array of 0 and 1; got {given!r:.60}")
+    if are_llrs:
+        if (values != values).any():
+            raise ValueError(f"{where} returned an LLR that is NaN")
+        return np.asarray(values > 0)
     if (others := values[(values != 0) & (values != 1)]).size:
         may_be_llrs = name == "decided" and not np.isnan(float(others[0]))
-        hint = ". If these are LLRs, return llr > 0" if may_be_llrs else ""
+        hint = ". If these are LLRs, give soft_estimates=True" if may_be_llrs else ""
         raise ValueError(f"{where} must return {name} of 0 and 1 only; got {others[0]:g}{hint}")
     return values == 1

@@ -1,18 +1,20 @@
-"""What a run measured, as users see it: its rows, its table, and its system in words."""
+"""What a run measured, as users see it: its rows, a choice of them, and their table."""
 
-import collections
 import dataclasses
-import hashlib
 import html
-import json
+import math
+import numbers
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
+
 from ..support import tables
-from ..support.checks import fraction
+from ..support.checks import fraction, suggestion
 from ..support.names import STATS
 from ..support.tables import RATES, level_axis
+from . import captions
 from .checkpoint import Checkpoint, Point, Row, kind_of
 from .crossing import crossings
 
@@ -24,9 +26,7 @@ _COLUMN = re.compile(  # of the rows, or of the tables and curves that are made 
     r"|(snr|ebn0)_db|trials|doubtful|sweeps|steps|passes|ml_bound|prior_information|seconds|entry"
     r"|[rt]x|constellation|channel|csi_error|code_rate"
 )
-_SHORT_NAMES = {"k_factor": "K", "rx_correlation": "rx ρ", "tx_correlation": "tx ρ"}
-_SHOWN_ELSEWHERE = ("name", "alpha", "record", "code")  # of a detector's options
-_SHOWN_NUMBERS = 8  # a longer list stands as a digest
+_SHOWN_VALUES = 20  # in a message
 
 
 @dataclasses.dataclass
@@ -45,6 +45,7 @@ class Results:
     complete: bool
     notes: list[str]
     _run: Checkpoint
+    _chosen: list[int] | None = None  # the places of the rows that `where` kept, among all
 
     @property
     def rows(self) -> list[dict[str, Any]]:
@@ -62,13 +63,50 @@ class Results:
         `blocks`, `block_errors`, `bits` and `bit_errors`; the rates `bler` and `ber` with their
         intervals; any `passes`; and the `settings` that were given.
         """
-        system, rows = _system_columns(self.settings), measured(self)
+        system, rows = captions.system_columns(self.settings), measured(self)
         newest = [x for x in _counted(self._run) if x not in _STATS_WITH_A_PLACE]
         for row in rows:
             del row["entry"]
             row |= {name: value for name, value in system.items() if name not in row}
             row |= {name: row.pop(name) for name in newest}
         return rows
+
+    def where(self, /, **columns: Any) -> "Results":
+        """Choose the rows in which each of these columns has the given value.
+
+        Args:
+            columns: For any keys of `rows`, a value or a list of values. None chooses the rows
+                that have no value there, so `steps=[64, None]` keeps the detectors without steps.
+
+        Returns:
+            `Results` with those rows. Its detectors keep their colours.
+
+        Raises:
+            ValueError: If no row has one of the values. It names those that exist.
+
+        Examples:
+            >>> import jaxmcmc as jm
+            >>> results = jm.simulate("lmmse", [0, 10], tx=4, trials=1000, progress=False)
+            >>> [row["snr_db"] for row in results.where(detector="lmmse", snr_db=10).rows]
+            [10.0]
+        """
+        if not (rows := self.rows):
+            raise ValueError("this run has no counts yet")
+        kept = dict(zip(self._chosen or range(len(rows)), rows, strict=True))
+        for count, (name, given) in enumerate(columns.items()):
+            if name not in rows[0]:
+                raise ValueError(
+                    f"the rows have no column {name!r}.{suggestion(name, [*rows[0]])} "
+                    f"They have {', '.join(rows[0])}"
+                )
+            wanted = _as_values(given)
+            _refuse_absent(name, wanted, rows, "the rows")
+            before = ", ".join(f"{k}={x!r}" for k, x in [*columns.items()][:count])
+            found = {k: row for k, row in kept.items() if _is_among(row[name], wanted)}
+            if not found:
+                _refuse_absent(name, wanted, [*kept.values()], f"the rows with {before}")
+            kept = found
+        return dataclasses.replace(self, _chosen=[*kept])
 
     def snr_at(
         self,
@@ -86,8 +124,8 @@ class Results:
             ser: A symbol error rate.
             ver: A vector error rate.
             bler: A block error rate.
-            reference: The curve to measure distances from, by its name in the legend or by its
-                detector's.
+            reference: The curve to measure distances from, by its name in the legend, or by its
+                detector's and enough of its settings, as in "gibbs, α = 2".
 
         Returns:
             A dict for each curve, with its name in `curve`, its `detector`, and `snr_db` with the
@@ -135,7 +173,7 @@ class Results:
     @property
     def title(self) -> str:
         """The system, the constellation and the channel, as one line."""
-        return ", ".join(_title_parts(self.settings).values())
+        return ", ".join(captions.title_parts(self.settings).values())
 
     def __repr__(self) -> str:
         return "\n\n".join([tables.text(_table(measured(self))), *self._remarks()])
@@ -174,7 +212,7 @@ def measured(results: Results) -> list[Row]:
     counted = _counted(run)
     has_steps = any("steps" in series for series in run.series)
     last = [x for x in _LAST_COLUMNS if not (x == "ver" and run.settings.get("ml_bound"))]
-    options = _options_by_series(run)
+    options = captions.options_by_series(run)
 
     def whole(index: int, point: Point) -> Row:
         row, work = run.row(index, point), point.work[index]
@@ -183,7 +221,32 @@ def measured(results: Results) -> list[Row]:
         moved = {name: row.pop(name) for name in last if name in row}
         return row | moved | {"entry": options[index]}
 
-    return [whole(index, point) for index in range(len(run.series)) for point in points]
+    cells = [(index, point) for index in range(len(run.series)) for point in points]
+    return [whole(*cells[place]) for place in results._chosen or range(len(cells))]
+
+
+def _as_values(given: Any) -> list[Any]:
+    given = np.asarray(given).tolist() if hasattr(given, "__array__") else given
+    return [*given] if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _is_among(value: Any, wanted: list[Any]) -> bool:
+    """A float need only agree to six digits, since α is kept in single precision."""
+    if not isinstance(value, float):
+        return value in wanted
+    near = (x for x in wanted if isinstance(x, numbers.Real))
+    return any(math.isclose(value, x, rel_tol=5e-7, abs_tol=1e-12) for x in near)
+
+
+def _refuse_absent(name: str, wanted: list[Any], rows: list[Row], whose: str) -> None:
+    present = [*dict.fromkeys(row[name] for row in rows)]
+    absent = [x for x in wanted if not any(_is_among(value, [x]) for value in present)]
+    if absent or not wanted:
+        shown = [f"{x:.7g}" if isinstance(x, float) else repr(x) for x in present[:_SHOWN_VALUES]]
+        raise ValueError(
+            f"none of {whose} has {name}={absent[0] if absent else wanted!r}; they have "
+            f"{', '.join(shown)}{', …' * (len(present) > len(shown))}"
+        )
 
 
 def _counted(run: Checkpoint) -> list[str]:
@@ -204,7 +267,9 @@ def draw(results: Results, ax: Any, x: str | None, y: str | None, name: str = ""
     if x == "seconds":  # a record has no time of its own
         rows = [row for row in rows if row.get(x) is not None] or rows
     seed = f"seed {settings['seed']}"
-    caption = plotting.Caption(_title_parts(settings), _details(settings), seed, name)
+    words = captions.title_parts(settings), captions.details(settings), seed, name
+    detectors = [*dict.fromkeys(series["detector"] for series in results._run.series)]
+    caption = plotting.Caption(*words, detectors)
     return plotting.plot_rows(rows, x, y, ax, caption, _counted(results._run))
 
 
@@ -272,133 +337,3 @@ def _alpha_cell(row: Row) -> str:
     if not (rule and alpha):
         return rule or ""
     return f"{alpha:.3g} (formula)" if rule == "formula" else f"{alpha:.4g}"
-
-
-def _system_columns(settings: dict[str, Any]) -> dict[str, Any]:
-    if "tx" not in settings:  # a user's link
-        own = settings["settings"].items()
-        return {name: json.dumps(x) if isinstance(x, list | dict) else x for name, x in own}
-    parameters = ", ".join(f"{name}={text}" for name, text in _channel(settings).items())
-    columns = {
-        "rx": settings["rx"],
-        "tx": settings["tx"],
-        "constellation": _constellation_name(settings["constellation"]),
-        "channel": f"{settings['channel']['type']}({parameters})",
-        "csi_error": settings["csi_error"],
-    }
-    columns |= {} if settings["code_rate"] is None else {"code_rate": settings["code_rate"]}
-    return columns | settings.get("ldpc", {})
-
-
-def _title_parts(settings: dict[str, Any]) -> dict[str, str]:
-    if "tx" not in settings:
-        return {name: f"{name} = {_text(value)}" for name, value in settings["settings"].items()}
-    parts = {
-        "size": f"{settings['rx']} × {settings['tx']} (rx × tx)",
-        "constellation": _constellation_text(settings["constellation"]),
-        "channel": f"{settings['channel']['type']} channels",
-    }
-    channel = _channel(settings)
-    if channel.get("rx_correlation", 0) == channel.get("tx_correlation"):
-        channel["ρ"], _ = channel.pop("rx_correlation"), channel.pop("tx_correlation")
-    for name, text in channel.items():
-        if name != "complex" and not text.startswith(("#", "[")):
-            parts[name] = f"{_SHORT_NAMES.get(name, name)} = {text}"
-    if settings["csi_error"]:
-        parts["csi_error"] = f"CSI error {settings['csi_error']:g}"
-    if code := settings.get("ldpc"):
-        parts["code"] = f"LDPC {code['k']}/{code['n']}"
-        if code["coherence"] > 1:
-            parts["coherence"] = f"a channel per {code['coherence']} vectors"
-    elif settings["code_rate"] not in (None, 1):
-        parts["code"] = f"code rate {settings['code_rate']:.3g}"
-    return parts
-
-
-def _details(settings: dict[str, Any]) -> dict[str, str]:
-    """What a title leaves out, but runs may differ in."""
-    if "tx" not in settings:
-        return {}
-    channel = _channel(settings)
-    found = {name: f"{name} = {x}" for name, x in channel.items() if x.startswith(("#", "["))}
-    found |= {"field": "real" if channel.get("complex") == "False" else "complex"}
-    if "#" in (name := _constellation_name(settings["constellation"])):
-        found["points"] = f"points {_digest(name)}"
-    if code := settings.get("ldpc"):
-        found["decoder"] = f"{code['decoder_iterations']} decoder iterations"
-    return found | {"precision": settings["precision"]}
-
-
-def _options_by_series(run: Checkpoint) -> list[dict[str, str]]:
-    """The options of the detector behind each series, since several may have one name."""
-    settings = run.settings
-    found: list[dict[str, str]] = []
-    for entry in settings["detectors"]:
-        shown = _flat({name: x for name, x in entry.items() if name not in _SHOWN_ELSEWHERE})
-        own = {name: text if name == "type" else f"{name} = {text}" for name, text in shown}
-        if isinstance(alpha := entry.get("alpha"), dict) and alpha["type"] != "Constant":
-            own["temperature"] = _digest(alpha)
-        if "batch_size" in settings:
-            count = settings["passes"] or 1
-        elif "record" in entry:
-            lengths = {*entry["record"], entry.get("sweeps", entry.get("steps"))}
-            count = len(lengths) * (len(alpha) if isinstance(alpha, list) else 1)
-        else:  # a function's history comes before its answer
-            count = next(k for k, x in enumerate(run.series[len(found) :], 1) if "steps" not in x)
-        found += [own] * count
-    return found
-
-
-def _channel(settings: dict[str, Any]) -> dict[str, str]:
-    """The channel's parameters other than its size. A matrix stands as a digest."""
-    described = dict(settings["channel"])
-    kind = described.pop("type")
-    inner = described.pop({"Kronecker": "white", "Rician": "scattered"}.get(kind, ""), {})
-    if kind == "Kronecker":
-        for end, rho in zip(("rx", "tx"), settings.get("correlations") or [None] * 2, strict=True):
-            root = described.pop(f"{end}_root")
-            described[f"{end}_correlation"] = root if rho is None else rho
-        described["complex"] = inner["complex"]
-    return {k: v for k, v in _flat(described) if k not in ("rx", "tx") and v != "None"}
-
-
-def _flat(described: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for name, value in described.items():
-        if isinstance(value, dict) and "type" in value:
-            yield prefix + name, value["type"]
-            yield from _flat({k: v for k, v in value.items() if k != "type"}, f"{prefix}{name}.")
-        else:
-            yield prefix + name, _text(value)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, list) and len(value) <= _SHOWN_NUMBERS:
-        return f"[{', '.join(map(_text, value))}]"
-    if isinstance(value, list | dict):
-        return _digest(value)
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _digest(value: Any) -> str:
-    return "#" + hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:6]
-
-
-def _constellation_name(given: Any) -> str:
-    """As the command takes it, if it has a name."""
-    if isinstance(given, str):
-        return given
-    if isinstance(given, dict) or not isinstance(given[0], str | dict):
-        return f"{_constellation_text(given)} {_digest(given)}"
-    return ",".join(map(_constellation_name, given))
-
-
-def _constellation_text(given: Any) -> str:
-    if isinstance(given, str):
-        return given.upper()
-    if isinstance(given, dict):
-        return f"{len(given['real'])} points"
-    if not isinstance(given[0], str | dict):
-        return f"{len(given)} levels"
-    counts = collections.Counter(map(_constellation_text, given))
-    times = {name: "× " if name.endswith("points") else "" for name in counts}
-    return " + ".join(f"{n} {times[name]}{name}" if n > 1 else name for name, n in counts.items())

@@ -64,10 +64,10 @@ def changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
     return list(dict.fromkeys(causes))
 
 
-def series_to_replay(
+def entries_to_replay(
     run: Checkpoint, experiment: Experiment, settings: dict[str, Any]
-) -> list[int]:
-    """The series whose stored trials must be counted again, since no stored trace matches."""
+) -> list[bool]:
+    """By detector: whether its stored trials must be counted again, as no stored trace matches."""
 
     def is_unknown(old: dict[str, Any], new: dict[str, Any]) -> bool:
         return "code" in new and not {*new["code"].values()} & {*old.get("code", {}).values()}
@@ -78,10 +78,7 @@ def series_to_replay(
         # Any series shows a changed channel, unless its own random numbers have changed too.
         has_path = [not _has_new_path(run, entry, experiment) for entry in experiment.entries]
         chosen = [a or b or not any(has_path) for a, b in zip(chosen, has_path, strict=True)]
-    by_series = [
-        x for x, entry in zip(chosen, experiment.entries, strict=True) for _ in entry.series()
-    ]
-    return [index for index, is_chosen in enumerate(by_series) if is_chosen]
+    return chosen
 
 
 def take_over(run: Checkpoint, experiment: Experiment, settings: dict[str, Any]) -> None:

@@ -152,8 +152,9 @@ class _VectorStudy(Study):
     def changes_since(self, run: Checkpoint) -> list[str]:
         if changes := revisions.changed_distributions(run, self._experiment):
             return changes
-        doubtful = revisions.series_to_replay(run, self._experiment, self.settings)
-        return self.replay(run, doubtful) if doubtful else []
+        doubtful = revisions.entries_to_replay(run, self._experiment, self.settings)
+        each = zip(doubtful, self._experiment.entries, strict=True)
+        return self.replay(run, [x for x, entry in each for _ in entry.series()])
 
     def take_over(self, run: Checkpoint) -> None:
         revisions.take_over(run, self._experiment, self.settings)

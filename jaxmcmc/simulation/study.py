@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from typing import Any
@@ -74,9 +74,11 @@ class Study(abc.ABC):
             ]
         return conflicts
 
-    def replay(self, run: Checkpoint, series: Iterable[int]) -> list[str]:
-        """Count stored trials again, and name the first of these series that now errs otherwise."""
-        chunk, series = run.settings["chunk"], list(series)
+    def replay(self, run: Checkpoint, is_doubtful: list[bool]) -> list[str]:
+        """Count stored trials again, and name the first doubtful series that now errs otherwise."""
+        chunk, series = run.settings["chunk"], np.flatnonzero(is_doubtful).tolist()
+        if not series:
+            return []
         with self.counting(chunk, self.threads) as submit:
             for point, stored in _replays(run):
                 again = self.empty_point(point.place)
@@ -108,9 +110,12 @@ def grid(
         return dict.fromkeys(decibels("snr_db", _USUAL_SNR_DB if snr_db is None else snr_db))
     if snr_db is not None:
         raise ValueError("give snr_db or ebn0_db, not both")
-    # Real noise has a variance of N0/2.
-    gain_db = 10 * math.log10(data_bits * (1 if noise_is_complex else 2))
+    gain_db = snr_over_ebn0_db(data_bits, noise_is_complex)
     return {round(value + gain_db, 9): value for value in decibels("ebn0_db", ebn0_db)}
+
+
+def snr_over_ebn0_db(data_bits: float, noise_is_complex: bool) -> float:
+    return 10 * math.log10(data_bits * (1 if noise_is_complex else 2))  # real noise has N0/2
 
 
 def checked_budget(kind: Kind, most: Any, *targets: Any) -> dict[str, Any]:
@@ -157,7 +162,7 @@ def _difference(name: str, stored: Any, asked: Any) -> Iterator[str]:
 
 
 def _maker(settings: dict[str, Any]) -> str:
-    return "ber --ldpc" if "ldpc" in settings else kind_of(settings).function
+    return "an LDPCLink" if "ldpc" in settings else kind_of(settings).function
 
 
 def _replays(run: Checkpoint) -> list[tuple[Point, Replay]]:

@@ -11,10 +11,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..chain.temperature import Constant, Temperature
+from ..chain.temperature import Constant, Schedule, Temperature
 from ..detectors.chains import ChainDetector
 from ..simulation.results import Results
-from ..support.tables import natural_axis
 from . import saving
 from .gradients import learnable
 
@@ -64,11 +63,9 @@ class Tuned:
         """
         if self.start is None or self.detector is None:
             return ""
-        (before, _), (after, rest) = learnable(self.start), learnable(self.detector)
         lines = [f"Fitted in {len(self.curve)} steps:"]
-        pairs = zip(jax.tree.leaves_with_path(after), jax.tree.leaves(before), strict=True)
-        lines += [f"  {_change(name_at(path), old, new)}" for (path, new), old in pairs]
-        others = jax.tree.leaves_with_path(rest)
+        lines += [f"  {_change(*each)}" for each in self._fitted()]
+        others = jax.tree.leaves_with_path(learnable(self.detector)[1])
         if plain := [name_at(path) for path, x in others if eqx.is_array_like(x)]:
             lines.append(f"Not fitted, being plain numbers or integers: {', '.join(plain)}")
         return "\n".join(lines)
@@ -92,7 +89,10 @@ class Tuned:
         saving.write(self.temperature if self.scan else self.detector, Path(path), overwrite, notes)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the learning curve and the scan over α or else the comparison.
+        """Draw the learning curve, and what was fitted.
+
+        The learning curve ends in the comparison on fresh draws. Beside it, `tune` shows how each
+        value moved, and `tune_alpha` shows its α on the scan.
 
         Args:
             axes: Two Matplotlib axes to draw on. By default they are new ones.
@@ -101,21 +101,19 @@ class Tuned:
             The two axes.
         """
         from .. import plotting  # Matplotlib is slow to import
+        from . import figures
 
-        learning, scan = axes = plotting.notebook_axes(2) if axes is None else axes
-        snrs, steps = self.comparison.settings["snr_db"], np.arange(1, len(self.curve) + 1)
-        for turn, snr_db in enumerate(snrs):  # the steps take the SNRs in turn
-            own, colour = slice(turn, None, len(snrs)), plotting.nth_style(turn)["color"]
-            label = f"{snr_db:g} dB" if len(snrs) > 1 else None
-            learning.plot(steps[own], self.curve[own], color=colour, label=label)
-        if self.curve.any():
-            learning.set_yscale("log", nonpositive="mask")
-        plotting.finish(learning, "training step", "bit error rate of the batch", "Learning curve")
+        learning, fitted = axes = plotting.notebook_axes(2) if axes is None else axes
+        figures.plot_learning(
+            learning, self.curve, self._answers("tuned"), self._answers(self._rival)
+        )
         if self.scan is None:
-            self.comparison.plot(scan, natural_axis(self.comparison.rows))
+            figures.plot_moves(fitted, self._fitted())
         else:
+            names = {"tuned": f"tuned {_in_words(self.temperature)}"}
             rows = self.scan.rows + self.comparison.rows
-            plotting.plot_rows(rows, "alpha", "ber", scan, self.scan.title)
+            rows = [row | {"detector": names.get(row["detector"], row["detector"])} for row in rows]
+            plotting.plot_rows(rows, "alpha", "ber", fitted, self.scan.title)
         return axes
 
     def __repr__(self) -> str:
@@ -131,10 +129,23 @@ class Tuned:
         """The name of what the tuned detector is compared with."""
         return self.comparison.rows[-1]["detector"]
 
+    def _fitted(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """Each array's name, start and end. An array `log_x` stands as x."""
+        if self.start is None or self.detector is None:
+            return []
+        before, after = (learnable(detector)[0] for detector in (self.start, self.detector))
+        pairs = zip(jax.tree.leaves_with_path(after), jax.tree.leaves(before), strict=True)
+        return [_as_shown(name_at(path), old, new) for (path, new), old in pairs]
+
+    def _answers(self, label: str) -> list[dict[str, Any]]:
+        """A row of the comparison for each SNR, without those of earlier records."""
+        rows = [row for row in self.comparison.rows if row["detector"] == label]
+        by_snr = {row["snr_db"]: row for row in rows}
+        return [by_snr[x] for x in self.comparison.settings["snr_db"] if x in by_snr]
+
     def _ber(self, label: str, end: str) -> tuple[float, float]:
         """The BER summed over the SNRs, and its distance from an end of its interval."""
-        rows = [row for row in self.comparison.rows if row["detector"] == label]
-        rows = rows[-len(self.comparison.settings["snr_db"]) :]  # not those of earlier records
+        rows = self._answers(label)
         return sum(r["ber"] for r in rows), math.hypot(*(r[end] - r["ber"] for r in rows))
 
     def _verdict(self) -> str:
@@ -160,13 +171,23 @@ def name_at(path: Any) -> str:
     return jax.tree_util.keystr(path).lstrip(".")
 
 
-def _change(name: str, old: Any, new: Any) -> str:
-    if new.size > _SHOWN:
-        moved = np.sqrt(np.mean(np.abs(np.subtract(new, old)) ** 2))
-        return f"{name}: {new.size:,} numbers, moved by {moved:.3g} in the root mean square"
+def _as_shown(name: str, old: Any, new: Any) -> tuple[str, np.ndarray, np.ndarray]:
     owner, dot, field = name.rpartition(".")
     if field.startswith("log_"):
         name, old, new = owner + dot + field.removeprefix("log_"), np.exp(old), np.exp(new)
-    name = name.replace("alpha.alpha", "alpha")
-    was, now = (", ".join(f"{value:.3g}" for value in np.ravel(x)) for x in (old, new))
+    return name.replace("alpha.alpha", "alpha"), np.ravel(old), np.ravel(new)
+
+
+def _change(name: str, old: np.ndarray, new: np.ndarray) -> str:
+    if new.size > _SHOWN:
+        moved = np.sqrt(np.mean(np.abs(new - old) ** 2))
+        return f"{name}: {new.size:,} numbers, moved by {moved:.3g} in the root mean square"
+    was, now = (", ".join(f"{value:.3g}" for value in x) for x in (old, new))
     return f"{name} = {now} (was {was})"
+
+
+def _in_words(temperature: Temperature | None) -> str:
+    if not isinstance(temperature, Constant | Schedule):
+        return type(temperature).__name__
+    values = [f"{value:.3g}" for value in np.ravel(temperature.alpha)]
+    return f"α = {', '.join(values if len(values) <= _SHOWN else [values[0], '…', values[-1]])}"
