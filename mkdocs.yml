@@ -72,7 +72,7 @@ nav:
       - notebooks/7_training_through_the_detector.md
       - notebooks/8_learning_a_constellation.md
       - notebooks/9_gnss_ambiguities.md
-      - notebooks/10_writing_a_sampler.md
+      - notebooks/10_from_a_sampler_to_a_paper.md
   - Background:
       - algorithms.md
       - paper.md

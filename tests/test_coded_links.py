@@ -1,8 +1,11 @@
 """Sionna's models in `simulate_link`, and `ber --ldpc`, against Sionna's own `sim_ber`."""
 
+import math
+
 import numpy as np
 import pytest
 import truth
+from own_samplers import HEAVY
 
 import jaxmcmc as jm
 from jaxmcmc.engine import platform
@@ -91,6 +94,90 @@ def test_mixed_streams_an_estimate_and_chains_decode_at_a_high_snr_and_resume(cl
     assert min(row["bler"] for row in rows[::2]) > 0.9 and rows[1]["bler"] == 0
     assert rows[0]["ebn0_db"] == pytest.approx(-10 - 10 * np.log10(3))
     assert "sweeps: 5 there, 6 here" in cli(f"{line} --sweeps 6 --out run")[2]
+
+
+SYSTEM = {"rx": 3, "tx": 2, "constellation": "16qam"}
+
+
+def test_the_command_is_the_link_and_either_resumes_the_other(cli):
+    line = "ber --rx 3 --tx 2 --modulation 16qam --ldpc 48/96 --detector lmmse --ebn0 1.5 --out run"
+    assert cli(f"{line} --blocks 1")[0] == 0
+    link = jm.sionna.LDPCLink("lmmse", 48, 96, **SYSTEM)
+    resumed = jm.simulate_link(link, 1.5, blocks=1000, out="run")
+    assert resumed.rows == jm.simulate_link(link, 1.5, blocks=1000).rows
+    assert resumed.title == "3 × 2 (rx × tx), 16QAM, Gaussian channels, LDPC 48/96"
+    assert cli(f"{line} --blocks 1500")[0] == 0
+
+
+def test_a_function_gets_the_prior_and_does_not_resume_once_it_has_changed(monkeypatch):
+    def pic(y, h, noise_var, prior):
+        options = {"constellation": "16qam", "detector": jm.LMMSE(), "soft": True}
+        found = jm.detect(y, h, noise_var * factor, prior=prior, **options)
+        return found.symbols, found.llr
+
+    def run():
+        return jm.simulate_link(links, 1.5, blocks=600, settings={"note": "x"}, out="run")
+
+    factor = 1
+    links = [
+        jm.sionna.LDPCLink(detector, 48, 96, passes=passes, **SYSTEM)
+        for detector, passes in ((pic, 2), ("lmmse", 2), ("zf", 1))
+    ]
+    results = run()
+    first, second, *built_in, _ = (row["block_errors"] for row in results.rows)
+    assert [first, second] == pytest.approx(built_in, abs=2) and second < 0.6 * first
+    assert [row["passes"] for row in results.where(note="x").rows] == [1, 2, 1, 2, 1]
+    factor = 2
+    with pytest.raises(ValueError, match="pic code traced by"):
+        run()
+    # Other libraries trace otherwise, so the stored frames are counted again.
+    versions = dict.fromkeys(("jaxmcmc", "jax", "equinox"), "later")
+    monkeypatch.setattr("jaxmcmc.simulation.experiment.library_versions", lambda: versions)
+    with pytest.raises(ValueError, match=r"'pic' has .* there"):
+        run()
+    factor = 1
+    assert run().rows == results.rows
+
+
+def test_a_sampler_of_ones_own_runs_beside_any_other_model():
+    links = {
+        "own": jm.sionna.LDPCLink(jm.MCMC(HEAVY, steps=20, record=[2]), 48, 96, **SYSTEM),
+        "Sionna": Link(),
+    }
+    own, theirs = jm.simulate_link(links, 1.5, 341, blocks=600).rows
+    assert own["bler_low"] < theirs["bler_high"] < 0.5
+    with pytest.raises(ValueError, match="batch_size must be given"):
+        jm.simulate_link(links, 1.5)
+    assert jm.sionna.LDPCLink(HEAVY, 48, 96, **SYSTEM).experiment.entries[0].label == "Heavy"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("lmmse", 12, 64), "Sionna has no LDPC code"),
+        (("lmmse", 98, 100), "from 1/5 to 0.95"),
+        (("lmmse", 4000, 12004), "from 1/3"),
+        ((jm.Gibbs([1, 2]), 48, 96), "one alpha"),
+        ((lambda y, h, noise_var: y[:, :2], 48, 96), "needs LLRs"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Effective coderate")
+def test_a_link_that_cannot_run_is_refused_at_once(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        jm.sionna.LDPCLink(*arguments, **SYSTEM)
+
+
+def test_a_model_that_returns_llrs_has_the_closed_form():
+    def qpsk(batch_size, ebno_db):
+        no = phy.utils.ebnodb2no(ebno_db, 2, 1.0)
+        bits = phy.mapping.BinarySource()([batch_size, 256])
+        y = phy.channel.AWGN()(phy.mapping.Mapper("qam", 2)(bits), no)
+        return bits, phy.mapping.Demapper("app", "qam", 2)(y, no)
+
+    for row in jm.simulate_link(qpsk, [-3, 5], 200, blocks=400, soft_estimates=True).rows:
+        truth.assert_ber(row, math.erfc(10 ** (row["ebn0_db"] / 20)) / 2)
+    with pytest.raises(ValueError, match="give soft_estimates=True"):
+        jm.simulate_link(qpsk, 0, 200)
 
 
 def test_an_accelerator_gets_wider_batches_and_a_cpu_goes_on_with_them(cli, monkeypatch):

@@ -24,6 +24,7 @@ METHODS += [jm.kernels.Kernel.prepare, jm.kernels.Kernel.propose, jm.kernels.Ker
 METHODS += [jm.kernels.Target.log_prob, jm.tuning.Temperature.__call__]
 METHODS += [jm.kernels.Sampler.init, jm.kernels.Sampler.step, jm.kernels.Sampler.setup_work]
 METHODS += [jm.kernels.Target.nearest, jm.kernels.Target.residual, jm.kernels.Kernel.step_work]
+METHODS += [jm.Results.where, jm.mixing.TimeToSolution.plot, jm.mixing.SampledDistance.plot]
 METHODS += [x for name, x in vars(jm.mixing.Coupled).items() if name[0] != "_" and x]
 
 
@@ -52,8 +53,8 @@ def test_it_says_what_it_takes_and_returns(thing):
 @pytest.mark.skipif(importlib.util.find_spec("sionna") is None, reason="needs the sionna extra")
 @pytest.mark.parametrize("name", jm.sionna.__all__)
 def test_a_sionna_block_says_what_it_takes_and_returns(name):
-    check_arguments_and_result(getattr(jm.sionna, name))
-    check_arguments_and_result(getattr(jm.sionna, name).call)
+    check_arguments_and_result(block := getattr(jm.sionna, name))
+    check_arguments_and_result(block.call if hasattr(block, "call") else block.__call__)
 
 
 @pytest.mark.parametrize("result", RESULTS, ids=lambda x: x.__name__)

@@ -73,6 +73,16 @@ def test_a_wheel_that_colab_renamed_is_installed_under_its_own_name(monkeypatch)
     assert (installed.name, installed.read_bytes()) == (f"{wheel}.whl", b"new")
 
 
+@pytest.mark.parametrize("driver", [None, "/usr/bin/nvidia-smi"])
+def test_sionna_brings_a_cuda_build_only_where_there_is_a_gpu(monkeypatch, driver):
+    cells = ["".join(x["source"]) for p in NOTEBOOKS for x in json.loads(p.read_bytes())["cells"]]
+    (cell,), commands = {cell for cell in cells if '"sionna-no-rt"' in cell}, []
+    monkeypatch.setattr("shutil.which", lambda name: driver)
+    pip = SimpleNamespace(run=lambda command, check: commands.append(command))
+    exec(cell, {"present": {"torch": "2.8.0+cpu"}, "subprocess": pip, "sys": sys})
+    assert commands[0][-1].endswith("/whl/cpu") == (driver is None)
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         links = re.findall(r"\[([^]]*)\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))

@@ -55,12 +55,12 @@ def against_sweeps(effort: Effort, n: int, snr_db: float, sweeps: int) -> Drawin
     by_theory = [round(float(theory.alpha(n, snr_db, zeta)), 2) for zeta in _RULES.values()]
     record = np.unique(np.geomspace(1, sweeps, 13).round().astype(int))
     gibbs = Gibbs(sorted({1.0, 2.0, *by_theory}), sweeps, record=record)
-    return _draw(effort, [gibbs, *_REFERENCES], n, snr_db, "sweeps", f"{snr_db} dB")
+    return _draw(effort, [gibbs, *_REFERENCES], n, snr_db, "sweeps")
 
 
 def against_snr(effort: Effort, n: int, snr_db: Sequence[int], sweeps: int) -> Drawing:
     detectors = [Gibbs([1, 2, 4], sweeps), Gibbs(None, sweeps), *_REFERENCES]
-    return _draw(effort, detectors, n, list(snr_db), "snr_db", f"{sweeps} sweeps")
+    return _draw(effort, detectors, n, list(snr_db), "snr_db", f", {sweeps} sweeps")
 
 
 def squared_against_norm2(effort: Effort) -> Drawing:
@@ -79,11 +79,11 @@ def squared_against_norm2(effort: Effort) -> Drawing:
     return rows, figure
 
 
-def _draw(effort: Effort, detectors: Any, n: int, snr_db: Any, x: str, detail: str) -> Drawing:
+def _draw(effort: Effort, detectors: Any, n: int, snr_db: Any, x: str, detail: str = "") -> Drawing:
     trials = 400_000 if n <= 10 else 40_000 if x == "sweeps" else 20_000
     rows = _run(effort, detectors, n, snr_db, trials).rows
     figure, ax = plotting.new_figure()
-    plotting.plot_rows(rows, x, "ber", ax, f"{n} × {n}, {detail}")
+    plotting.plot_rows(rows, x, "ber", ax, f"{n} × {n}{detail}")
     return rows, figure
 
 

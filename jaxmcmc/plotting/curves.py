@@ -182,15 +182,16 @@ def _tell_apart(drawn: dict[Line2D, _Drawn]) -> None:
     for x, variant in zip(each, labels.variants([x.identity for x in each]), strict=True):
         x.variant = variant
     numbers = _numbered_variants(each)
-    has_one_colour = len({x.look["color"] for x in each} - {"black"}) == 1
+    varied = {x.look["marker"] for x in each if x.variant and x.look["marker"] in MARKERS}
+    spare = [m for m in MARKERS if all(m != x.look["marker"] for x in each)]
     for line, x in drawn.items():
         if x.applied and line.get_label() != x.applied["label"]:
             continue
         label, marker = labels.label(x.identity, x.variant), x.look["marker"]
         style = {"label": UNSEEN + label if label.startswith("_") else label}
         if x.variant:
-            if has_one_colour and marker in MARKERS:  # the markers are free to help
-                marker = MARKERS[(MARKERS.index(marker) + numbers[x.variant]) % len(MARKERS)]
+            if varied == {marker}:  # no other name needs the spare markers
+                marker = [marker, *spare][numbers[x.variant] % (1 + len(spare))]
             style |= nth_variant(numbers[x.variant]) | {"marker": marker}
         line.set(**{name: value for name, value in style.items() if value != x.applied.get(name)})
         x.applied = style

@@ -54,15 +54,15 @@ def figure(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator
         path: A .pdf, .svg or .png file. The first two are as wide as a journal's column.
         overwrite: Whether it may replace an existing file.
 
-    Yields:
-        The Matplotlib axes.
+    Returns:
+        A context manager for the Matplotlib axes.
 
     Examples:
         >>> with figure("gaps.pdf") as ax:
         ...     lines = ax.plot([1, 2, 4], [0.01, 0.05, 0.1], label="spectral gap")
     """
     path = Path(path).expanduser()
-    with for_format(one_of("the file's suffix", path.suffix[1:], FIGURE_FORMATS)):
+    with for_format(one_of("a figure's suffix", path.suffix[1:], FIGURE_FORMATS)):
         storage.claim([path], overwrite)
         page, ax = new_figure()
         yield ax

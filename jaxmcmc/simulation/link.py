@@ -72,6 +72,7 @@ def simulate_link(
             far are saved.
 
     Examples:
+        >>> import numpy as np
         >>> def uncoded(batch_size, ebn0_db, seed):
         ...     noise = np.random.default_rng(seed).normal(size=(batch_size, 100))
         ...     return np.zeros(noise.shape), noise > (2 * 10 ** (ebn0_db / 10)) ** 0.5

@@ -50,6 +50,10 @@ class KnownLink(abc.ABC):
         return snr_over_ebn0_db(data_bits, self.experiment.noise_is_complex)
 
     @abc.abstractmethod
+    def renew(self) -> None:
+        """Set `experiment` from the user's code as it is now, since a global may have changed."""
+
+    @abc.abstractmethod
     def __call__(self, batch_size: int, ebn0_db: float, key: Any) -> tuple[np.ndarray, np.ndarray]:
         """The bits, and the decisions after each pass."""
 
@@ -161,6 +165,7 @@ def checked_models(given: Any, passes: int | None, gives_llrs: bool) -> list[Mod
     for model in models:
         if isinstance(link := model.function, KnownLink):
             model.passes = link.passes
+            link.renew()
     if passes and all(model.passes != passes for model in models):
         raise ValueError(f"passes is {passes}, but the link has {models[0].passes}; leave it out")
     is_seed_taken = any(model.takes_seed for model in models)

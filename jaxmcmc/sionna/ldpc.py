@@ -69,10 +69,8 @@ class LDPCLink(KnownLink):
         self.passes = whole_number("passes", passes, 1, MAX_PASSES)
         k, n = whole_number("k", k), whole_number("n", n)
         detector = MCMC(detector) if isinstance(detector, Sampler) else detector
-        system = channel, rx, tx, constellation, 0, csi_error
-        self.experiment = Experiment.checked(
-            [detector], *system, soft=True, has_prior=self.passes > 1
-        )
+        self._given = [detector], channel, rx, tx, constellation, 0, csi_error
+        self.renew()
         (entry,) = self.experiment.entries
         if not entry.has_llr:
             raise ValueError(f"a decoder needs LLRs, so {entry.label!r} must return (symbols, llr)")
@@ -108,6 +106,9 @@ class LDPCLink(KnownLink):
         is_sent = np.broadcast_to(own_places(points, tx)[:, None], by_stream.shape)
         self._places = by_stream[is_sent].reshape(-1, n)
         self.blocks = len(self._places)
+
+    def renew(self) -> None:
+        self.experiment = Experiment.checked(*self._given, soft=True, has_prior=self.passes > 1)
 
     def __call__(
         self, batch_size: int, ebn0_db: float, key: Any

@@ -310,3 +310,13 @@ def test_two_processes_share_the_work_and_stop_together():
     assert "8 calls" in first and "4 calls" in second  # the first makes the trial batches too
     assert jm.load_results("failed").rows == run(ebn0_db=0).rows
     assert "process 1 failed" in first and "ZeroDivisionError" in second
+
+
+def test_a_positive_llr_is_a_one_and_nan_is_refused():
+    def model(batch_size, ebn0_db, seed):
+        llrs = np.tile([-np.inf, -0.1, 0, 0.1, np.nan if ebn0_db > 0 else np.inf], (batch_size, 1))
+        return np.zeros(llrs.shape), np.random.default_rng(seed).permuted(llrs, axis=1)
+
+    assert jm.simulate_link(model, 0, 50, blocks=1, soft_estimates=True).rows[0]["ber"] == 0.4
+    with pytest.raises(ValueError, match="LLR that is NaN"):
+        jm.simulate_link(model, 1, 50, soft_estimates=True)

@@ -1,12 +1,18 @@
 """Several runs in one figure, its axes, and its files."""
 
 import copy
+import functools
+import itertools
 import re
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib import pyplot
+from own_samplers import Heavy
 
 import jaxmcmc as jm
 
@@ -20,13 +26,18 @@ def _closed():
 
 
 def link(names="a", errors=(900, 30), **options):
-    def model(batch_size, ebn0_db, seed):
-        places = np.random.default_rng(seed).permutation(1000 * batch_size)
-        wrong = places.reshape(batch_size, -1) < errors[int(ebn0_db)]
-        return np.zeros(wrong.shape), wrong
+    """`errors` are a batch's at each Eb/N0, or a dict of those by name."""
 
-    models = dict.fromkeys(names, model)
-    return jm.simulate_link(models, range(len(errors)), 10, blocks=1, progress=False, **options)
+    def model(own, batch_size, ebn0_db, seed):
+        places = np.random.default_rng(seed).permutation(1000 * batch_size)
+        wrong = places.reshape(batch_size, -1) < own[int(ebn0_db)]
+        passes = options.get("passes")
+        return np.zeros(wrong.shape), np.stack([wrong] * passes) if passes else wrong
+
+    errors = errors if isinstance(errors, dict) else dict.fromkeys(names, errors)
+    models = {name: functools.partial(model, own) for name, own in errors.items()}
+    levels = range(len(errors[names[0]]))
+    return jm.simulate_link(models, levels, 10, blocks=1, progress=False, **options)
 
 
 def legend(ax):
@@ -34,7 +45,7 @@ def legend(ax):
 
 
 def curves(ax):
-    return [line for line in ax.lines if line.get_label() in legend(ax)]
+    return [line for line in ax.lines if not line.get_label().startswith("_")]
 
 
 def test_curves_are_labelled_by_what_differs_and_the_title_has_the_rest():
@@ -60,7 +71,81 @@ def test_a_detector_has_the_tables_name_and_shows_the_options_that_differ():
 def test_no_two_of_thirty_curves_look_alike_in_grey():
     lines = curves(jm.plot([link("abcdefghij", key=key) for key in range(3)]))
     assert len({(x.get_marker(), x.get_linestyle()) for x in lines}) == len(lines) == 30
-    assert len({(x.get_marker(), x.get_color()) for x in lines}) == 30
+    assert len({(x.get_marker(), x.get_color()) for x in lines}) == 10
+    assert legend(lines[0].axes) == [*"abcdefghij", "seed 0", "seed 1", "seed 2"]
+
+
+def test_colour_follows_the_detector_and_dashes_what_varies_within_it():
+    results = jm.load_results(STORED / "results-v4.json")  # Klein at α = 1, recorded, and ML
+    short, long, ml = curves(ax := results.plot())
+    assert legend(ax) == ["klein, 1 step", "klein, 4 steps", "ml"]
+    assert short.get_color() == long.get_color() != ml.get_color()
+    assert short.get_linestyle() != long.get_linestyle() == "-"
+    ax = results.plot(x="steps")
+    assert legend(ax) == ["klein", "ml"] and ax.get_title().endswith("SNR 0 dB")
+
+
+def test_a_choice_keeps_its_colours_and_a_second_choice_tells_them_apart():
+    results = link("abc", passes=2)
+    whole = {line.get_label(): line.get_color() for line in curves(results.plot())}
+    ax = results.where(detector="c", passes=2).plot()
+    assert legend(ax) == ["c"]
+    results.where(detector=["a", "c"], passes=1).plot(ax)
+    assert legend(ax) == ["c, pass 2", "a", "c, pass 1"]
+    assert [x.get_color() for x in curves(ax)] == [whole[f"{name}, pass 1"] for name in "cac"]
+    assert [x.get_linestyle() for x in curves(ax)] == ["-", "-", "--"]
+
+
+def test_what_the_user_has_changed_stays():
+    ax = link("ab").plot()
+    ax.lines[0].set(label="mine", color="red"), ax.lines[1].set(linewidth=3)
+    assert legend(link("ab", key=1).plot(ax)) == ["mine", "b, seed 0", "a, seed 1", "b, seed 1"]
+    assert (ax.lines[0].get_color(), ax.lines[1].get_linewidth()) == ("red", 3)
+    with jm.figure("a.pdf") as ax:
+        link().plot(ax).legend(["moved"], loc="center")
+    assert legend(ax) == ["moved"]
+    with jm.figure("b.pdf") as ax:
+        link().plot(ax).plot([0, 1], [1, 0.1], label="theory")
+    assert legend(ax) == ["a", "theory"]
+
+
+def test_a_figure_whose_block_fails_writes_nothing():
+    with pytest.raises(ValueError, match="only the rates"), jm.figure("a.pdf") as ax:
+        link().plot(ax, y="ser")
+    assert not [*Path().iterdir()]
+
+
+def assert_nothing_is_hidden(ax):
+    ax.figure.draw_without_rendering()
+    box, triangles = ax.get_legend().get_window_extent(), []
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.get_points())
+    assert not box.overlaps(ax.xaxis.label.get_window_extent())
+    for line in ax.lines:
+        points = line.get_transform().transform(line.get_xydata())
+        along = np.linspace(points[:-1], points[1:], 200).reshape(-1, 2)
+        radius = line.get_markersize() / 2 * ax.figure.dpi / 72
+        assert not box.padded(radius).count_contains(np.vstack([points, along]))
+        triangles += [*points / (2 * radius)] if line.get_marker() == "v" else []
+    assert all(abs(a - b).max() > 1 for a, b in itertools.combinations(triangles, 2))
+    return len(triangles)
+
+
+@pytest.mark.slow
+@settings(max_examples=12)
+@given(
+    st.lists(st.text("abW ", min_size=1, max_size=30), min_size=1, max_size=9, unique=True),
+    st.sampled_from([None, 3]),
+    st.integers(0, 99),
+)
+def test_any_figure_keeps_its_axes_large_and_hides_nothing(names, passes, seed):
+    rng = np.random.default_rng(seed)
+    errors = {name: np.sort(10 ** rng.uniform(-1, 3.8, 5))[::-1].astype(int) for name in names}
+    results = link(names, errors, passes=passes)
+    ax = jm.plot(results, out="a.pdf", overwrite=True)
+    assert ax.get_position().height >= 0.7 and ax.figure.get_figwidth() == 3.5
+    for drawn in ax, results.plot(), results.plot(pyplot.subplots()[1]):
+        assert assert_nothing_is_hidden(drawn) == sum(not row["bler"] for row in results.rows)
+    pyplot.close("all")
 
 
 def test_one_error_does_not_stretch_the_axis():
@@ -105,7 +190,7 @@ def test_a_pdf_and_an_svg_are_a_column_wide_and_replace_nothing():
     [
         ({"y": "ser"}, "only the rates ber, bler"),
         ({"x": "snr_db"}, "was given ebn0_db"),
-        ({"out": "a.jpg"}, "suffix of out"),
+        ({"out": "a.jpg"}, "figure's suffix"),
         ({"runs": ["folder"]}, "load_results"),
     ],
 )
@@ -114,12 +199,23 @@ def test_mistakes_are_named(options, message):
         jm.plot(**{"runs": link()} | options)
 
 
-def test_a_tuning_has_a_learning_curve_for_each_snr():
-    results = jm.load_results(STORED / "results-v1.json")
-    results.settings["snr_db"] = [0, 9]
-    ax, _ = jm.tuning.Tuned(None, np.array([0.3, 0.01, 0.2, 0.005]), results, None).plot()
-    assert [line.get_ydata().tolist() for line in ax.lines] == [[0.3, 0.2], [0.01, 0.005]]
-    assert legend(ax) == ["0 dB", "9 dB"] and ax.lines[0].get_marker() != ax.lines[1].get_marker()
+def test_a_tuning_shows_each_snrs_learning_curve_and_the_fitted_values():
+    results = jm.simulate({"tuned": "lmmse", "start": "zf"}, [0, 9], tx=4, trials=1000)
+    start, end = (jm.MCMC(Heavy(jnp.log(x), jnp.full(20, x))) for x in (4.0, 0.5))
+    tuned = jm.tuning.Tuned(None, np.array([0.3, 0.01, 0.2, 0.005]), results, None, end, start)
+    learning, fitted = tuned.plot()
+    rates = [[row["ber"] for row in results.where(detector=x).rows] for x in ("start", "tuned")]
+    assert [x.get_ydata().tolist() for x in learning.lines] == [[0.3, 0.2], [0.01, 0.005], *rates]
+    assert learning.lines[0].get_marker() != learning.lines[1].get_marker()
+    assert [x.get_text() for x in fitted.get_yticklabels()] == [
+        "noise = 0.5",
+        "RMS of unused = 0.5",
+    ]
+    assert np.allclose([x.get_xdata() for x in fitted.lines], [[4, 4], [0.5, 0.5]])
+    for ax in learning, fitted:
+        assert_nothing_is_hidden(ax)
+        boxes = [x.get_window_extent() for x in ax.get_xticklabels()]
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
 
 
 @pytest.mark.slow
