@@ -156,6 +156,7 @@ def test_a_sampler_of_ones_own_runs_beside_any_other_model():
     [
         (("lmmse", 12, 64), "Sionna has no LDPC code"),
         (("lmmse", 98, 100), "from 1/5 to 0.95"),
+        (("lmmse", 95, 100), "even without noise"),
         (("lmmse", 4000, 12004), "from 1/3"),
         ((jm.Gibbs([1, 2]), 48, 96), "one alpha"),
         ((lambda y, h, noise_var: y[:, :2], 48, 96), "needs LLRs"),

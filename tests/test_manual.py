@@ -44,7 +44,7 @@ def anchors(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", each(filter(examples, PAGES)))
 def test_examples_run(page):
-    if page.name == "sionna.md":
+    if page.name in ("sionna.md", "links.md"):
         pytest.importorskip("sionna")
     if any("import arviz" in example for example in examples(page)):
         pytest.importorskip("arviz")  # the dev extra has it

@@ -57,7 +57,8 @@ class CodedStudy(LinkStudy):
         rate = first.code["k"] / first.code["n"]
         levels = grid(None, ebn0_db, rate * experiment.bits_per_vector, experiment.noise_is_complex)
         described |= experiment.settings() | {"code_rate": round(rate, 9), "ldpc": first.code}
-        if taken := described["settings"].keys() & system_columns(described | {"settings": {}}):
+        ours = system_columns(described | {"settings": {}}) | models[0].columns
+        if taken := described["settings"].keys() & ours:
             raise ValueError(
                 f"settings cannot hold {min(taken)!r}, which is a column of the results"
             )

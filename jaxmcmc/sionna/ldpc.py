@@ -23,6 +23,7 @@ from ..support.checks import check_result, whole_number
 from .bridge import shared_gpu, torch
 
 _DECODER_LLR = 20  # Sionna's decoder clips its input and its output there
+_TRIAL_BLOCKS = 4
 
 _Llrs = Float[np.ndarray, "vectors tx bits"]
 
@@ -32,7 +33,7 @@ class LDPCLink(KnownLink):
 
     An entry of a batch is a frame, the fewest vectors in which each stream sends whole blocks.
     Sionna has the rates k/n from 1/5 to 0.95, and for k above 3,824, from 1/3. 5G itself reaches
-    lower ones by repeating bits.
+    lower ones by repeating bits. A code that the decoder fails on without noise is refused.
 
     Args:
         detector: One that gives LLRs, as for `jm.simulate`: a name, a detector or a function. A
@@ -185,7 +186,14 @@ def _codec(code: dict[str, int], bits_per_symbol: int | None) -> tuple[Any, Any,
     decoder = functools.partial(
         ldpc.LDPC5GDecoder, encoder, num_iter=code["decoder_iterations"], device=device
     )
-    return encoder, decoder(), decoder(hard_out=False, return_infobits=False)
+    decide, data = decoder(), np.random.default_rng(0).random((_TRIAL_BLOCKS, code["k"])) < 0.5
+    if np.any(_call(decide, _DECODER_LLR * (2 * _call(encoder, data) - 1)) != data):
+        raise ValueError(
+            f"{code['decoder_iterations']} decoder iterations do not recover the punctured bits of "
+            f"the code {code['k']}/{code['n']}, even without noise. Take a lower rate, a longer "
+            "block or more iterations"
+        )
+    return encoder, decide, decoder(hard_out=False, return_infobits=False)
 
 
 def _call(block: Any, values: np.ndarray) -> np.ndarray:
