@@ -27,7 +27,8 @@ ML_BOUND, NO_ERRORS = "lower bound on ML", "no errors: bound"
 UNSEEN = "\u200b"
 
 _EXACT = ("ml", "sphere", "exhaustive")
-_ML = {"color": "black", "marker": "x", "linestyle": "--", "zorder": 2.5}
+# Good detectors lie on ML's curve, and show through the gaps of its dashes.
+_ML = {"color": "black", "marker": "x", "linestyle": (0, (2.5, 3.5)), "zorder": 2.5}
 _ML_BOUND = {"color": "black", "marker": "_", "linestyle": ":", "zorder": 3}
 _BAND_BELOW = 3  # one error's band reaches many decades down, and the axis follows only this far
 _LONG_LEGEND = 8  # entries
@@ -84,16 +85,23 @@ def add_curves(ax: Axes, curves: Sequence[Curve], caption: Caption) -> str:
         )
         look, title = _look(ax, own.name, caption.detectors), {**caption.title, **own.conditions}
         _drawn[_draw(ax, curve, look)] = _Drawn(identity, title, run, curve.rank, look)
+    has_key = any(line.get_label() == NO_ERRORS for line in ax.lines)
+    if not has_key and any(line in _triangles for line in ax.lines):
+        ax.plot([], [], color=_GREY, label=NO_ERRORS, **_triangle())
     _tell_apart(drawn := _ours(ax))
     varied = labels.differing(titles := [x.title for x in drawn.values()])
     return ", ".join(text for x in titles[:1] for key, text in x.items() if key not in varied)
 
 
-def legend_entries(ax: Axes) -> list[Line2D]:
-    """A line for each curve, or if that is much shorter, one for each name and for each variant."""
-    lines = [line for line in ax.lines if not str(line.get_label()).startswith("_")]
-    ours = {line: x for line, x in _ours(ax).items() if line.get_label() == x.applied["label"]}
-    ours = {line: x for line, x in ours.items() if not x.identity.remark}
+def legend_entries(ax: Axes) -> list[Any]:
+    """One for each curve, or if that is much shorter, one for each name and for each variant."""
+    entries = sorted(ax.get_legend_handles_labels()[0], key=lambda x: x.get_label() == NO_ERRORS)
+    ours = {
+        line: x
+        for line, x in _ours(ax).items()
+        if (line.get_label(), line.get_color()) == (x.applied["label"], x.look["color"])
+        and not x.identity.remark
+    }
     names, variants = dict[str, Line2D](), dict[str, Line2D]()
     for x in ours.values():
         solid = nth_variant(0) if x.variant else {}
@@ -101,10 +109,8 @@ def legend_entries(ax: Axes) -> list[Line2D]:
         if x.variant:
             variants.setdefault(x.variant, _key(x.look | x.applied | {"color": _GREY}, x.variant))
     if len(ours) > _LONG_LEGEND and len(names) + len(variants) <= 0.75 * len(ours):
-        lines = [*names.values(), *variants.values(), *(x for x in lines if x not in ours)]
-    if any(line in _triangles for line in ax.lines):
-        lines.append(_key(_triangle() | {"color": _GREY}, NO_ERRORS))
-    return lines
+        return [*names.values(), *variants.values(), *(x for x in entries if x not in ours)]
+    return entries
 
 
 def is_styled(line: Line2D) -> bool:

@@ -153,11 +153,11 @@ def _arrange(ax: Axes) -> None:
     """Place what depends on the axes' size and limits."""
     ax.get_xlim(), ax.get_ylim()  # reading the limits brings them up to date
     spread_triangles(ax)
-    if lines := legend_entries(ax):
-        tell_apart_in_grey([x for x in lines if x.axes and not is_styled(x)])
-        labels = [_wrapped(str(line.get_label()).removeprefix(UNSEEN), 60) for line in lines]
+    if entries := legend_entries(ax):
+        tell_apart_in_grey([x for x in ax.lines if x in entries and not is_styled(x)])
+        labels = [_wrapped(str(x.get_label()).removeprefix(UNSEEN), 60) for x in entries]
         style = {} if _is_for_print.get() else {"fontsize": "small", "handlelength": 2.6}
-        add_legend(ax, lines, labels, **style)
+        add_legend(ax, entries, labels, **style)
 
 
 def _make_room(figure: Figure) -> None:

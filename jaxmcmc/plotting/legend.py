@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
-from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from matplotlib.transforms import offset_copy
 
@@ -18,18 +18,18 @@ _MOST_COLUMNS = 5
 _OURS = "placed legend"
 
 
-def add_legend(ax: Axes, lines: Sequence[Line2D], labels: Sequence[str], **style: Any) -> None:
+def add_legend(ax: Axes, entries: Sequence[Any], labels: Sequence[str], **style: Any) -> None:
     """The labels are shown as given, never read as mathtext."""
 
     def legend(**place: Any) -> Legend:
-        made = ax.legend(lines, ["x"] * len(lines), **style, **place)
+        made = ax.legend(entries, ["x"] * len(entries), **style, **place)
         for text, label in zip(made.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False)
         made.set_label(_OURS)
         return made
 
     inside, paths = legend(loc=_PLACES[0]), [*_paths(ax)]
-    margin = (lines[0].get_markersize() / 2 + 1) * ax.figure.dpi / 72
+    margin = (matplotlib.rcParams["lines.markersize"] / 2 + 1) * ax.figure.dpi / 72
     for place in _PLACES:
         inside.set_loc(place)
         box = inside.get_window_extent()
@@ -45,7 +45,7 @@ def add_legend(ax: Axes, lines: Sequence[Line2D], labels: Sequence[str], **style
     # Centred on the axes with their labels at the left, and below those underneath.
     under = offset_copy(ax.transAxes, figure.figure, -2 * font, -3.3 * font, units="points")
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
-    for columns in range(min(len(lines), _MOST_COLUMNS), 0, -1):
+    for columns in range(min(len(entries), _MOST_COLUMNS), 0, -1):
         if legend(ncols=columns, frameon=False, **below).get_window_extent().width <= width:
             return
 
@@ -71,4 +71,6 @@ def _paths(ax: Axes) -> Iterator[Path]:
         yield from (Path([point, point]) for point in points if line.get_marker() != "None")
     for collection in ax.collections:
         yield from map(collection.get_transform().transform_path, collection.get_paths())
+        scattered = collection.get_offset_transform().transform(collection.get_offsets())
+        yield from (Path([point, point]) for point in scattered)
     yield from (x.get_transform().transform_path(x.get_path()) for x in ax.patches)

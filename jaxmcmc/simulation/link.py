@@ -44,9 +44,9 @@ def simulate_link(
         model: A function `model(batch_size, ebn0_db) -> (bits, decided)` or a
             `jm.sionna.LDPCLink`, or a list or dict of those, which run on the same seeds. Both
             results are zeros and ones, `[batch_size, ..., block length]`, from NumPy, PyTorch or
-            JAX. If the model has a parameter `key` or `seed`,
-            each batch gets its own JAX key or integer. The global generators of Sionna, PyTorch,
-            NumPy and Python are seeded for each batch too, each with a stream of its own.
+            JAX. If the model has a parameter `key` or `seed`, each batch gets its own JAX key or
+            integer. The global generators of Sionna, PyTorch, NumPy and Python are seeded for each
+            batch too, each with a stream of its own.
         ebn0_db: What the model gets, one value or several.
         batch_size: The independent entries in a batch. Blocks of one entry may share a channel.
             An `LDPCLink` needs none.

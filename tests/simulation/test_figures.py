@@ -106,7 +106,8 @@ def test_what_the_user_has_changed_stays():
     assert legend(ax) == ["moved"]
     with jm.figure("b.pdf") as ax:
         link().plot(ax).plot([0, 1], [1, 0.1], label="theory")
-    assert legend(ax) == ["a", "theory"]
+        ax.errorbar([0], [0.5], 0.1, label="theirs"), ax.scatter([1], [0.5], label="more")
+    assert sorted(legend(ax)) == ["a", "more", "theirs", "theory"]
 
 
 def test_a_figure_whose_block_fails_writes_nothing():
