@@ -189,5 +189,6 @@ def _change(name: str, old: np.ndarray, new: np.ndarray) -> str:
 def _in_words(temperature: Temperature | None) -> str:
     if not isinstance(temperature, Constant | Schedule):
         return type(temperature).__name__
-    values = [f"{value:.3g}" for value in np.ravel(temperature.alpha)]
-    return f"α = {', '.join(values if len(values) <= _SHOWN else [values[0], '…', values[-1]])}"
+    if len(values := np.ravel(temperature.alpha)) > _SHOWN:  # a schedule may rise and fall
+        return f"α between {values.min():.3g} and {values.max():.3g}"
+    return "α = " + ", ".join(f"{value:.3g}" for value in values)

@@ -219,6 +219,15 @@ def test_a_tuning_shows_each_snrs_learning_curve_and_the_fitted_values():
         assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
 
 
+@pytest.mark.parametrize(
+    ("alphas", "words"), [([4, 2], "α = 4, 2"), ([3, 6, 1] * 3, "α between 1 and 6")]
+)
+def test_a_tuned_schedule_stands_in_the_scans_legend(alphas, words):
+    results = jm.simulate({"tuned": "lmmse", "formula": "zf"}, [0, 9], tx=4, trials=1000)
+    tuned = jm.tuning.Tuned(jm.tuning.Schedule(alphas), np.ones(4), results, results)
+    assert f"tuned {words}, SNR 9 dB" in legend(tuned.plot()[1])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pdf", "svg"])
 def test_the_command_redraws_its_own_figure_and_keeps_a_strangers(cli, kind):
