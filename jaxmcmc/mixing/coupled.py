@@ -118,10 +118,10 @@ class Coupled:
         Returns:
             The axes.
         """
-        sound = figures.sound_problems(self.meeting_times, self.alpha)
-        steps = figures.steps_up_to(min(np.nanmax(self.meeting_times), self.max_steps))
+        (times,) = figures.by_problem(self.alpha, self.meeting_times)
+        steps = figures.steps_up_to(min(times.max(), self.max_steps))
         ends = np.nan_to_num(self._at(steps, self._known()), nan=1)[[_ESTIMATE, _LOW, _HIGH]]
-        bands = np.stack([figures.by_alpha(x, self.alpha)[:, sound] for x in ends])
+        bands = np.stack(figures.by_problem(self.alpha, self.meeting_times, *ends)[1:])
         words = self.unit, figures.DISTANCE, "upper bound by coupling"
         return figures.plot_chain(ax, label, self.alpha, steps, bands, *words)
 

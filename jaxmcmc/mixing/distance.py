@@ -57,9 +57,7 @@ class SampledDistance:
         Returns:
             The axes.
         """
-        sound = figures.sound_problems(self.distance, self.alpha)
-        ends = self.distance, self.low, self.high
-        bands = np.stack([figures.by_alpha(x, self.alpha)[:, sound] for x in ends])
+        bands = np.stack(figures.by_problem(self.alpha, self.distance, self.low, self.high))
         words = self.unit, figures.DISTANCE, "sampled against the posterior"
         return figures.plot_chain(ax, label, self.alpha, self.steps, bands, *words)
 

@@ -16,21 +16,14 @@ def steps_up_to(last: float) -> Int[np.ndarray, " time"]:
     return np.unique(np.geomspace(1, max(last, 2), _POINTS).round().astype(int))
 
 
-def sound_problems(
-    values: Float[np.ndarray, "... n"], alpha: Float[np.ndarray, "..."]
-) -> Int[np.ndarray, " problems"]:
-    """Their places in the flat batch. A bad problem has NaN, at one α or more."""
-    is_bad = np.isnan(by_alpha(values, alpha)).any((0, 2))
-    if is_bad.all():
+def by_problem(
+    alpha: Float[np.ndarray, "..."], *arrays: Float[np.ndarray, "... _"]
+) -> list[Float[np.ndarray, "alphas problems _"]]:
+    """Each with a flat batch, less the bad problems. Those have a NaN in the first, at any α."""
+    flat = [x.reshape(np.size(alpha), -1, x.shape[-1]) for x in arrays]
+    if (is_bad := np.isnan(flat[0]).any((0, 2))).all():
         raise ValueError("there is nothing to plot, since no problem has valid values")
-    return np.flatnonzero(~is_bad)
-
-
-def by_alpha(
-    values: Float[np.ndarray, "... n"], alpha: Float[np.ndarray, "..."]
-) -> Float[np.ndarray, "alphas problems n"]:
-    count = np.size(alpha)
-    return values.reshape(count, values.size // (count * values.shape[-1]), values.shape[-1])
+    return [x[:, ~is_bad] for x in flat]
 
 
 def plot_chain(

@@ -69,12 +69,11 @@ class TimeToSolution:
         Returns:
             The axes.
         """
-        sound = figures.sound_problems(self.hitting_times, self.alpha)
-        times = figures.by_alpha(self.hitting_times, self.alpha)[:, sound]
+        (times,) = figures.by_problem(self.alpha, self.hitting_times)
         steps, runs = figures.steps_up_to(min(times.max(), self.max_steps)), times[0].size
         left = np.stack([(times > step).sum((1, 2)) for step in steps], 1)
         ends = np.vectorize(ber_interval)(runs, 1, left, left)
-        bands = np.stack([left / runs, *ends])[:, :, None].repeat(len(sound), 2)
+        bands = np.stack([left / runs, *ends])[:, :, None].repeat(times.shape[1], 2)
         words = self.unit, "share of runs still searching"
         return figures.plot_chain(ax, label, self.alpha, steps, bands, *words, is_log=True)
 

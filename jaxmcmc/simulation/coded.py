@@ -10,7 +10,7 @@ from . import revisions
 from .captions import system_columns
 from .checkpoint import Checkpoint, Place
 from .experiment import refuse_twins
-from .link_study import LinkStudy
+from .link_study import LinkStudy, refuse_columns
 from .models import KnownLink, Model
 from .schedule import chunk_size
 from .study import grid
@@ -58,10 +58,7 @@ class CodedStudy(LinkStudy):
         levels = grid(None, ebn0_db, rate * experiment.bits_per_vector, experiment.noise_is_complex)
         described |= experiment.settings() | {"code_rate": round(rate, 9), "ldpc": first.code}
         ours = system_columns(described | {"settings": {}}) | models[0].columns
-        if taken := described["settings"].keys() & ours:
-            raise ValueError(
-                f"settings cannot hold {min(taken)!r}, which is a column of the results"
-            )
+        refuse_columns(described["settings"], ours)
         self._experiment, self._has_own_size = experiment, batch_size is not None
         super().__init__(
             models,
@@ -77,11 +74,8 @@ class CodedStudy(LinkStudy):
         return super().conflicts_with(run)
 
     def changes_since(self, run: Checkpoint) -> list[str]:
-        if changes := revisions.changed_distributions(run, self._experiment):
-            return changes
-        doubtful = revisions.entries_to_replay(run, self._experiment, self.settings)
-        each = [x for x, model in zip(doubtful, self._models, strict=True) for _ in model.series()]
-        return self.replay(run, each)
+        counts = [len(model.series()) for model in self._models]
+        return revisions.changes_since(run, self, self._experiment, counts)
 
     def take_over(self, run: Checkpoint) -> None:
         revisions.take_over(run, self._experiment, self.settings)

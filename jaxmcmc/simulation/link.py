@@ -10,7 +10,7 @@ from ..support.checks import whole_number
 from .checkpoint import BLOCKS, Place
 from .coded import CodedStudy, share_a_system, usual_batch_size
 from .driver import drive
-from .link_study import LinkStudy
+from .link_study import LinkStudy, refuse_columns
 from .models import MAX_PASSES, KnownLink, checked_models
 from .results import Results
 from .study import checked_budget, decibels
@@ -109,6 +109,5 @@ def _checked_settings(given: Any) -> dict[str, Any]:
             f"settings must be a dict of finite numbers, texts and lists; got {given!r:.60}"
         ) from None
     settings: dict[str, Any] = json.loads(text)
-    if taken := settings.keys() & _OUR_COLUMNS:
-        raise ValueError(f"settings cannot hold {min(taken)!r}, which is a column of the results")
+    refuse_columns(settings, _OUR_COLUMNS)
     return settings

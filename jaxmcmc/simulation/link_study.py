@@ -4,7 +4,7 @@ import collections
 import contextlib
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
@@ -161,6 +161,11 @@ class LinkStudy(Study):
                     f"model {model.name!r} gives two different batches for one seed, as a "
                     f"generator or a state of its own does, so {consequence}. {_ADVICE}"
                 )
+
+
+def refuse_columns(settings: dict[str, Any], ours: Collection[str]) -> None:
+    if taken := settings.keys() & ours:
+        raise ValueError(f"settings cannot hold {min(taken)!r}, which is a column of the results")
 
 
 class _RepeatWatch:

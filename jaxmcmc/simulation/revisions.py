@@ -16,6 +16,7 @@ from ..detectors.tempering import ParallelTempering
 from ..kernels import Klein
 from .checkpoint import Checkpoint
 from .experiment import Entry, Experiment
+from .study import Study
 
 
 class _Revision(NamedTuple):
@@ -50,7 +51,17 @@ _POWER_TOLERANCE = 0.01
 _WITHIN_OLD_TAILS = 2**24
 
 
-def changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
+def changes_since(
+    run: Checkpoint, study: Study, experiment: Experiment, series_counts: list[int]
+) -> list[str]:
+    """As `Study.changes_since`, for a study whose detectors have so many series each."""
+    if changes := _changed_distributions(run, experiment):
+        return changes
+    doubtful = _entries_to_replay(run, experiment, study.settings)
+    return study.replay(run, np.repeat(doubtful, series_counts).tolist())
+
+
+def _changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
     """Why the stored counts do not measure today's release, if they do not."""
     noises = experiment.real_shape.rows * max(point.trials for point in run.points)
     lacks_tails = _is_older(run, "draws") and noises > _WITHIN_OLD_TAILS
@@ -64,7 +75,7 @@ def changed_distributions(run: Checkpoint, experiment: Experiment) -> list[str]:
     return list(dict.fromkeys(causes))
 
 
-def entries_to_replay(
+def _entries_to_replay(
     run: Checkpoint, experiment: Experiment, settings: dict[str, Any]
 ) -> list[bool]:
     """By detector: whether its stored trials must be counted again, as no stored trace matches."""

@@ -150,11 +150,8 @@ class _VectorStudy(Study):
         return Point(snr_db, alphas, counts, 0, ebn0_db, losses, prior_information=prior)
 
     def changes_since(self, run: Checkpoint) -> list[str]:
-        if changes := revisions.changed_distributions(run, self._experiment):
-            return changes
-        doubtful = revisions.entries_to_replay(run, self._experiment, self.settings)
-        each = zip(doubtful, self._experiment.entries, strict=True)
-        return self.replay(run, [x for x, entry in each for _ in entry.series()])
+        counts = [len(entry.series()) for entry in self._experiment.entries]
+        return revisions.changes_since(run, self, self._experiment, counts)
 
     def take_over(self, run: Checkpoint) -> None:
         revisions.take_over(run, self._experiment, self.settings)
