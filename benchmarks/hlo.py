@@ -7,9 +7,6 @@ from typing import NamedTuple
 INSTRUCTION = re.compile(r"^\s+(ROOT )?(%\S+) = (.*?) ([a-z-]+)\((.*)$", re.M)
 LAUNCHES = {"fusion", "custom-call", "copy", "sort"}
 PARTIAL_READS = {"slice", "dynamic-slice", "gather"}
-SOLVERS = re.compile(
-    r'custom_call_target="[^"]*(solver|cholesky|triangularSolve|cublas_\w+_ffi)', re.I
-)
 
 
 class Work(NamedTuple):
@@ -36,7 +33,6 @@ class Program:
         found = re.findall(r"^(ENTRY )?(%\S+) .*\{\n((?:  .*\n)+)\}", text, re.M)
         self.bodies = {name: _instructions(body) for _, name, body in found}
         self.entry = next(name for is_entry, name, _ in found if is_entry)
-        self.solver_calls = len(SOLVERS.findall(text))
 
     def work(self, name=None):
         body, totals, is_fixed = self.bodies[name or self.entry], [0, 0], True

@@ -6,4 +6,4 @@ import lazy_loader
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 # `from jaxmcmc import *` must not hide Sionna itself.
 __all__ = [name for name in __all__ if name != "sionna"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -20,7 +20,7 @@ _POLISH_ALPHA, POLISH_SWEEPS = 0.8, 2
 
 
 class RepairRule(NamedTuple):
-    """α² = scale · SNR / N^decay, and at least one. `benchmarks/repair_rule.py` fits both."""
+    """α² = scale · SNR / N^decay, and at least one. `docs/tuning.md` says how both were fitted."""
 
     scale: float = 0.623
     decay: float = 0.226

@@ -1,6 +1,6 @@
 """Every tuned number of the default detector, with its reason.
 
-`benchmarks/stages.py` varies them, and `benchmarks/heat_map.py` checks any change against ML.
+`python -m benchmarks ml` checks any change against ML.
 N counts real transmit dimensions.
 """
 

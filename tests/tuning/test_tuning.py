@@ -1,6 +1,5 @@
 import functools
 import json
-import runpy
 from pathlib import Path
 
 import equinox as eqx
@@ -141,16 +140,3 @@ def test_the_other_temperatures_of_version_1_open(temperature):
     }
     storage.write_record(Path("tuned.json"), "jaxmcmc temperature", 1, body)
     assert eqx.tree_equal(tuning.load("tuned.json"), due)
-
-
-def test_the_fit_of_the_repair_rule_finds_planted_peaks(monkeypatch):
-    monkeypatch.syspath_prepend(folder := Path(__file__).parents[2] / "benchmarks")
-    script = runpy.run_path(folder / "repair_rule.py")
-
-    def response(sites, snr, height):
-        best = (0.7 * snr / sites**0.3) ** 0.5
-        shares = height * np.exp(-((np.log(script["ALPHAS"] / best) / 0.2) ** 2))
-        return script["Response"](sites, snr, 50, shares)
-
-    rule = script["fit"]([response(48, 14, 0.9), response(80, 10, 0.7), response(192, 10, 0.4)])
-    assert rule == pytest.approx((0.7, 0.3), rel=1e-3)
