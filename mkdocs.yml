@@ -51,15 +51,15 @@ nav:
       - conventions.md
       - detectors.md
       - kernels.md
-      - constellations.md
+      - mixing.md
+      - tuning.md
       - simulation.md
       - links.md
       - results.md
+      - constellations.md
       - sionna.md
       - gradients.md
       - lattice.md
-      - mixing.md
-      - tuning.md
       - files.md
   - Notebooks:
       - Running them: notebooks/README.md
@@ -74,8 +74,8 @@ nav:
       - notebooks/9_gnss_ambiguities.md
       - notebooks/10_from_a_sampler_to_a_paper.md
   - Background:
-      - algorithms.md
       - paper.md
+      - algorithms.md
       - benchmarks.md
   - API reference:
       - Overview: api.md

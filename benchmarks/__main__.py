@@ -41,7 +41,7 @@ def main():
     if options.suite == "compilers" and has_only_a_cpu():
         os.environ["JAX_PLATFORMS"] = "cpu"  # or CUDA's plugin would look for cuDNN, and not load
 
-    from . import harness, manual
+    from . import harness, manual  # only now, since they import NumPy and JAX
 
     if options.suite == "manual":
         return manual.rewrite()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from unittest.mock import ANY
 
 from . import chains, ml, speed
-from .harness import Table, load
+from .harness import Table, load, markdown
 from .systems import System, figure, name, plus_minus
 
 
@@ -89,6 +89,26 @@ def show(rows):
         for row in rows
         if row["headline"] == title
     ]
+
+
+def for_readme():
+    def line(title, headline):
+        usual, worst = headline.rows()
+        first, *others = (f"At {name(row)}: {headline.say(row)}." for row in (usual, *worst))
+        return {"": f"**{title}**", "a usual case": first, "the worst": " ".join(others)}
+
+    return markdown([line(*item) for item in HEADLINES.items()])
+
+
+def on_older_jax():
+    record = load("headlines.cases")
+    head = "JAX {versions[jax]}: all cases in {minutes} minutes".format_map(record)
+    cells = (
+        (f"{name(x)}", over_c(x) if "ns" in x else over_ep(x))
+        for x in record["rows"]
+        if "ns" in x or "µs" in x
+    )
+    return markdown([{head: system, "time / peer's": f"{ratio:.2f}"} for system, ratio in cells])
 
 
 TINY = next(iter(HEADLINES)), {"system": System(4, 4, "BPSK", 10, 1024)}
