@@ -1,5 +1,6 @@
 """Which chain should I use, and what does tuning gain?"""
 
+import itertools
 import time
 
 import numpy as np
@@ -115,15 +116,8 @@ def show_tuning(rows):
 
 
 TINY = System(4, 4, "BPSK", 14, 4000)
+RACE = list(itertools.product(RACED, ["gibbs", "tempering", *SAMPLERS, *REFERENCES]))
 TABLES = {
-    "race": Table(
-        run_chain,
-        lambda: [
-            (x, chain) for x in RACED for chain in ("gibbs", "tempering", *SAMPLERS, *REFERENCES)
-        ],
-        (TINY, "gibbs", (1, 16), 2),
-        show_race,
-        draw_race,
-    ),
+    "race": Table(run_chain, lambda: RACE, (TINY, "gibbs", (1, 16), 2), show_race, draw_race),
     "tuning": Table(learn_alpha, lambda: TUNED, (TINY, 5, (1, 8), ["schedule"], 2), show_tuning),
 }

@@ -114,9 +114,8 @@ def show_memory(rows):
     ]
 
 
+TINY = "lmmse", square(2, 64)
 TABLES = {
-    "work": Table(compile_for_a_gpu, lambda: ONE_TILE, ("lmmse", square(2, 64), "soft"), show_work),
-    "memory": Table(
-        compile_for_a_gpu, lambda: MANY_TILES, ("lmmse", square(2, 64), "gradient"), show_memory
-    ),
+    "work": Table(compile_for_a_gpu, lambda: ONE_TILE, (*TINY, "soft"), show_work),
+    "memory": Table(compile_for_a_gpu, lambda: MANY_TILES, (*TINY, "gradient"), show_memory),
 }

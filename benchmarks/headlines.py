@@ -103,12 +103,9 @@ def for_readme():
 def on_older_jax():
     record = load("headlines.cases")
     head = "JAX {versions[jax]}: all cases in {minutes} minutes".format_map(record)
-    cells = (
-        (f"{name(x)}", over_c(x) if "ns" in x else over_ep(x))
-        for x in record["rows"]
-        if "ns" in x or "µs" in x
-    )
-    return markdown([{head: system, "time / peer's": f"{ratio:.2f}"} for system, ratio in cells])
+    ratios = {name(row): over_c(row) for row in record["rows"] if "ns" in row}
+    ratios |= {name(row): over_ep(row) for row in record["rows"] if "µs" in row}
+    return markdown([{head: system, "time / peer's": f"{x:.2f}"} for system, x in ratios.items()])
 
 
 TINY = next(iter(HEADLINES)), {"system": System(4, 4, "BPSK", 10, 1024)}

@@ -106,18 +106,11 @@ def worse_call(row):
 
 def show_grid(rows):
     ranked = sorted(rows, key=worse_call)
-    unfinished = sum(row["unfinished"] > 0 for row in rows)
-    chosen = {"worst": ranked[-1], "median": ranked[len(rows) // 2], "best": ranked[0]}
-    return [
-        {"of all cells": label, "system": name(row), "errors / ML's": plus_minus(worse_call(row))}
-        for label, row in chosen.items()
-    ] + [
-        {
-            "of all cells": f"{len(rows)} cells",
-            "system": f"{unfinished} with unfinished searches for ML",
-            "errors / ML's": f"{sum(row['false_proofs'] for row in rows)} false proofs",
-        }
-    ]
+    chosen = {"the worst": ranked[-1], "the median": ranked[len(rows) // 2], "the best": ranked[0]}
+    lines = {k: f"{plus_minus(worse_call(row))}, at {name(row)}" for k, row in chosen.items()}
+    lines["with an unfinished search for ML"] = sum(row["unfinished"] > 0 for row in rows)
+    lines["with a false proof"] = sum(row["false_proofs"] > 0 for row in rows)
+    return [{f"of {len(rows)} cells": label, "result": value} for label, value in lines.items()]
 
 
 def heat_map(rows, folder):

@@ -24,13 +24,7 @@ run = lambda: getattr(jm.mixing, function)(sent.y, sent.h, sent.noise_var, 1.5)
 report(timeit.timeit(run, number=1))
 """
 GIBBS, DEFAULT = ("gibbs", 10, "bpsk", 10), ("auto", 8, "16qam", 17)
-RUNS = [
-    (GIBBS, 10**6, 1),
-    (GIBBS, 10**6, 2),
-    (GIBBS, 10**7, 2),
-    (DEFAULT, 10**6, 1),
-    (DEFAULT, 10**6, 2),
-]
+RUNS = [(job, 10**6, cores) for job in (GIBBS, DEFAULT) for cores in (1, 2)] + [(GIBBS, 10**7, 2)]
 ANALYSES = [("spectral_gap", 12), ("spectral_gap", 22), ("mixing_time", 12), ("couple", 1000)]
 
 
