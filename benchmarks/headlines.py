@@ -6,7 +6,7 @@ from unittest.mock import ANY
 
 from . import chains, ml, speed
 from .harness import Table, load, markdown
-from .systems import System, figure, name, plus_minus
+from .systems import System, name, plus_minus
 
 
 class Headline(NamedTuple):
@@ -59,7 +59,7 @@ HEADLINES = {
         speed.HARD[2],
         [lambda row: row["lead"], over_ep],
         lambda row: speed.beside_sionna(System.of(row), False),
-        lambda row: f"{figure(row['lead'][0])} of the errors, in {over_ep(row):.2f} of EP's time",
+        lambda row: f"{row['lead'][0]:.3f} of the errors, in {over_ep(row):.2f} of EP's time",
     ),
     "Its LLRs, beside Sionna's best": Headline(
         "speed.soft",

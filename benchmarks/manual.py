@@ -12,20 +12,20 @@ NAMES = [f"{x}.{own}" for x in SUITES if x != "headlines" for own in harness.tab
 
 def machine():
     records = list(map(load, NAMES))
-    line = "{processor} ({device}), with Python {versions[python]} and JAX {versions[jax]}"
+    line = "{processor}; Python {versions[python]}; JAX {versions[jax]} on `{device}`"
     if len(lines := {line.format_map(record) for record in records}) > 1:
         raise ValueError(f"the manual's tables must be from one machine and JAX; got {lines}")
-    commits = " and ".join(sorted({record["commit"] for record in records}))
-    return f"The machine is an {lines.pop()}. The code is that of commit {commits}."
+    commits = " and commit ".join(dict.fromkeys(record["commit"] for record in records))
+    return (
+        f"The figures are from one machine: {lines.pop()}. They were measured at commit {commits}."
+    )
 
 
 def paragraph(name):
     special = {"machine": machine, "readme": headlines.for_readme, "older": headlines.on_older_jax}
-    return (
-        special[name]()
-        if name in special
-        else markdown(harness.table(name).show(load(name)["rows"]))
-    )
+    if name in special:
+        return special[name]()
+    return markdown(harness.table(name).show(load(name)["rows"]))
 
 
 def filled(text):

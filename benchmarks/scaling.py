@@ -4,12 +4,13 @@ from .harness import Table
 from .systems import figure
 from .timing import in_a_process
 
-START = """
-import json, resource, statistics, sys, timeit
+START = r"""
+import json, re, statistics, sys, timeit
 import jaxmcmc as jm
 
-def report(seconds):
-    print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+def report(seconds):  # `getrusage` would count the parent's peak too
+    peak = re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]
+    print(json.dumps([seconds, int(peak) / 1024]))
 """
 SIMULATION = """
 detector, n, points, snr_db, trials = json.loads(sys.argv[1])

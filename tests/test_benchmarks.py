@@ -91,6 +91,12 @@ def test_the_turns_of_an_accelerator(name, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_peak_of_memory_leaves_out_the_parents():
+    ballast = np.ones(2**27)  # a GiB
+    assert tiny_row("scaling.analyses")["peak_mib"] < ballast.nbytes / 2**20
+
+
+@pytest.mark.slow
 def test_a_worse_detector_and_its_false_proofs_show(monkeypatch):
     assert llrs.beside_exact(llrs.TINY, jm.LMMSE())["none"][0] > 0.01
     detect = Draws.detect
