@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 from unittest.mock import ANY
 
-from . import chains, ml, speed
+from . import chains, ml, peers, speed
 from .harness import Table, load, markdown
 from .systems import System, name, plus_minus
 
@@ -73,6 +73,7 @@ HEADLINES = {
 
 def cases():
     """The usual ones come first, in case the device is lost."""
+    peers.sionna()  # so that a wrong installation shows at once
     chosen = {title: headline.rows() for title, headline in HEADLINES.items()}
     yield from ((title, usual) for title, (usual, _) in chosen.items())
     yield from ((title, row) for title, (_, worst) in chosen.items() for row in worst)

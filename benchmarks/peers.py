@@ -23,6 +23,8 @@ def sionna():
     is_gpu = jax.default_backend() == "gpu"
     if is_gpu and not torch.cuda.is_available():
         raise SystemExit("JAX has a GPU and PyTorch has none. Install PyTorch's CUDA build.")
+    if is_gpu:
+        torch.cuda.set_per_process_memory_fraction(0.5)  # its cache would leave JAX nothing
     phy.config.device = "cuda:0" if is_gpu else "cpu"
     return phy
 
