@@ -66,7 +66,7 @@ HEADLINES = {
         speed.SOFT[3],
         [lambda row: -row["lead"][0], over_ep],
         lambda row: speed.beside_sionna(System.of(row), True),
-        lambda row: f"{row['lead'][0]:+z.3f} bit each, in {over_ep(row):.2f} of EP's time",
+        lambda row: f"{row['lead'][0]:+z.3f} bit per LLR, in {over_ep(row):.2f} of EP's time",
     ),
 }
 
@@ -104,9 +104,12 @@ def for_readme():
 def on_older_jax():
     record = load("headlines.cases")
     head = "JAX {versions[jax]}: all cases in {minutes} minutes".format_map(record)
-    ratios = {name(row): over_c(row) for row in record["rows"] if "ns" in row}
-    ratios |= {name(row): over_ep(row) for row in record["rows"] if "µs" in row}
-    return markdown([{head: system, "time / peer's": f"{x:.2f}"} for system, x in ratios.items()])
+    timed = [(x, over_c(x)) for x in record["rows"] if "ns" in x]
+    timed += [(x, over_ep(x)) for x in record["rows"] if "µs" in x]
+    source = {title: f"`{x.table.replace('.', ' ')}`" for title, x in HEADLINES.items()}
+    lines = sorted((source[x["headline"]], name(x), f"{ratio:.2f}") for x, ratio in timed)
+    columns = head, "system", "time / peer's"
+    return markdown([dict(zip(columns, line, strict=True)) for line in lines])
 
 
 TINY = next(iter(HEADLINES)), {"system": System(4, 4, "BPSK", 10, 1024)}
