@@ -104,12 +104,14 @@ def for_readme():
 def on_older_jax():
     record = load("headlines.cases")
     head = "JAX {versions[jax]}: all cases in {minutes} minutes".format_map(record)
-    timed = [(x, over_c(x)) for x in record["rows"] if "ns" in x]
-    timed += [(x, over_ep(x)) for x in record["rows"] if "µs" in x]
-    source = {title: f"`{x.table.replace('.', ' ')}`" for title, x in HEADLINES.items()}
-    lines = sorted((source[x["headline"]], name(x), f"{ratio:.2f}") for x, ratio in timed)
-    columns = head, "system", "time / peer's"
-    return markdown([dict(zip(columns, line, strict=True)) for line in lines])
+
+    def line(row):
+        table = HEADLINES[row["headline"]].table.replace(".", " ")
+        ratio = over_c(row) if "ns" in row else over_ep(row)
+        return {head: f"`{table}`", "system": name(row), "time / peer's": f"{ratio:.2f}"}
+
+    lines = [line(row) for row in record["rows"] if "ns" in row or "µs" in row]
+    return markdown(sorted(lines, key=lambda x: (x[head], x["system"])))
 
 
 TINY = next(iter(HEADLINES)), {"system": System(4, 4, "BPSK", 10, 1024)}
